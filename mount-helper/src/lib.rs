@@ -1,0 +1,1 @@
+//! The conventions of mount(8) helpers.

@@ -1,0 +1,1 @@
+//! Admission, eviction, temperature and stream detection for fcache.

@@ -1,0 +1,1 @@
+//! What fcache keeps on the SSD.
