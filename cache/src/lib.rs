@@ -3,5 +3,7 @@
 #![deny(unsafe_code)]
 
 mod attr;
+mod options;
 
 pub use attr::{Attr, AttrChange, Credentials, Kind, NewTime, RenameMode, Time};
+pub use options::{Amount, JournalMode, LogLevel, Mode, OptionError, OptionSpec, Options, Outage, Verify};

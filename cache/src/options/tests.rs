@@ -1,0 +1,164 @@
+//! What users may type, and what they are told when it is wrong.
+
+use std::time::Duration;
+
+use super::*;
+
+fn parse(text: &str) -> Result<Options, OptionError> {
+    let mut options = Options::default();
+    for item in text.split(',') {
+        match item.split_once('=') {
+            Some((key, value)) => options.set(key, Some(OsStr::new(value)))?,
+            None => options.set(item, None)?,
+        }
+    }
+    Ok(options)
+}
+
+fn refusal(text: &str) -> String {
+    let outcome = parse(text).and_then(|options| options.validate());
+    outcome.expect_err(text).to_string()
+}
+
+#[test]
+fn sizes_are_in_powers_of_1024() {
+    for (text, bytes) in [
+        ("4096", 4096),
+        ("256K", 256 << 10),
+        ("10G", 10 << 30),
+        ("10GiB", 10 << 30),
+        ("10gb", 10 << 30),
+        ("1.5t", 3 << 39),
+    ] {
+        let options = parse(&format!("size={text}")).unwrap();
+        assert_eq!(options.size, Some(Amount::Bytes(bytes)), "{text}");
+    }
+    assert_eq!(parse("size=12.5%").unwrap().size.unwrap().of(800), 100);
+}
+
+#[test]
+fn times_are_seconds_unless_they_have_a_unit() {
+    for (text, ms) in [
+        ("30", 30_000),
+        ("500ms", 500),
+        ("0.25", 250),
+        ("5M", 300_000),
+        ("1d", 86_400_000),
+    ] {
+        assert_eq!(
+            parse(&format!("ttl={text}")).unwrap().ttl,
+            Duration::from_millis(ms)
+        );
+    }
+    assert_eq!(parse("ttl=Forever").unwrap().ttl, Duration::MAX);
+}
+
+#[test]
+fn words_ignore_case_and_hyphens() {
+    assert_eq!(parse("mode=Write-Back").unwrap().mode, Mode::Writeback);
+    assert_eq!(
+        parse("policy=S3-FIFO").unwrap().get("policy").unwrap(),
+        "s3fifo"
+    );
+    assert_eq!(
+        parse("policy=cleaner").unwrap(),
+        parse("mode=cleaner").unwrap()
+    );
+}
+
+#[test]
+fn switches_turn_off_with_no_or_a_value() {
+    assert!(!parse("nohot_track").unwrap().hot_track);
+    assert!(!parse("hot_track=0").unwrap().hot_track);
+    assert_eq!(parse("noallow_other").unwrap().allow_other, Some(false));
+    assert!(refusal("nottl").contains("unknown"));
+}
+
+#[test]
+fn a_refusal_names_the_mistake_and_the_nearest_valid_form() {
+    for (text, mistake, nearest) in [
+        ("cahce=/ssd", "'cahce'", "'cache'"),
+        ("blocksize=4K", "'blocksize'", "'block_size'"),
+        ("mode=writebak", "'writebak'", "'writeback'"),
+        ("block_size=300K", "'300K'", "256K"),
+        ("block_size=8M", "'8M'", "4M"),
+        ("gc_percent=91", "'91'", "90"),
+        ("ttl", "'ttl'", "ttl=TIME"),
+        ("passthrough", "'passthrough'", "'ro'"),
+        (
+            "writeback_cache,exclusive",
+            "'writeback_cache'",
+            "mode=writeback",
+        ),
+    ] {
+        let message = refusal(text);
+        assert!(
+            message.contains(mistake) && message.contains(nearest),
+            "{message}"
+        );
+    }
+}
+
+#[test]
+fn malformed_numbers_are_refused() {
+    for value in [
+        "",
+        "-1",
+        ".",
+        "1..2",
+        "1e3",
+        "nan%",
+        "101%",
+        "0",
+        "10X",
+        "10ib",
+        "99999999999P",
+    ] {
+        assert!(refusal(&format!("size={value}")).contains("bad value"));
+    }
+    for text in [
+        "origin_timeout=0",
+        "origin_timeout=forever",
+        "ttl=-1",
+        "assoc=0",
+        "cache=",
+    ] {
+        assert!(refusal(text).contains("bad value"));
+    }
+}
+
+#[test]
+fn every_value_reads_back_as_itself() {
+    let options = parse(
+        "cache=/a,meta=/b,size=7.5%,min_free=1G,block_size=64K,assoc=8,journal_size=8M,\
+         ttl=forever,writeback_delay=1500ms,allow_other,log=/c,mode=writearound",
+    )
+    .unwrap();
+    let mut copy = Options::default();
+    for spec in Options::TABLE {
+        let text = options.get(spec.name).unwrap();
+        copy.set(spec.name, Some(OsStr::new(&text))).unwrap();
+    }
+    assert_eq!(copy, options);
+}
+
+#[test]
+fn defaults_given_in_words_agree_with_the_values() {
+    for spec in Options::TABLE {
+        if !Options::default().get(spec.name).unwrap().is_empty() {
+            let restated = parse(&format!("{}={}", spec.name, spec.default_text()));
+            assert_eq!(restated, Ok(Options::default()));
+        }
+    }
+}
+
+#[test]
+fn only_live_options_change_on_a_live_mount() {
+    let running = parse("block_size=64K").unwrap();
+    let restated = parse("block_size=65536,ttl=5,mode=cleaner").unwrap();
+    assert_eq!(running.check_live_change(&restated), Ok(()));
+    assert_eq!(
+        running.check_live_change(&parse("block_size=4K").unwrap()),
+        Err(OptionError::NotLive { name: "block_size" })
+    );
+}
