@@ -1,0 +1,172 @@
+//! What every call to the origin goes through: the test seam, retries, and the watch on its health.
+//!
+//! An error that may come from a lost connection is passed on only once a probe has found the
+//! origin present. Otherwise it becomes `Offline`, which nobody takes for a fact about a file.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use rustix::fs::fstatvfs;
+use rustix::io::Errno;
+
+use super::health::Health;
+use super::root::Root;
+use super::{Call, Faults, OriginError, Result, Verdict};
+use crate::pool::Pool;
+
+const MOST_INTERRUPTIONS: u32 = 1000;
+const STALE_RETRIES: u32 = 2;
+const CLOSE_WAIT: Duration = Duration::from_millis(250);
+const MOST_HUNG_CLOSES: usize = 1024;
+
+pub struct Channel {
+    pub root: Arc<Root>,
+    pub health: Health,
+    faults: Option<Arc<dyn Faults>>,
+    closers: Pool,
+}
+
+impl Channel {
+    pub fn new(root: Root, faults: Option<Arc<dyn Faults>>) -> io::Result<Self> {
+        let root = Arc::new(root);
+        let ask = {
+            let (root, faults) = (Arc::clone(&root), faults.clone());
+            move || is_present(&root, faults.as_deref())
+        };
+        Ok(Self {
+            health: Health::watch(Arc::clone(&root), Box::new(ask))?,
+            root,
+            faults,
+            closers: Pool::new("origin-close", MOST_HUNG_CLOSES),
+        })
+    }
+
+    /// Makes a call that resolves `path` anew at each attempt, which may cure a stale handle.
+    pub fn by_path<T>(
+        &self,
+        call: Call,
+        path: &Path,
+        mut attempt: impl FnMut() -> Result<T>,
+    ) -> Result<T> {
+        self.call(call, path, self.root.connection(), STALE_RETRIES, |_| {
+            attempt()
+        })
+    }
+
+    /// Makes a call on a file opened during `connection`. `attempt` is told how many bytes it may move.
+    pub fn by_descriptor<T>(
+        &self,
+        call: Call,
+        path: &Path,
+        connection: u64,
+        attempt: impl FnMut(usize) -> Result<T>,
+    ) -> Result<T> {
+        self.call(call, path, connection, 0, attempt)
+    }
+
+    /// Closes a file without hanging on a silent origin.
+    pub fn close(self: &Arc<Self>, files: [Option<OwnedFd>; 2]) {
+        if self.root.traits().local {
+            return;
+        }
+        let (closed, wait) = mpsc::sync_channel::<()>(0);
+        let channel = Arc::clone(self);
+        self.closers.spawn(move || {
+            let _in_flight = channel.health.begin_call();
+            drop(files);
+            drop(closed);
+        });
+        // Network filesystems hide a file that is removed while open, and then refuse to remove
+        // its directory. So the close comes before whatever the caller does next, if it can.
+        if self.health.silent_for() < CLOSE_WAIT {
+            let _ = wait.recv_timeout(CLOSE_WAIT);
+        }
+    }
+
+    fn call<T>(
+        &self,
+        call: Call,
+        path: &Path,
+        connection: u64,
+        stale_retries: u32,
+        attempt: impl FnMut(usize) -> Result<T>,
+    ) -> Result<T> {
+        if self.health.is_offline() {
+            return Err(OriginError::Offline);
+        }
+        let in_flight = self.health.begin_call();
+        let outcome = persist(self.faults.as_deref(), call, path, stale_retries, attempt);
+        drop(in_flight);
+        match outcome {
+            Err(error) if suggests_outage(error) => {
+                let undisturbed = self.health.confirm() && self.root.connection() == connection;
+                Err(if undisturbed {
+                    error
+                } else {
+                    OriginError::Offline
+                })
+            }
+            outcome => outcome,
+        }
+    }
+}
+
+fn persist<T>(
+    faults: Option<&dyn Faults>,
+    call: Call,
+    path: &Path,
+    mut stale_retries: u32,
+    mut attempt: impl FnMut(usize) -> Result<T>,
+) -> Result<T> {
+    for _ in 0..MOST_INTERRUPTIONS {
+        let outcome = match faults.map_or(Verdict::Pass, |faults| faults.before(call, path)) {
+            Verdict::Pass => attempt(usize::MAX),
+            Verdict::Short(bytes) => attempt(bytes.max(1)),
+            Verdict::Fail(errno) => Err(errno.into()),
+        };
+        match outcome {
+            Err(OriginError::Refused(Errno::INTR)) => {}
+            Err(OriginError::Refused(Errno::STALE)) if stale_retries > 0 => stale_retries -= 1,
+            outcome => return outcome,
+        }
+    }
+    Err(Errno::IO.into())
+}
+
+/// The probe. statfs is the one call that no client answers from its cache.
+fn is_present(root: &Root, faults: Option<&dyn Faults>) -> bool {
+    let ask = |_| Ok(fstatvfs(root.open()?.0)?);
+    let answer = persist(faults, Call::Probe, Path::new(""), STALE_RETRIES, ask);
+    !answer.is_err_and(suggests_outage)
+}
+
+fn suggests_outage(error: OriginError) -> bool {
+    matches!(
+        error,
+        OriginError::Offline
+            | OriginError::Refused(
+                Errno::IO
+                    | Errno::STALE
+                    | Errno::NOTCONN
+                    | Errno::CONNABORTED
+                    | Errno::CONNREFUSED
+                    | Errno::CONNRESET
+                    | Errno::SHUTDOWN
+                    | Errno::PIPE
+                    | Errno::TIMEDOUT
+                    | Errno::HOSTDOWN
+                    | Errno::HOSTUNREACH
+                    | Errno::NETDOWN
+                    | Errno::NETRESET
+                    | Errno::NETUNREACH
+                    | Errno::NOLINK
+                    | Errno::COMM
+                    | Errno::REMOTEIO
+                    | Errno::NODEV
+                    | Errno::NOMEDIUM
+            )
+    )
+}

@@ -1,0 +1,49 @@
+//! The seam through which tests delay and fail calls to the origin.
+
+use std::path::Path;
+
+use rustix::io::Errno;
+
+/// Sees each attempt at a call before the origin does.
+pub trait Faults: Send + Sync {
+    /// May block. `path` is relative to the origin's root: the name a file was opened under, the
+    /// old name of a rename, the new name of a link.
+    fn before(&self, call: Call, path: &Path) -> Verdict;
+}
+
+/// What becomes of one attempt at a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Pass,
+    /// The call fails and does not reach the origin.
+    Fail(Errno),
+    /// A read or write moves at most this many bytes, and at least one. Other calls pass.
+    Short(usize),
+}
+
+/// The kinds of call to the origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Call {
+    /// The separate check of whether the origin answers at all.
+    Probe,
+    Usage,
+    Stat,
+    List,
+    ReadLink,
+    Open,
+    Create,
+    Make,
+    Link,
+    Remove,
+    Rename,
+    Change,
+    Xattrs,
+    SetXattr,
+    SyncDirectory,
+    Read,
+    Write,
+    Sync,
+    Flush,
+    Allocate,
+    Seek,
+}

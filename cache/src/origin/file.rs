@@ -1,0 +1,242 @@
+//! An open regular file of the origin.
+//!
+//! It changes the file as the user who opened it, so that quotas and the clearing of setuid apply.
+
+use std::ffi::OsStr;
+use std::io::IoSlice;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use rustix::fs::{self, AtFlags, FallocateFlags, Mode, OFlags, SeekFrom};
+use rustix::io::{self, Errno, ReadWriteFlags};
+
+use super::acting::as_user;
+use super::answers::kind_of_open;
+use super::channel::Channel;
+use super::root::{Place, proc_path};
+use super::{Call, OriginError, Result, Stat, Who, sys};
+use crate::attr::{Credentials, Kind};
+
+/// An open file. Dropping it waits for a silent origin only briefly.
+pub struct OriginFile {
+    channel: Arc<Channel>,
+    /// Taken only on drop.
+    file: Option<OwnedFd>,
+    /// The same file opened with O_APPEND, where only that makes the server append.
+    appender: OnceLock<Option<OwnedFd>>,
+    access: OFlags,
+    path: PathBuf,
+    opener: Option<Credentials>,
+    connection: u64,
+}
+
+/// A descriptor on its way to being an [`OriginFile`].
+pub(super) struct Opened {
+    pub file: OwnedFd,
+    pub access: OFlags,
+    pub connection: u64,
+}
+
+impl Opened {
+    pub fn existing(place: &Place, access: OFlags) -> Result<Self> {
+        let regular = |file: OwnedFd| match kind_of_open(&file)? {
+            Kind::File => Ok(file),
+            Kind::Directory => Err(OriginError::Refused(Errno::ISDIR)),
+            _ => Err(OriginError::Refused(Errno::NXIO)),
+        };
+        let file = match place.open(access | OFlags::NONBLOCK | OFlags::NOCTTY, Mode::empty()) {
+            // Someone holds a lease, and a blocking open waits for them to give it up.
+            Err(OriginError::Refused(Errno::AGAIN)) => {
+                reopen(regular(place.pin()?)?.as_fd(), access)?
+            }
+            opened => regular(opened?)?,
+        };
+        Ok(Self {
+            file,
+            access,
+            connection: place.connection,
+        })
+    }
+}
+
+impl OriginFile {
+    pub(super) fn new(channel: &Arc<Channel>, opened: Opened, path: &Path, opener: Who) -> Self {
+        Self {
+            channel: Arc::clone(channel),
+            file: Some(opened.file),
+            appender: OnceLock::new(),
+            access: opened.access,
+            path: path.to_owned(),
+            opener: opener.cloned(),
+            connection: opened.connection,
+        }
+    }
+
+    pub fn can_read(&self) -> bool {
+        self.access != OFlags::WRONLY
+    }
+
+    pub fn can_write(&self) -> bool {
+        self.access != OFlags::RDONLY
+    }
+
+    /// The value of [`super::Origin::connection`] when the file was opened.
+    pub fn connection(&self) -> u64 {
+        self.connection
+    }
+
+    /// Fills `buffer`, or as much of it as lies before the end of the file.
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let mut done = 0;
+        while done < buffer.len() {
+            let rest = &mut buffer[done..];
+            let read = self.call(Call::Read, |file, most| {
+                let len = rest.len().min(most);
+                Ok(io::pread(file, &mut rest[..len], offset + done as u64)?)
+            })?;
+            if read == 0 {
+                break;
+            }
+            done += read;
+        }
+        Ok(done)
+    }
+
+    /// Writes all of `data`. After an error, a first part of it may have been written.
+    pub fn write(&self, offset: u64, data: &[u8]) -> Result<()> {
+        self.write_all(data, |file, part, done| {
+            io::pwrite(file, part, offset + done)
+        })
+    }
+
+    /// Writes all of `data` at the end of the file as the origin has it.
+    pub fn append(&self, data: &[u8]) -> Result<()> {
+        self.write_all(data, |file, part, _| {
+            if let Some(appender) = self.appender(file) {
+                return io::write(appender, part);
+            }
+            match io::pwritev2(file, &[IoSlice::new(part)], 0, ReadWriteFlags::APPEND) {
+                Err(Errno::OPNOTSUPP) => io::pwrite(file, part, fs::seek(file, SeekFrom::End(0))?),
+                written => written,
+            }
+        })
+    }
+
+    /// The file's attributes. `force` asks the server even if the origin's client has them cached.
+    pub fn stamp(&self, force: bool) -> Result<Stat> {
+        let sync = if force {
+            AtFlags::STATX_FORCE_SYNC
+        } else {
+            AtFlags::empty()
+        };
+        let traits = self.channel.root.traits();
+        self.call(Call::Stat, |file, _| {
+            Stat::read(file, OsStr::new(""), sync, traits)
+        })
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.call(Call::Sync, |file, _| {
+            self.with_appender(file)
+                .try_for_each(|file| Ok(fs::fsync(file)?))
+        })
+    }
+
+    /// Returns the error that closing the file would, and leaves it open.
+    pub fn flush(&self) -> Result<()> {
+        let close_copy = |file| Ok(sys::close(io::fcntl_dupfd_cloexec(file, 0)?)?);
+        self.call(Call::Flush, |file, _| {
+            self.with_appender(file).try_for_each(close_copy)
+        })
+    }
+
+    /// fallocate(2).
+    pub fn allocate(&self, mode: i32, offset: u64, len: u64) -> Result<()> {
+        let mode = FallocateFlags::from_bits_retain(mode.cast_unsigned());
+        self.call(Call::Allocate, |file, _| {
+            as_user(self.opener.as_ref(), || {
+                Ok(fs::fallocate(file, mode, offset, len)?)
+            })
+        })
+    }
+
+    /// The start of the next hole, or of the next data, at or after `offset`.
+    pub fn seek(&self, offset: u64, hole: bool) -> Result<u64> {
+        let from = if hole {
+            SeekFrom::Hole(offset)
+        } else {
+            SeekFrom::Data(offset)
+        };
+        self.call(Call::Seek, |file, _| Ok(fs::seek(file, from)?))
+    }
+
+    pub(super) fn descriptor(&self) -> Result<BorrowedFd<'_>> {
+        Ok(self.file.as_ref().ok_or(Errno::BADF)?.as_fd())
+    }
+
+    pub(super) fn call<'a, T>(
+        &'a self,
+        call: Call,
+        mut attempt: impl FnMut(BorrowedFd<'a>, usize) -> Result<T>,
+    ) -> Result<T> {
+        let file = self.descriptor()?;
+        self.channel
+            .by_descriptor(call, &self.path, self.connection, |most| {
+                attempt(file, most)
+            })
+    }
+
+    fn write_all(
+        &self,
+        data: &[u8],
+        write: impl Fn(BorrowedFd, &[u8], u64) -> io::Result<usize>,
+    ) -> Result<()> {
+        let mut done = 0;
+        while done < data.len() {
+            let rest = &data[done..];
+            done += self.call(Call::Write, |file, most| {
+                let part = &rest[..rest.len().min(most)];
+                match as_user(self.opener.as_ref(), || Ok(write(file, part, done as u64)?))? {
+                    0 => Err(Errno::IO.into()),
+                    written => Ok(written),
+                }
+            })?;
+        }
+        Ok(())
+    }
+
+    /// A FUSE server never hears of RWF_APPEND: it would write at the end that the kernel last saw,
+    /// over whatever another machine has appended since.
+    fn appender(&self, file: BorrowedFd) -> Option<&OwnedFd> {
+        let needed = self.can_write() && self.channel.root.kind().starts_with("fuse");
+        let open = || reopen(file, OFlags::WRONLY | OFlags::APPEND).ok();
+        needed
+            .then(|| self.appender.get_or_init(open).as_ref())
+            .flatten()
+    }
+
+    fn with_appender<'a>(&'a self, file: BorrowedFd<'a>) -> impl Iterator<Item = BorrowedFd<'a>> {
+        self.appender
+            .get()
+            .into_iter()
+            .flatten()
+            .map(AsFd::as_fd)
+            .chain([file])
+    }
+}
+
+impl Drop for OriginFile {
+    fn drop(&mut self) {
+        self.channel
+            .close([self.appender.take().flatten(), self.file.take()]);
+    }
+}
+
+fn reopen(file: BorrowedFd, flags: OFlags) -> Result<OwnedFd> {
+    Ok(fs::open(
+        proc_path(file),
+        flags | OFlags::CLOEXEC,
+        Mode::empty(),
+    )?)
+}

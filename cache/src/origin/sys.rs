@@ -1,0 +1,47 @@
+//! The system calls that rustix lacks or marks unsafe. All of this crate's `unsafe` is here.
+
+#![allow(unsafe_code)]
+
+use std::ffi::CString;
+use std::io;
+use std::os::fd::{AsFd, IntoRawFd, OwnedFd};
+
+use rustix::io::{Errno, Result};
+use rustix::ioctl::{Getter, Opcode, ioctl, opcode};
+use rustix::thread::{UnshareFlags, unshare_unsafe};
+
+/// Gives this thread a umask and a working directory of its own.
+pub fn unshare_umask() -> Result<()> {
+    // SAFETY: the hazard of unshare is CLONE_FILES, which splits the descriptor table.
+    unsafe { unshare_unsafe(UnshareFlags::FS) }
+}
+
+/// Closes `file` and returns the error that dropping it would discard.
+pub fn close(file: OwnedFd) -> Result<()> {
+    // SAFETY: the descriptor is owned, and is not used again whatever close returns.
+    outcome(unsafe { libc::close(file.into_raw_fd()) })
+}
+
+/// Sets the size of a file without opening it.
+pub fn truncate(path: &str, size: u64) -> Result<()> {
+    let path = CString::new(path).map_err(|_| Errno::INVAL)?;
+    let size = size.try_into().map_err(|_| Errno::FBIG)?;
+    // SAFETY: `path` is NUL-terminated and outlives the call.
+    outcome(unsafe { libc::truncate64(path.as_ptr(), size) })
+}
+
+/// The UUID of the filesystem that holds `file`. Needs Linux 6.9.
+pub fn filesystem_uuid(file: impl AsFd) -> Result<Vec<u8>> {
+    type Reply = [u8; 17];
+    const FS_IOC_GETFSUUID: Opcode = opcode::read::<Reply>(0x15, 0);
+    // SAFETY: the request fills a `struct fsuuid2`, which is a length byte and 16 more bytes.
+    let [len, uuid @ ..] = unsafe { ioctl(file, Getter::<FS_IOC_GETFSUUID, Reply>::new()) }?;
+    Ok(uuid.into_iter().take(len.into()).collect())
+}
+
+fn outcome(status: libc::c_int) -> Result<()> {
+    match status {
+        0 => Ok(()),
+        _ => Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)),
+    }
+}
