@@ -11,3 +11,6 @@ pub use attr::{Attr, AttrChange, Credentials, Kind, NewTime, RenameMode, Time};
 pub use options::{Amount, JournalMode, LogLevel, Mode, OptionError, OptionSpec, Options, Outage, Verify};
 pub use origin::{Call, Faults, Usage, Verdict};
 pub use pool::Pool;
+mod sets;
+pub use sets::Simulator;
+pub use fcache_policy::{FileHeat, Heat, PolicyKind};
