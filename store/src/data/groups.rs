@@ -1,0 +1,156 @@
+//! The names of data files: one folder per group of 256 ids, there only while it holds a file.
+
+use super::Part;
+use super::descriptors::{Descriptor, Descriptors};
+use crate::error::{IoResult, Result};
+use crate::{Disk, DiskFile, FileId};
+use parking_lot::RwLock;
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+const TABLE: &str = "sums";
+const SIDE_SUFFIX: &str = ".sums";
+
+pub struct Groups {
+    disk: Arc<dyn Disk>,
+    root: PathBuf,
+    descriptors: Descriptors,
+    /// Shared to create a file, exclusive to remove a folder and its table.
+    folders: RwLock<()>,
+    count: AtomicU64,
+}
+
+impl Groups {
+    pub fn new(disk: Arc<dyn Disk>, root: PathBuf) -> Self {
+        Self {
+            count: disk.list(&root).map_or(0, |all| all.len() as u64).into(),
+            descriptors: Descriptors::new(),
+            folders: RwLock::new(()),
+            disk,
+            root,
+        }
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count.load(Relaxed)
+    }
+
+    pub fn folder(&self, group: u64) -> PathBuf {
+        self.root.join(group.to_string())
+    }
+
+    pub fn path(&self, part: Part) -> PathBuf {
+        self.folder(part.group()).join(match part {
+            Part::Data(id) => id.to_string(),
+            Part::Side(id) => format!("{id}{SIDE_SUFFIX}"),
+            Part::Table(_) => TABLE.to_owned(),
+        })
+    }
+
+    /// Names the file in an error, and builds its path only then.
+    pub fn named<T>(&self, result: io::Result<T>, action: &'static str, part: Part) -> Result<T> {
+        result.or_else(|error| Err(error).during(action, &self.path(part)))
+    }
+
+    pub fn existing(&self, part: Part) -> Result<Option<Arc<Descriptor>>> {
+        let open = || self.disk.open(&self.path(part), false);
+        let found = self.descriptors.get_or_open(part, open);
+        self.named(found.if_present(), "open", part)
+    }
+
+    pub fn created(&self, part: Part) -> Result<Arc<Descriptor>> {
+        let found = self.descriptors.get_or_open(part, || self.create(part));
+        self.named(found, "create", part)
+    }
+
+    fn create(&self, part: Part) -> io::Result<Box<dyn DiskFile>> {
+        let path = self.path(part);
+        let _folder_stays = self.folders.read();
+        if let Some(file) = self.disk.open(&path, true).if_present()? {
+            return Ok(file);
+        }
+        let folder = self.folder(part.group());
+        let made = match self.make_folder(&folder).if_present()? {
+            Some(made) => made,
+            None => self.make_folder(&self.root).and_then(|_| {
+                // Someone deleted all the data; the next sync will not look this high.
+                self.disk.sync_filesystem(&self.root)?;
+                self.make_folder(&folder)
+            })?,
+        };
+        self.count.fetch_add(made.into(), Relaxed);
+        self.disk.open(&path, true)
+    }
+
+    /// Whether it was this call that made the folder.
+    fn make_folder(&self, path: &Path) -> io::Result<bool> {
+        match self.disk.make_folder(path) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(false),
+            other => other.map(|()| true),
+        }
+    }
+
+    pub fn remove(&self, part: Part) -> Result<()> {
+        let removed = self.disk.remove_file(&self.path(part)).if_present();
+        self.descriptors.forget(part);
+        self.named(removed, "remove", part).map(drop)
+    }
+
+    /// Removes the group's folder if nothing but the table is left in it.
+    pub fn remove_if_empty(&self, group: u64) -> Result<()> {
+        let folder = self.folder(group);
+        let is_empty = || Ok(self.list(&folder)?.iter().all(|name| name == TABLE));
+        if !is_empty()? {
+            return Ok(());
+        }
+        let _nothing_is_created = self.folders.write();
+        if is_empty()? {
+            self.remove(Part::Table(group))?;
+            let removed = self.disk.remove_folder(&folder).if_present();
+            if removed.during("remove", &folder)?.is_some() {
+                let _ = self
+                    .count
+                    .fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn all(&self) -> Result<BTreeSet<u64>> {
+        let names = self.list(&self.root)?;
+        Ok(names
+            .iter()
+            .filter_map(|n| n.to_str()?.parse().ok())
+            .collect())
+    }
+
+    /// The data files and side files of a group.
+    pub fn parts(&self, group: u64) -> Result<Vec<(FileId, Part)>> {
+        let parse = |name: &OsString| {
+            let name = name.to_str()?;
+            let stem = name.strip_suffix(SIDE_SUFFIX);
+            let id = FileId(stem.unwrap_or(name).parse().ok()?);
+            let part = stem.map_or(Part::Data(id), |_| Part::Side(id));
+            (id.group() == group).then_some((id, part))
+        };
+        let names = self.list(&self.folder(group))?;
+        Ok(names.iter().filter_map(parse).collect())
+    }
+
+    fn list(&self, folder: &Path) -> Result<Vec<OsString>> {
+        let names = self.disk.list(folder).if_present();
+        Ok(names.during("list", folder)?.unwrap_or_default())
+    }
+
+    pub fn close_descriptors(&self) {
+        self.descriptors.clear();
+    }
+}

@@ -1,0 +1,364 @@
+//! The journal: a preallocated ring of checksummed entries.
+//!
+//! Entries are written in order under one lock, so an entry that returned has no gap before it.
+//! Space is reused only after both anchors durably name a later tail. A run appends only after
+//! the anchors durably name it.
+
+mod commit;
+mod replay;
+mod ring;
+
+pub(crate) use ring::{Found, create};
+
+use crate::disk::write_zeros;
+use crate::error::{IoResult, Result, StoreError};
+use crate::superblock::{Superblock, Work, random_id};
+use crate::twin::Twin;
+use crate::{DiskFile, Layout, PAGE};
+use commit::Commit;
+use parking_lot::Mutex;
+use replay::Walk;
+use ring::{Anchor, HEADER, Header, LARGEST_ENTRY, Ring};
+use serde::{Deserialize, Serialize};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+/// The most memory that the append buffer keeps between entries.
+const KEPT_BUFFER: usize = 2 << 20;
+
+/// A logical byte offset in the journal. It only grows.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Position(pub u64);
+
+/// How a replay ended.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Replayed {
+    /// Set if something that had been synced is gone. A torn end is no damage.
+    pub damage: Option<String>,
+}
+
+pub struct Journal {
+    file: Box<dyn DiskFile>,
+    path: PathBuf,
+    superblock: Arc<Superblock>,
+    cache_id: u64,
+    offline: bool,
+    capacity: AtomicU64,
+    tail: AtomicU64,
+    commit: Commit,
+    /// Taken before `anchor`. Not held across a flush once the run has begun.
+    writer: Mutex<Writer>,
+    anchor: Mutex<(Twin, Anchor)>,
+}
+
+struct Writer {
+    phase: Phase,
+    buffer: Vec<u8>,
+}
+
+#[derive(Clone, Copy)]
+enum Phase {
+    Unread,
+    /// The head is known, and the file is still as it was found.
+    Replayed,
+    Appending {
+        run: u64,
+    },
+    Closed,
+}
+
+impl Journal {
+    pub(crate) fn open(
+        found: Found,
+        layout: &Layout,
+        superblock: Arc<Superblock>,
+        offline: bool,
+    ) -> Result<Self> {
+        let path = layout.journal_file();
+        let contents = superblock.get(Clone::clone);
+        let Some((twin, mut anchor)) = found.anchor else {
+            let what = "both copies of its anchor are unreadable; to start afresh without \
+                        unwritten data, remove the cache's fcache-store and fcache-meta folders";
+            return Err(StoreError::damaged(&path, what));
+        };
+        if anchor.cache_id != contents.cache_id {
+            let path = layout.meta_or_cache();
+            return Err(StoreError::OtherMeta { path });
+        }
+        if let Some(Work::Reformat { journal_start, .. }) = contents.unfinished {
+            anchor = Anchor::empty(anchor.cache_id, journal_start);
+        }
+        let empty = anchor.closed && anchor.tail == anchor.synced;
+        let journal = Self {
+            file: found.file,
+            path,
+            superblock,
+            cache_id: anchor.cache_id,
+            offline,
+            capacity: ring::capacity(contents.format.journal_bytes).into(),
+            tail: anchor.tail.into(),
+            commit: Commit::default(),
+            writer: Mutex::new(Writer {
+                phase: if empty {
+                    Phase::Replayed
+                } else {
+                    Phase::Unread
+                },
+                buffer: Vec::new(),
+            }),
+            anchor: Mutex::new((twin, anchor)),
+        };
+        journal.set_head(anchor.synced);
+        Ok(journal)
+    }
+
+    /// Passes on each entry from the tail to the first bad one. Call it before any append.
+    /// After damage nothing is written until the caller appends or trims.
+    pub fn replay(&self, mut each: impl FnMut(Position, &[u8])) -> Result<Replayed> {
+        self.walk(false, &mut each)
+    }
+
+    /// Like [`Journal::replay`], in its place or after it, but goes on past damage. Later
+    /// replays meet the same damage until it is trimmed away.
+    pub fn salvage(&self, mut each: impl FnMut(Position, &[u8])) -> Result<Replayed> {
+        self.walk(true, &mut each)
+    }
+
+    fn walk(&self, salvage: bool, each: &mut dyn FnMut(Position, &[u8])) -> Result<Replayed> {
+        self.superblock.require_open()?;
+        let anchor = self.anchor.lock().1;
+        let walked = Walk::new(self.ring(), anchor, salvage).run(each);
+        let walked = walked.during("read", &self.path)?;
+        let cut_short = self.file_len()? < ring::file_bytes(self.capacity());
+        let damage = match walked.damage {
+            Some(at) => Some(format!("the entry at {at} of {:?} is damaged", self.path)),
+            None => cut_short.then(|| format!("{:?} has been cut short", self.path)),
+        };
+        let mut writer = self.writer.lock();
+        self.set_head(walked.head);
+        writer.phase = Phase::Replayed;
+        if damage.is_none() && !self.offline {
+            // Now, so that the first append does not wait for these flushes.
+            self.begin(&mut writer)?;
+        }
+        Ok(Replayed { damage })
+    }
+
+    /// The number of this run, which the anchors record before it writes anything.
+    fn begin(&self, writer: &mut Writer) -> Result<u64> {
+        match writer.phase {
+            Phase::Appending { run } => return Ok(run),
+            Phase::Unread => return Err(StoreError::NotReplayed),
+            Phase::Closed => return Err(StoreError::Closed),
+            Phase::Replayed => {}
+        }
+        self.grow(self.capacity())?;
+        self.flushed(self.commit.flush(&*self.file))?;
+        let (run, head) = (random_id(), self.head().0);
+        self.update_anchor(|anchor| {
+            (anchor.run, anchor.run_start) = (run, head);
+            (anchor.synced, anchor.closed) = (head, false);
+        })?;
+        writer.phase = Phase::Appending { run };
+        Ok(run)
+    }
+
+    /// Writes the concatenation of `parts` as one entry, which then survives a kill.
+    /// An entry takes its length plus at most 39 bytes, and up to a page of the ring stays free.
+    pub fn append(&self, parts: &[&[u8]]) -> Result<Position> {
+        let length: u64 = parts.iter().map(|part| part.len() as u64).sum();
+        if length > LARGEST_ENTRY {
+            return Err(StoreError::JournalFull);
+        }
+        let mut sum = crc32fast::Hasher::new();
+        parts.iter().for_each(|part| sum.update(part));
+
+        let mut writer = self.writer.lock();
+        self.commit.require_healthy().during("sync", &self.path)?;
+        let header = Header {
+            run: self.begin(&mut writer)?,
+            position: self.head().0,
+            synced: self.commit.synced.load(SeqCst),
+            length: length as u32,
+            sum: sum.finalize(),
+        };
+        let (ring, start, end) = (self.ring(), header.position, header.end());
+        let page_end = end.next_multiple_of(PAGE);
+        if page_end > self.tail().0 + ring.capacity {
+            return Err(StoreError::JournalFull);
+        }
+        // The kernel reads a page from the disk before it writes part of it, so an entry that
+        // enters a new page writes all of that page.
+        let new_page = page_end > start.next_multiple_of(PAGE);
+        let write_end = if new_page { page_end } else { end };
+        let buffer = &mut writer.buffer;
+        buffer.clear();
+        buffer.extend_from_slice(&ring.encode(&header));
+        parts.iter().for_each(|part| buffer.extend_from_slice(part));
+        buffer.resize((write_end - start) as usize, 0);
+        let written = ring.write(start, buffer).during("write", &self.path);
+        if buffer.capacity() > KEPT_BUFFER {
+            *buffer = Vec::new();
+        }
+        self.superblock.watch_write(written)?;
+        self.commit.written.store(end, SeqCst);
+        Ok(Position(start))
+    }
+
+    /// Makes all entries appended so far durable. After one failure it always fails.
+    pub fn sync(&self) -> Result<()> {
+        self.flushed(self.commit.sync(&*self.file))
+    }
+
+    /// The entry at a position that has not been trimmed, checked against its sum.
+    pub fn read(&self, at: Position) -> Result<Vec<u8>> {
+        let ring = self.ring();
+        let bad = || StoreError::damaged(&self.path, format!("no whole entry is at {}", at.0));
+        if at < self.tail() || at.0 >= self.tail().0 + ring.capacity {
+            return Err(bad());
+        }
+        let mut header = [0; HEADER as usize];
+        ring.read(at.0, &mut header).during("read", &self.path)?;
+        let header = ring.decode(at.0, &header).ok_or_else(bad)?;
+        let mut bytes = vec![0; header.length as usize];
+        let read = ring.read(at.0 + HEADER, &mut bytes);
+        read.during("read", &self.path)?;
+        if crc32fast::hash(&bytes) != header.sum {
+            return Err(bad());
+        }
+        Ok(bytes)
+    }
+
+    /// Frees all before `to`, which is an entry's position or a value of [`Journal::head`].
+    pub fn trim(&self, to: Position) -> Result<()> {
+        self.begin(&mut self.writer.lock())?;
+        let to = to.min(self.head());
+        self.sync()?;
+        if to <= self.tail() {
+            return Ok(());
+        }
+        self.update_anchor(|anchor| {
+            anchor.tail = anchor.tail.max(to.0);
+            anchor.synced = self.commit.synced.load(SeqCst);
+        })
+    }
+
+    /// Where the next entry goes.
+    pub fn head(&self) -> Position {
+        Position(self.commit.written.load(SeqCst))
+    }
+
+    /// Where a replay would start.
+    pub fn tail(&self) -> Position {
+        Position(self.tail.load(SeqCst))
+    }
+
+    /// Bytes in the ring: a whole number of segments.
+    pub fn capacity(&self) -> u64 {
+        self.capacity.load(SeqCst)
+    }
+
+    pub fn segment_bytes(&self) -> u64 {
+        ring::segment_bytes(self.capacity())
+    }
+
+    /// Segments that hold anything between the tail and the head.
+    pub fn segments_in_use(&self) -> u64 {
+        let (tail, head, segment) = (self.tail().0, self.head().0, self.segment_bytes());
+        if head <= tail {
+            return 0;
+        }
+        (head.div_ceil(segment) - tail / segment).min(self.capacity() / segment)
+    }
+
+    /// A position beyond all that the file can hold, replayed or not.
+    pub(crate) fn unused_position(&self) -> u64 {
+        (self.tail().0 + self.capacity()).next_multiple_of(PAGE)
+    }
+
+    /// Takes the disk space that a ring of this size needs.
+    pub(crate) fn reserve(&self, journal_bytes: u64) -> Result<()> {
+        self.grow(ring::capacity(journal_bytes))
+    }
+
+    fn grow(&self, capacity: u64) -> Result<()> {
+        let (len, wanted) = (self.file_len()?, ring::file_bytes(capacity));
+        if len >= wanted {
+            return Ok(());
+        }
+        let grown = write_zeros(&*self.file, len..wanted).during("grow", &self.path);
+        grown.inspect_err(|_| drop(self.file.set_len(len)))
+    }
+
+    /// Starts an empty ring at `start`. The old bytes can stay: their positions are all lower.
+    pub(crate) fn reset(&self, journal_bytes: u64, start: u64) -> Result<()> {
+        let mut writer = self.writer.lock();
+        let capacity = ring::capacity(journal_bytes);
+        self.grow(capacity)?;
+        let resized = self.file.set_len(ring::file_bytes(capacity));
+        resized.during("resize", &self.path)?;
+        self.capacity.store(capacity, SeqCst);
+        self.set_head(start);
+        self.anchor.lock().1 = Anchor::empty(self.cache_id, start);
+        writer.phase = Phase::Replayed;
+        self.begin(&mut writer).map(drop)
+    }
+
+    /// Records the head, so that the loss of even the last entry shows as damage.
+    pub(crate) fn close(&self) -> Result<()> {
+        let phase = std::mem::replace(&mut self.writer.lock().phase, Phase::Closed);
+        if !matches!(phase, Phase::Appending { .. }) {
+            return Ok(());
+        }
+        self.sync()?;
+        self.update_anchor(|anchor| (anchor.synced, anchor.closed) = (self.head().0, true))
+    }
+
+    pub(crate) fn check(&self, repair: bool) -> Result<Option<String>> {
+        let Some(copy) = self.anchor.lock().0.damaged() else {
+            return Ok(None);
+        };
+        if repair {
+            self.update_anchor(|_| ())?;
+        }
+        Ok(Some(format!("anchor {copy} of {:?} is damaged", self.path)))
+    }
+
+    fn update_anchor(&self, change: impl FnOnce(&mut Anchor)) -> Result<()> {
+        let (twin, current) = &mut *self.anchor.lock();
+        self.superblock.require_open()?;
+        let mut anchor = *current;
+        change(&mut anchor);
+        self.flushed(anchor.store(twin, &*self.file, || self.commit.flush(&*self.file)))?;
+        *current = anchor;
+        self.tail.store(anchor.tail, SeqCst);
+        Ok(())
+    }
+
+    fn flushed(&self, result: io::Result<()>) -> Result<()> {
+        let result = result.during("sync", &self.path);
+        result.inspect_err(|_| self.superblock.note_failure())
+    }
+
+    fn set_head(&self, head: u64) {
+        self.commit.written.store(head, SeqCst);
+        self.commit.synced.store(head, SeqCst);
+    }
+
+    fn file_len(&self) -> Result<u64> {
+        let stat = self.file.descriptor().metadata();
+        Ok(stat.during("examine", &self.path)?.len())
+    }
+
+    fn ring(&self) -> Ring<'_> {
+        Ring {
+            file: &*self.file,
+            capacity: self.capacity(),
+            cache_id: self.cache_id,
+        }
+    }
+}

@@ -1,0 +1,232 @@
+//! The superblock: whose cache this is, how it is laid out, and how its last run ended.
+//!
+//! Its files have a fixed size and are overwritten in place, so a full disk cannot stop an
+//! update. The copy in memory changes only after the disk has.
+
+use crate::disk::write_zeros;
+use crate::error::{IoResult, Result, StoreError};
+use crate::twin::Twin;
+use crate::{Disk, Geometry, Layout};
+use parking_lot::Mutex;
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+const COPY_BYTES: usize = 16 << 10;
+
+/// Which directory a cache mirrors.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OriginId {
+    #[serde(with = "path_bytes")]
+    pub path: PathBuf,
+    pub filesystem: String,
+}
+
+impl fmt::Display for OriginId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} on {:?}", self.path, self.filesystem)
+    }
+}
+
+/// What a cache remembers from the day it was made.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Format {
+    pub origin: OriginId,
+    pub geometry: Geometry,
+    pub default_size: u64,
+    pub journal_bytes: u64,
+}
+
+/// How a run ended, from best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Stop {
+    Clean,
+    /// Every write to the journal and the data files that returned is there.
+    Killed,
+    /// Only what was synced is sure to be there.
+    PowerCut,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Contents {
+    /// Ties the journal to this cache.
+    pub cache_id: u64,
+    pub format: Format,
+    pub meta: Option<StoredPath>,
+    pub run: Run,
+    pub unfinished: Option<Work>,
+    /// The worst stop that the engine has not recovered from yet.
+    pub unrecovered: Stop,
+    pub trusted_since_ms: u64,
+    /// No file id from here on was ever handed out.
+    pub unused_ids: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct StoredPath(#[serde(with = "path_bytes")] pub PathBuf);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Run {
+    /// Without a digest, the index was broken at the stop.
+    Stopped { index_digest: Option<u64> },
+    /// Without a token, nothing speaks against a loss of writes.
+    Running { continuity: Option<String> },
+}
+
+/// Work of several steps, which the next open repeats if a crash interrupts it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Work {
+    Format,
+    Reformat { journal_start: u64, drop_data: bool },
+}
+
+/// serde's own form of a path refuses names that are not UTF-8.
+mod path_bytes {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+    use std::ffi::OsString;
+    use std::os::unix::ffi::{OsStrExt, OsStringExt};
+    use std::path::{Path, PathBuf};
+
+    pub fn serialize<S: Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
+        path.as_os_str().as_bytes().serialize(to)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
+        Ok(OsString::from_vec(Vec::deserialize(from)?).into())
+    }
+}
+
+/// A number that nobody can guess, from the keys that std draws from the kernel.
+pub(crate) fn random_id() -> u64 {
+    RandomState::new().hash_one((std::process::id(), std::time::SystemTime::now()))
+}
+
+/// Reads the superblock; `None` if neither copy is whole.
+pub(crate) fn read(disk: &dyn Disk, layout: &Layout) -> Result<Option<(Twin, Contents)>> {
+    let mut failure = None;
+    let [a, b] = layout.superblock_files().map(|path| {
+        let mut bytes = vec![0; COPY_BYTES];
+        let read = disk.open(&path, false).and_then(|f| f.read(0, &mut bytes));
+        if let Err(error) = read.if_present().during("read", &path) {
+            failure = Some(error);
+        }
+        bytes
+    });
+    match (Twin::read([&a, &b], &layout.cache_folder())?, failure) {
+        (None, Some(error)) => Err(error),
+        (found, _) => Ok(found),
+    }
+}
+
+pub(crate) struct Superblock {
+    disk: Arc<dyn Disk>,
+    layout: Layout,
+    /// Held across an update. Taken before `contents`, which is never held across I/O.
+    copies: Mutex<Copies>,
+    contents: Mutex<Contents>,
+    failed: AtomicBool,
+    closed: AtomicBool,
+}
+
+struct Copies {
+    twin: Twin,
+    prepared: bool,
+}
+
+impl Superblock {
+    pub fn new(disk: Arc<dyn Disk>, layout: Layout, twin: Twin, contents: Contents) -> Self {
+        let prepared = false;
+        Self {
+            disk,
+            layout,
+            copies: Mutex::new(Copies { twin, prepared }),
+            contents: Mutex::new(contents),
+            failed: AtomicBool::new(false),
+            closed: AtomicBool::new(false),
+        }
+    }
+
+    pub fn get<T>(&self, read: impl FnOnce(&Contents) -> T) -> T {
+        read(&self.contents.lock())
+    }
+
+    /// Changes both copies, durably.
+    pub fn update(&self, change: impl FnOnce(&mut Contents)) -> Result<()> {
+        let mut copies = self.copies.lock();
+        self.require_open()?;
+        let mut contents = self.get(Contents::clone);
+        change(&mut contents);
+        let (folder, paths) = (self.layout.cache_folder(), self.layout.superblock_files());
+        if !copies.prepared {
+            self.prepare()
+                .during("prepare the superblock in", &folder)?;
+            copies.prepared = true;
+        }
+        let store = |copy: usize, frame: &[u8]| {
+            let file = self.disk.open(&paths[copy], false)?;
+            file.write(0, frame)?;
+            file.sync()
+        };
+        let written = copies.twin.write(&contents, COPY_BYTES, store);
+        copies.prepared = written.is_ok();
+        written.during("write the superblock in", &folder)?;
+        *self.contents.lock() = contents;
+        Ok(())
+    }
+
+    /// Brings both files to their full size, and syncs what a killed run left in them.
+    fn prepare(&self) -> io::Result<()> {
+        for path in self.layout.superblock_files() {
+            let file = self.disk.open(&path, true)?;
+            let len = file.descriptor().metadata()?.len();
+            write_zeros(&*file, len..COPY_BYTES as u64)?;
+        }
+        self.disk.sync_folder(&self.layout.cache_folder())
+    }
+
+    pub fn damaged_copy(&self) -> Option<PathBuf> {
+        let copy = self.copies.lock().twin.damaged()?;
+        self.layout.superblock_files().into_iter().nth(copy)
+    }
+
+    /// Passes on the result of a write, and notes an error that means a failing disk.
+    pub fn watch_write<T>(&self, result: Result<T>) -> Result<T> {
+        if let Err(error) = &result
+            && matches!(error.errno(), Some(Errno::IO | Errno::ROFS))
+        {
+            self.note_failure();
+        }
+        result
+    }
+
+    /// Writes that returned may be lost, so this run must count as ending in a power cut.
+    pub fn note_failure(&self) {
+        if !self.failed.swap(true, SeqCst)
+            && let Err(error) = self.update(|now| now.run = Run::Running { continuity: None })
+        {
+            tracing::warn!("the failure of the cache's disk is not on record: {error}");
+        }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.failed.load(SeqCst)
+    }
+
+    /// From now on the cache may be someone else's, and all changes are refused.
+    pub fn close(&self) {
+        let _no_update = self.copies.lock();
+        self.closed.store(true, SeqCst);
+    }
+
+    pub fn require_open(&self) -> Result<()> {
+        if self.closed.load(SeqCst) {
+            return Err(StoreError::Closed);
+        }
+        Ok(())
+    }
+}
