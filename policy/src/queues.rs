@@ -88,6 +88,7 @@ pub(crate) struct Queues {
     /// Vacant slots, chained through `next`.
     vacant: Slot,
     count: u32,
+    linked_count: u32,
     linked_bytes: u64,
 }
 
@@ -98,6 +99,7 @@ impl Queues {
             queues: Vec::new(),
             vacant: Slot::NONE,
             count: 0,
+            linked_count: 0,
             linked_bytes: 0,
         }
     }
@@ -184,6 +186,10 @@ impl Queues {
         self.count
     }
 
+    pub fn evictable_count(&self) -> u32 {
+        self.linked_count
+    }
+
     /// Every block: each queue from front to back, then the held ones.
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
         let linked = self.queues.iter().flat_map(|queue| {
@@ -208,6 +214,7 @@ impl Queues {
             None => queue.front = slot,
         }
         queue.bytes += u64::from(bytes);
+        self.linked_count += 1;
         self.linked_bytes += u64::from(bytes);
         self[slot].previous = previous;
         self[slot].next = Slot::NONE;
@@ -234,6 +241,7 @@ impl Queues {
             None => queue.back = previous,
         }
         queue.bytes -= u64::from(bytes);
+        self.linked_count -= 1;
         self.linked_bytes -= u64::from(bytes);
     }
 }

@@ -6,6 +6,8 @@
 //!
 //! Each set has its own lock, and no two are ever held at once.
 
+#[cfg(test)]
+mod retention_tests;
 mod set;
 mod simulator;
 #[cfg(test)]

@@ -3,6 +3,7 @@
 //! A policy orders the blocks of one set by moving them between queues. Sizes, removals, held
 //! blocks, unread prefetches and repeats within a tick are dealt with before it is asked.
 
+mod adaptive;
 mod fifo;
 mod heat;
 mod lru;
@@ -84,7 +85,7 @@ pub(crate) trait Policy: Send {
 
 pub(crate) fn build(kind: PolicyKind, tunables: Tunables) -> Box<dyn Policy> {
     match kind {
-        PolicyKind::Default => Box::<s3fifo::S3Fifo>::default(),
+        PolicyKind::Default => Box::new(adaptive::Adaptive::new()),
         PolicyKind::Fifo => Box::new(fifo::Fifo),
         PolicyKind::Lru => Box::new(lru::Lru),
         PolicyKind::S3Fifo => Box::<s3fifo::S3Fifo>::default(),

@@ -16,7 +16,7 @@ const MOST_HITS: u16 = (1 << HIT_BITS) - 1;
 const GENERATIONS: u16 = 1 << (16 - HIT_BITS);
 /// The length of a generation, in accesses for each block of the set.
 const GENERATION_ACCESSES: u64 = 8;
-const GHOSTS_PER_BLOCK: usize = 3;
+const GHOSTS_PER_BLOCK: usize = 2;
 const HINT_PER_DOUBLING: u8 = 64;
 
 #[derive(Clone, Copy, Default)]
