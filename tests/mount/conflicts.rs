@@ -1,0 +1,97 @@
+//! Someone else changes a dirty file on the origin: theirs stays, and ours is saved beside it.
+
+use crate::rig::*;
+
+/// The name of the one conflict copy of `f`.
+fn conflict_copy(mount: &Mount) -> String {
+    // Whether the flush counts a conflict as success is not at issue here.
+    attempt("fcache flush mnt");
+    assert_eq!(
+        (mount.count("conflicts"), mount.count("dirty_bytes")),
+        (1, 0)
+    );
+    let mut copies = names("origin");
+    copies.retain(|name| name != "f");
+    assert!(
+        copies.len() == 1 && copies[0].starts_with("f.fcache-conflict-"),
+        "{copies:?}"
+    );
+    mount.wait_for_log(&copies[0]);
+    copies.remove(0)
+}
+
+fn keeps_both(options: &str, outside_change: &str, while_unmounted: bool) {
+    sandbox!();
+    let mut ours = put("origin/f", MIB + 5);
+    let mut mount = Mount::new(&format!("{HELD},ttl=0,{options}"));
+    assert_holds("mnt/f", &ours);
+    edit("mnt/f", &mut ours, 5000, 5000);
+    if while_unmounted {
+        mount.unmount_keeping_dirty();
+    }
+    sh(outside_change);
+    let theirs = try_read("origin/f").ok();
+    if while_unmounted {
+        mount.start();
+    }
+    let copy = conflict_copy(&mount);
+    assert!(!copy.ends_with(".partial"));
+    assert_holds(format!("origin/{copy}"), &ours);
+    assert!(
+        try_read("origin/f").ok() == theirs,
+        "their version was touched"
+    );
+    Tree::of("mnt").assert_same(&Tree::of("origin"));
+}
+
+#[test]
+fn outside_write_is_kept() {
+    keeps_both("", "printf theirs | dd of=origin/f conv=notrunc", false);
+}
+
+#[test]
+fn outside_replacement_is_kept() {
+    keeps_both("", "echo theirs >origin/new; mv origin/new origin/f", false);
+}
+
+#[test]
+fn outside_removal_is_kept() {
+    keeps_both("", "rm origin/f", false);
+}
+
+#[test]
+fn outside_write_while_unmounted_is_kept() {
+    keeps_both("", "echo theirs >>origin/f", true);
+}
+
+#[test]
+fn outside_write_is_kept_under_journal_data() {
+    keeps_both("journal=data", "echo theirs >>origin/f", false);
+}
+
+#[test]
+fn copy_of_a_partly_cached_file_says_so() {
+    sandbox!();
+    let mut ours = put("origin/f", 4 * MIB);
+    let mount = Mount::new(HELD);
+    edit("mnt/f", &mut ours, MIB, PAGE);
+    let theirs = put("origin/f", 4 * MIB);
+    let copy = conflict_copy(&mount);
+    assert!(copy.ends_with(".partial"), "{copy}");
+    assert!(read(format!("origin/{copy}"))[MIB..][..PAGE] == ours[MIB..][..PAGE]);
+    mount.wait_for_log(&MIB.to_string());
+    assert_holds("origin/f", &theirs);
+}
+
+#[test]
+fn change_of_ctime_alone_is_no_conflict() {
+    sandbox!();
+    let mut bytes = put("origin/f", MIB);
+    let mount = Mount::new(&format!("{HELD},ttl=0"));
+    edit("mnt/f", &mut bytes, 0, PAGE);
+    sh("chmod 600 origin/f; ln origin/f elsewhere; rm elsewhere");
+    mount.flush();
+    assert_eq!(mount.count("conflicts"), 0);
+    assert_eq!(sh("stat -c %a origin/f"), "600");
+    assert_holds("origin/f", &bytes);
+}

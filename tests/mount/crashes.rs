@@ -1,0 +1,204 @@
+//! Kills and power cuts at random moments, under concurrent writers and during recovery.
+//!
+//! After each, no confirmed byte is lost and no conflict is raised, and a drained origin equals the
+//! mount. `FCACHE_TEST_ROUNDS` sets the number of crashes in each test.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+
+use crate::rig::*;
+use crate::workload::{Confirmed, Writer};
+
+#[derive(Clone, Copy)]
+enum Crash {
+    Kill,
+    CachePowerCut,
+    FullPowerCut,
+}
+
+struct Machine {
+    mount: Mount,
+    /// The disks that lose power in a crash.
+    disks: Vec<Disk>,
+    random: fastrand::Rng,
+    last_recovery: Duration,
+}
+
+impl Machine {
+    fn new(options: &str, crash: Crash) -> Machine {
+        let points = match crash {
+            Crash::Kill => &[][..],
+            Crash::CachePowerCut => &["cache"],
+            Crash::FullPowerCut => &["cache", "origin"],
+        };
+        Machine {
+            disks: points.iter().map(|point| Disk::ext4(point, 256)).collect(),
+            mount: Mount::new(&format!("{options},size=2M,block_size=16K")),
+            random: fastrand::Rng::with_seed(seed()),
+            last_recovery: Duration::from_millis(50),
+        }
+    }
+
+    /// The daemon is frozen first. In a real power cut it would never see a disk fail, nor an
+    /// fsync that ext4 reports as done because the shutdown overtook it.
+    fn crash(&mut self, daemon: Process) {
+        daemon.freeze();
+        for disk in &self.disks {
+            if self.random.bool() {
+                disk.sync_some_files(&mut self.random);
+            }
+            disk.cut_power();
+        }
+        daemon.signal(Signal::KILL);
+    }
+
+    fn crash_under(&mut self, writers: &mut [Writer]) {
+        let crashed = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            for writer in writers {
+                scope.spawn(|| {
+                    let error = std::iter::repeat_with(|| writer.step()).find_map(Result::err);
+                    assert!(
+                        crashed.load(SeqCst),
+                        "a step failed before the crash: {error:?}"
+                    );
+                });
+            }
+            // Now and then a round is long enough for the commit that comes each second.
+            let longest = self.random.choice([50, 300, 300, 1300]).unwrap();
+            let_pass(self.random.u64(10..longest));
+            crashed.store(true, SeqCst);
+            self.crash(self.mount.daemon());
+        });
+        self.mount.daemon().wait_for_exit();
+        self.reboot();
+    }
+
+    fn crash_during_recovery(&mut self) {
+        let daemon = Job::start(&format!(
+            "exec {}",
+            self.mount.command("foreground,writeback_delay=0")
+        ));
+        std::thread::sleep(self.last_recovery.mul_f64(self.random.f64() * 1.5));
+        self.crash(daemon.process());
+        let outcome = daemon.finish();
+        assert!(
+            outcome.code.is_none(),
+            "recovery ended by itself: {outcome:?}"
+        );
+        self.reboot();
+    }
+
+    fn reboot(&self) {
+        self.mount.detach();
+        self.disks.iter().for_each(Disk::restart);
+    }
+
+    fn recover(&mut self) {
+        let delay = self.random.choice(["0", "20ms", "200ms", "5"]).unwrap();
+        let start = Instant::now();
+        self.mount.start_with(&format!("writeback_delay={delay}"));
+        self.last_recovery = start.elapsed();
+    }
+}
+
+fn survive(options: &str, crash: Crash) {
+    let rounds = setting("FCACHE_TEST_ROUNDS", 4);
+    sandbox!(Duration::from_secs(120 + 10 * rounds));
+    let mut machine = Machine::new(options, crash);
+    let confirmed = match crash {
+        Crash::Kill => Confirmed::OnReturn,
+        Crash::CachePowerCut | Crash::FullPowerCut => Confirmed::OnSync,
+    };
+    let mut writers: Vec<_> = (0..4)
+        .map(|n| Writer::new(&format!("mnt/w{n}"), confirmed, machine.random.u64(..)))
+        .collect();
+    for round in 1..=rounds {
+        println!("round {round}");
+        machine.crash_under(&mut writers);
+        while machine.random.u8(..3) == 0 {
+            machine.crash_during_recovery();
+        }
+        machine.recover();
+        writers.iter_mut().for_each(Writer::verify);
+        assert_eq!(machine.mount.count("conflicts"), 0, "a false conflict");
+        if round == rounds || machine.random.u8(..3) == 0 {
+            machine.mount.assert_drains();
+        }
+    }
+    machine.mount.unmount();
+    sh("fcache check cache");
+}
+
+macro_rules! crash_with {
+    ($($mode:ident: $options:literal,)*) => {$(
+        mod $mode {
+            use super::{Crash, survive};
+
+            #[test]
+            fn returned_writes_survive_kills() {
+                survive($options, Crash::Kill);
+            }
+
+            #[test]
+            fn synced_writes_survive_power_cuts_of_the_cache() {
+                survive($options, Crash::CachePowerCut);
+            }
+
+            #[test]
+            fn synced_writes_survive_power_cuts_of_both_disks() {
+                survive($options, Crash::FullPowerCut);
+            }
+        }
+    )*};
+}
+
+crash_with! {
+    writeback: "mode=writeback",
+    exclusive: "mode=writeback,exclusive",
+    logged_writeback: "mode=writeback,journal=data",
+    logged_exclusive: "mode=writeback,exclusive,journal=data",
+    writethrough: "mode=writethrough,ttl=forever",
+    logged_writethrough: "mode=writethrough,journal=data",
+}
+
+#[test]
+fn unsynced_write_is_committed_within_seconds() {
+    sandbox!();
+    let disk = Disk::ext4("cache", 128);
+    let mut mount = Mount::new(HELD);
+    let bytes = put("mnt/f", 300 * KIB);
+    let_pass(3000);
+    mount.daemon().freeze();
+    disk.cut_power();
+    mount.kill();
+    disk.restart();
+    mount.start();
+    assert_holds("mnt/f", &bytes);
+}
+
+#[test]
+fn msync_and_o_sync_writes_survive_a_power_cut() {
+    sandbox!();
+    let disk = Disk::ext4("cache", 128);
+    put("origin/mapped", 2 * PAGE);
+    put("origin/synchronous", 2 * PAGE);
+    let mut mount = Mount::new(HELD);
+    for (name, script) in [
+        (
+            "mapped",
+            "-c 'mmap -rw 0 8k' -c 'mwrite -S 7 0 8k' -c 'msync -s 0 8k'",
+        ),
+        ("synchronous", "-s -c 'pwrite -S 0x07070707 0 8k'"),
+    ] {
+        sh(&format!("xfs_io {script} mnt/{name}"));
+        mount.daemon().freeze();
+        disk.cut_power();
+        mount.kill();
+        disk.restart();
+        mount.start();
+        assert_holds(format!("mnt/{name}"), &[7; 2 * PAGE]);
+    }
+}

@@ -1,0 +1,30 @@
+//! Tests of the `fcache` binary on real mounts, one module for each topic. They need root and the
+//! tools that `scripts/test` installs; docs/testing.md describes the rig and its settings.
+
+#![forbid(unsafe_code)]
+
+#[macro_use]
+mod rig;
+mod workload;
+
+mod admin;
+mod conflicts;
+mod conformance;
+mod crashes;
+mod deferred;
+mod disk_faults;
+mod fstab;
+mod journal_data;
+mod metadata;
+mod mounting;
+mod operations;
+mod origin_faults;
+mod policies;
+mod programs;
+mod reading;
+mod repair;
+mod sharing;
+mod shortcuts;
+mod soak;
+mod users;
+mod writeback;

@@ -1,0 +1,81 @@
+//! What the tests stand on: a sandbox for each test, and the mounts, origins and disks in it.
+//!
+//! Inside a sandbox the working directory is the test's scratch folder, which starts with the
+//! empty directories `origin`, `cache` and `mnt`. Tests name files relative to it.
+
+mod disk;
+mod files;
+mod flaky;
+mod mount;
+mod process;
+pub mod sandbox;
+mod shell;
+mod sshfs;
+mod tree;
+
+use std::str::FromStr;
+use std::time::{Duration, Instant};
+
+pub use disk::Disk;
+pub use files::*;
+pub use flaky::{Fault, FlakyOrigin};
+pub use mount::{HELD, Mount, in_each_mode};
+pub use process::Process;
+pub use shell::{Job, as_user, attempt, refused, sh};
+pub use sshfs::Sshfs;
+pub use tree::Tree;
+
+/// Moves the calling test into a sandbox of its own, and fails it after `limit` (two minutes).
+macro_rules! sandbox {
+    () => {
+        sandbox!(std::time::Duration::from_secs(120))
+    };
+    ($limit:expr) => {
+        if !$crate::rig::sandbox::enter($limit) {
+            return;
+        }
+    };
+}
+
+/// The value of the environment variable `name`, or `default` if it is not set.
+pub fn setting<T: FromStr>(name: &str, default: T) -> T {
+    match std::env::var(name).map(|text| text.parse()) {
+        Ok(Ok(value)) => value,
+        Ok(Err(_)) => panic!("{name} is not a number"),
+        Err(_) => default,
+    }
+}
+
+/// The seed of every random choice. It is printed, so that a failure can be tried again.
+pub fn seed() -> u64 {
+    let seed = setting("FCACHE_TEST_SEED", 1);
+    println!("FCACHE_TEST_SEED={seed}");
+    seed
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while !holds() {
+        assert!(Instant::now() < deadline, "waited in vain until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// Runs `work`, and fails if it takes more than `seconds`.
+#[track_caller]
+pub fn within<T>(seconds: u64, work: impl FnOnce() -> T) -> T {
+    let start = Instant::now();
+    let result = work();
+    let taken = start.elapsed();
+    assert!(
+        taken.as_secs() < seconds,
+        "took {taken:?}; the limit is {seconds} s"
+    );
+    result
+}
+
+/// Lets time pass, for the tests in which time itself is the input: an age, a tick, a random moment.
+pub fn let_pass(milliseconds: u64) {
+    std::thread::sleep(Duration::from_millis(milliseconds));
+}
