@@ -42,12 +42,12 @@ impl Store {
     /// Locks the cache, formats it with `fresh` if there is none, and marks it as running.
     pub fn open(disk: Arc<dyn Disk>, layout: &Layout, fresh: &Format) -> Result<Store> {
         let layout = layout.absolute()?;
+        for folder in layout.folders() {
+            require_owned(&folder)?;
+        }
         if !layout.cache_folder().exists() {
             require_unclaimed(&*disk, &layout, None)?;
             make_folders(&*disk, &layout.cache_folder())?;
-        }
-        for folder in layout.folders() {
-            require_owned(&folder)?;
         }
         let lock = FolderLock::take(&layout)?;
         let superblock = match read_superblock(&*disk, &layout)? {
@@ -218,6 +218,9 @@ impl Store {
             return Ok(());
         }
         let result = self.stop();
+        if self.superblock.has_failed() {
+            self.superblock.note_failure();
+        }
         self.superblock.close();
         *lock = None;
         result
@@ -337,8 +340,10 @@ fn format(
     // An interrupted format may have made these folders without syncing their names.
     for folder in layout.folders() {
         disk.sync_folder(&folder).during("sync", &folder)?;
-        let parent = folder.parent().unwrap_or(&folder);
-        disk.sync_folder(parent).during("sync", parent)?;
+        // Those that cannot be opened or synced were not made by us.
+        for ancestor in folder.ancestors().skip(1) {
+            let _ = disk.sync_folder(ancestor);
+        }
     }
     superblock.update(|now| now.unfinished = None)?;
     Ok(superblock)

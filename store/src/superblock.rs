@@ -196,9 +196,12 @@ impl Superblock {
 
     /// Passes on the result of a write, and notes an error that means a failing disk.
     pub fn watch_write<T>(&self, result: Result<T>) -> Result<T> {
-        if let Err(error) = &result
-            && matches!(error.errno(), Some(Errno::IO | Errno::ROFS))
-        {
+        let failed = match &result {
+            Err(error) => matches!(error.errno(), Some(Errno::IO | Errno::ROFS)),
+            // A disk that works again can now take the note that it could not take then.
+            Ok(_) => self.has_failed(),
+        };
+        if failed {
             self.note_failure();
         }
         result
@@ -206,8 +209,11 @@ impl Superblock {
 
     /// Writes that returned may be lost, so this run must count as ending in a power cut.
     pub fn note_failure(&self) {
-        if !self.failed.swap(true, SeqCst)
-            && let Err(error) = self.update(|now| now.run = Run::Running { continuity: None })
+        let first = !self.failed.swap(true, SeqCst);
+        let broken = Run::Running { continuity: None };
+        if self.get(|now| now.run != broken)
+            && let Err(error) = self.update(|now| now.run = broken)
+            && first
         {
             tracing::warn!("the failure of the cache's disk is not on record: {error}");
         }

@@ -8,7 +8,7 @@ mod descriptors;
 mod groups;
 
 use crate::disk::{MANY_FILES, open_quietly};
-use crate::error::{IoResult, Result};
+use crate::error::{IoResult, Result, StoreError};
 use crate::superblock::Superblock;
 use crate::units::GROUP_FILES;
 use crate::{Disk, FileId, PAGE};
@@ -81,7 +81,8 @@ pub struct DataFiles {
     disk: Arc<dyn Disk>,
     groups: Groups,
     superblock: Arc<Superblock>,
-    next_id: Mutex<u64>,
+    /// `None` once closing has handed the unused ids back.
+    next_id: Mutex<Option<u64>>,
     changed: AtomicBool,
 }
 
@@ -89,7 +90,7 @@ impl DataFiles {
     pub(crate) fn new(disk: Arc<dyn Disk>, root: PathBuf, superblock: Arc<Superblock>) -> Self {
         Self {
             groups: Groups::new(disk.clone(), root),
-            next_id: Mutex::new(superblock.get(|now| now.unused_ids)),
+            next_id: Mutex::new(Some(superblock.get(|now| now.unused_ids))),
             changed: AtomicBool::new(false),
             disk,
             superblock,
@@ -99,7 +100,7 @@ impl DataFiles {
     /// An id that was never used, from 256 up. No file exists until it is written.
     pub fn allocate(&self) -> Result<FileId> {
         let mut next = self.next_id.lock();
-        self.superblock.require_open()?;
+        let next = next.as_mut().ok_or(StoreError::Closed)?;
         if *next >= self.superblock.get(|now| now.unused_ids) {
             let limit = next.saturating_add(ID_BATCH);
             self.superblock.update(|now| now.unused_ids = limit)?;
@@ -344,7 +345,7 @@ impl DataFiles {
             let synced = self.sync_all();
             synced.inspect_err(|_| self.superblock.note_failure())?;
         }
-        Ok(*self.next_id.lock())
+        self.next_id.lock().take().ok_or(StoreError::Closed)
     }
 
     fn change<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {

@@ -1,8 +1,9 @@
 //! One open sled database, with sled's weak points covered.
 //!
 //! sled's `flush` is not durable, its lock outlives its drop, damage can make it panic, and it
-//! answers a damaged log by silently going back in time. So every call catches panics, syncs are
-//! our own, and each sync leaves a count outside sled that the rows must have caught up with.
+//! answers a damaged log by silently going back in time, for all rows or for some. So every call
+//! catches panics, syncs are our own, each sync leaves a count outside sled that the rows must
+//! have caught up with, and each change is preceded by the digests that the rows may then have.
 
 use crate::Disk;
 use crate::error::IoResult;
@@ -20,8 +21,9 @@ use std::time::{Duration, Instant};
 
 const CACHE_BYTES: u64 = 16 << 20;
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
-/// Names the count of syncs: as a tree, as its key, and as a file beside sled's own.
+/// Names the count of syncs: as a key of the marks, and as a file beside sled's own.
 const SYNCS: &str = "syncs";
+const DIGESTS: &str = "digests";
 
 pub type Row = (sled::IVec, sled::IVec);
 
@@ -38,7 +40,8 @@ pub struct Database {
 
 struct Trees {
     rows: sled::Db,
-    syncs: sled::Tree,
+    /// What the rows are checked against.
+    marks: sled::Tree,
 }
 
 #[derive(Default)]
@@ -103,8 +106,8 @@ impl Database {
         let trees = guarded(|| {
             let config = sled::Config::new().path(folder).flush_every_ms(None);
             let rows = config.cache_capacity(CACHE_BYTES).open()?;
-            let syncs = rows.open_tree(SYNCS)?;
-            Ok(Trees { rows, syncs })
+            let marks = rows.open_tree("marks")?;
+            Ok(Trees { rows, marks })
         });
         let database = Self {
             trees: Some(trees.inspect_err(|_| wait_for_release(folder))?),
@@ -114,7 +117,7 @@ impl Database {
             failed: AtomicBool::new(false),
             synced: Mutex::default(),
         };
-        let stored = database.call(|trees| trees.syncs.get(SYNCS))?;
+        let stored = database.call(|trees| trees.marks.get(SYNCS))?;
         let count = stored.and_then(|bytes| bytes.as_ref().try_into().ok());
         let count = count.map_or(0, u64::from_le_bytes);
         let noted = fs::read(folder.join(SYNCS)).ok();
@@ -123,7 +126,13 @@ impl Database {
             return Err(io::Error::other("rows that had been synced are gone"));
         }
         database.synced.lock().count = count;
-        database.digest.store(database.read_digest()?, SeqCst);
+        let digest = database.read_digest()?;
+        let allowed = database.call(|trees| trees.marks.get(DIGESTS))?;
+        let allowed = allowed.as_deref().unwrap_or(&[0; 8]).as_chunks().0;
+        if !allowed.contains(&digest.to_le_bytes()) {
+            return Err(io::Error::other("its rows do not match their digest"));
+        }
+        database.digest.store(digest, SeqCst);
         Ok(database)
     }
 
@@ -160,15 +169,27 @@ impl Database {
         })
     }
 
-    /// Stores a row, or deletes it.
+    /// Stores a row, or deletes it. One call at a time.
     pub fn set(&self, key: &[u8], value: Option<&[u8]>) -> io::Result<()> {
-        let old = self.call(|trees| match value {
-            Some(value) => trees.rows.insert(key, value),
-            None => trees.rows.remove(key),
-        })?;
         let digest = |value: Option<&[u8]>| value.map_or(0, |value| row_digest(key, value));
-        let change = digest(value).wrapping_sub(digest(old.as_deref()));
-        self.digest.fetch_add(change, SeqCst);
+        let old = self.call(|trees| trees.rows.get(key))?;
+        if old.as_deref() == value {
+            return Ok(());
+        }
+        let before = self.digest.load(SeqCst);
+        let after = before
+            .wrapping_sub(digest(old.as_deref()))
+            .wrapping_add(digest(value));
+        // sled recovers a prefix of its log, which may end between these two writes.
+        let digests = [before, after].map(u64::to_le_bytes);
+        self.call(|trees| {
+            trees.marks.insert(DIGESTS, digests.as_flattened())?;
+            match value {
+                Some(value) => trees.rows.insert(key, value),
+                None => trees.rows.remove(key),
+            }
+        })?;
+        self.digest.store(after, SeqCst);
         self.changed.store(true, SeqCst);
         Ok(())
     }
@@ -189,7 +210,7 @@ impl Database {
         let count = synced.count.to_le_bytes();
         disk.allow_index(crate::IndexChange::Write)?;
         self.call(|trees| {
-            trees.syncs.insert(SYNCS, &count)?;
+            trees.marks.insert(SYNCS, &count)?;
             trees.rows.flush()
         })?;
         let present: HashSet<_> = files(&self.folder)?.into_iter().collect();

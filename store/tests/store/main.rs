@@ -1,0 +1,9 @@
+//! Tests of the store through its public interface, over real directories.
+
+mod crashes;
+mod data;
+mod extents;
+mod index;
+mod journal;
+mod rig;
+mod superblock;
