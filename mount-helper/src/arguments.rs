@@ -97,8 +97,5 @@ pub fn enter_namespace(namespace: &Path) -> io::Result<()> {
         Some(pid) => File::open(format!("/proc/{pid}/ns/mnt"))?,
         None => File::open(namespace)?,
     };
-    Ok(move_into_link_name_space(
-        file.as_fd(),
-        Some(LinkNameSpaceType::Mount),
-    )?)
+    Ok(move_into_link_name_space(file.as_fd(), Some(LinkNameSpaceType::Mount))?)
 }

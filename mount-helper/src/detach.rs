@@ -59,12 +59,8 @@ pub fn fork_daemon() -> io::Result<Forked> {
     }
     let status = waitpid(Some(daemon), WaitOptions::empty())?;
     match status.and_then(|(_, status)| status.exit_status()) {
-        Some(code @ 1..) => Ok(Forked::Helper {
-            exit_code: code as u8,
-        }),
-        _ => Err(io::Error::other(
-            "the daemon died before the mount answered",
-        )),
+        Some(code @ 1..) => Ok(Forked::Helper { exit_code: code as u8 }),
+        _ => Err(io::Error::other("the daemon died before the mount answered")),
     }
 }
 
@@ -88,11 +84,5 @@ fn close_inherited_descriptors() -> io::Result<()> {
 /// Raises the soft limit on open descriptors to the hard one.
 pub fn raise_descriptor_limit() -> io::Result<()> {
     let maximum = getrlimit(Resource::Nofile).maximum;
-    Ok(setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    )?)
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
 }

@@ -15,11 +15,7 @@ const NAMES: [(MountFlags, &str, Option<&str>); 11] = [
     (MountFlags::DIRSYNC, "dirsync", None),
     (MountFlags::NOATIME, "noatime", Some("atime")),
     (MountFlags::NODIRATIME, "nodiratime", Some("diratime")),
-    (
-        MountFlags::STRICTATIME,
-        "strictatime",
-        Some("nostrictatime"),
-    ),
+    (MountFlags::STRICTATIME, "strictatime", Some("nostrictatime")),
     (MountFlags::LAZYTIME, "lazytime", Some("nolazytime")),
     (MountFlags::NOSYMFOLLOW, "nosymfollow", Some("symfollow")),
 ];
@@ -56,9 +52,7 @@ impl KernelFlags {
             "owner" | "group" => self.0.insert(UNTRUSTED),
             "relatime" => self.0.remove(MountFlags::NOATIME | MountFlags::STRICTATIME),
             _ => {
-                let named = NAMES
-                    .iter()
-                    .find(|(_, on, off)| word == *on || Some(word) == *off);
+                let named = NAMES.iter().find(|(_, on, off)| word == *on || Some(word) == *off);
                 let Some((flag, on, _)) = named else {
                     return false;
                 };
@@ -95,11 +89,7 @@ impl KernelFlags {
     /// Gives the mount at `mountpoint` exactly these flags.
     pub fn remount(self, mountpoint: &Path) -> io::Result<()> {
         // Unless some atime flag is given, the kernel keeps the old ones.
-        Ok(mount_remount(
-            mountpoint,
-            self.0 | MountFlags::RELATIME,
-            "",
-        )?)
+        Ok(mount_remount(mountpoint, self.0 | MountFlags::RELATIME, "")?)
     }
 }
 
@@ -108,10 +98,7 @@ mod tests {
     use super::*;
 
     fn words(list: &str) -> String {
-        KernelFlags::default()
-            .with(list.split(','))
-            .words()
-            .join(",")
+        KernelFlags::default().with(list.split(',')).words().join(",")
     }
 
     #[test]

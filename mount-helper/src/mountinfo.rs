@@ -36,9 +36,7 @@ impl Mount {
 
     /// The user who made it, if it is a FUSE mount.
     pub fn fuse_owner(&self) -> Option<u32> {
-        self.options
-            .iter()
-            .find_map(|word| word.strip_prefix("user_id=")?.parse().ok())
+        self.options.iter().find_map(|word| word.strip_prefix("user_id=")?.parse().ok())
     }
 
     /// Whether it is a FUSE mount that only its owner may enter.
@@ -49,16 +47,7 @@ impl Mount {
     fn parse(line: &[u8]) -> Option<Mount> {
         let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
         let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let [
-            id,
-            parent,
-            device,
-            root,
-            mountpoint,
-            mount_options,
-            rest @ ..,
-        ] = &fields[..]
-        else {
+        let [id, parent, device, root, mountpoint, mount_options, rest @ ..] = &fields[..] else {
             return None;
         };
         let separator = rest.iter().position(|field| *field == b"-")?;
@@ -89,11 +78,7 @@ impl MountTable {
     }
 
     fn parse(text: &[u8]) -> Self {
-        MountTable(
-            text.split(|byte| *byte == b'\n')
-                .filter_map(Mount::parse)
-                .collect(),
-        )
+        MountTable(text.split(|byte| *byte == b'\n').filter_map(Mount::parse).collect())
     }
 
     /// Every mount, hidden ones included.
@@ -103,10 +88,8 @@ impl MountTable {
 
     /// The mount that a path without symlinks lies in.
     pub fn containing(&self, path: &Path) -> Option<&Mount> {
-        let on_the_way: Vec<&Mount> = self
-            .iter()
-            .filter(|mount| path.starts_with(&mount.mountpoint))
-            .collect();
+        let on_the_way: Vec<&Mount> =
+            self.iter().filter(|mount| path.starts_with(&mount.mountpoint)).collect();
         let is_top = |mount: &Mount| {
             mount.id == mount.parent || on_the_way.iter().all(|other| other.id != mount.parent)
         };
@@ -125,8 +108,7 @@ impl MountTable {
 
     /// The visible mount whose mount point is exactly `mountpoint`.
     pub fn at(&self, mountpoint: &Path) -> Option<&Mount> {
-        self.containing(mountpoint)
-            .filter(|mount| mount.mountpoint == mountpoint)
+        self.containing(mountpoint).filter(|mount| mount.mountpoint == mountpoint)
     }
 }
 
@@ -135,13 +117,7 @@ pub(crate) fn unescape(mut field: &[u8]) -> OsString {
     let mut bytes = Vec::with_capacity(field.len());
     loop {
         field = match field {
-            [
-                b'\\',
-                a @ b'0'..=b'3',
-                b @ b'0'..=b'7',
-                c @ b'0'..=b'7',
-                rest @ ..,
-            ] => {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
                 bytes.push((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'));
                 rest
             }

@@ -67,9 +67,7 @@ impl OptionList {
             }
         }
         if sorted.remount {
-            sorted
-                .own
-                .retain(|(key, _)| !ECHOED_ON_REMOUNT.contains(&key.as_str()));
+            sorted.own.retain(|(key, _)| !ECHOED_ON_REMOUNT.contains(&key.as_str()));
         }
         Ok(sorted)
     }
@@ -112,10 +110,7 @@ fn split(list: &OsStr) -> Result<Vec<&OsStr>, OptionListError> {
         *byte == b',' && !quoted
     };
     let items = list.as_bytes().split(is_separator);
-    let items = items
-        .filter(|item| !item.is_empty())
-        .map(OsStr::from_bytes)
-        .collect();
+    let items = items.filter(|item| !item.is_empty()).map(OsStr::from_bytes).collect();
     if quoted {
         return Err(OptionListError(list.to_owned()));
     }
@@ -135,13 +130,7 @@ mod tests {
         let list = parse("rw,cache=/ssd,,nofail,_netdev,x-systemd.automount,exclusive,noatime");
         assert_eq!(list.flags, ["rw", "noatime"]);
         assert_eq!(list.annotations, ["_netdev", "x-systemd.automount"]);
-        assert_eq!(
-            list.own,
-            [
-                ("cache".into(), Some("/ssd".into())),
-                ("exclusive".into(), None)
-            ]
-        );
+        assert_eq!(list.own, [("cache".into(), Some("/ssd".into())), ("exclusive".into(), None)]);
     }
 
     #[test]

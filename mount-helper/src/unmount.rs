@@ -9,12 +9,8 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 /// Absolute paths come first, since mount(8) may give a helper no `PATH`.
-const FUSERMOUNT: [&str; 4] = [
-    "/usr/bin/fusermount3",
-    "/bin/fusermount3",
-    "fusermount3",
-    "fusermount",
-];
+const FUSERMOUNT: [&str; 4] =
+    ["/usr/bin/fusermount3", "/bin/fusermount3", "fusermount3", "fusermount"];
 
 /// How hard to try. By default a mount that is in use stays.
 #[derive(Debug, Clone, Copy, Default)]

@@ -21,17 +21,12 @@ impl Utab {
     /// The system's table, for the helper `umount.{helper}`.
     pub fn of_helper(helper: &str) -> Self {
         let path = std::env::var_os("LIBMOUNT_UTAB").unwrap_or_else(|| "/run/mount/utab".into());
-        Utab {
-            path: path.into(),
-            helper_option: format!("helper={helper}"),
-        }
+        Utab { path: path.into(), helper_option: format!("helper={helper}") }
     }
 
     /// Records a mount, in place of any entry that an earlier one left.
     pub fn record(&self, source: &Path, target: &Path, annotations: &[String]) -> io::Result<()> {
-        let options = [annotations, std::slice::from_ref(&self.helper_option)]
-            .concat()
-            .join(",");
+        let options = [annotations, std::slice::from_ref(&self.helper_option)].concat().join(",");
         let entry = [
             &b"SRC="[..],
             &escape(source.as_os_str()),
@@ -58,11 +53,8 @@ impl Utab {
         if let Some(folder) = self.path.parent() {
             fs::create_dir_all(folder)?;
         }
-        let lock = File::options()
-            .create(true)
-            .append(true)
-            .mode(0o600)
-            .open(self.sibling(".lock"))?;
+        let lock =
+            File::options().create(true).append(true).mode(0o600).open(self.sibling(".lock"))?;
         lock.lock()?;
         Ok(lock)
     }
@@ -73,9 +65,7 @@ impl Utab {
             outcome => outcome?,
         };
         let lines = old.split_inclusive(|byte| *byte == b'\n');
-        let mut kept: Vec<&[u8]> = lines
-            .filter(|line| !self.is_entry_for(line, target))
-            .collect();
+        let mut kept: Vec<&[u8]> = lines.filter(|line| !self.is_entry_for(line, target)).collect();
         kept.push(entry);
         let new = kept.concat();
         if new == old {
@@ -90,9 +80,7 @@ impl Utab {
     fn is_entry_for(&self, line: &[u8], target: &Path) -> bool {
         let field = |name: &[u8]| {
             let mut fields = line.trim_ascii_end().split(|byte| *byte == b' ');
-            fields
-                .find_map(|field| field.strip_prefix(name))
-                .unwrap_or_default()
+            fields.find_map(|field| field.strip_prefix(name)).unwrap_or_default()
         };
         let mut options = field(b"OPTS=").split(|byte| *byte == b',');
         unescape(field(b"TARGET=")) == target.as_os_str()
@@ -121,22 +109,15 @@ mod tests {
     #[test]
     fn entries_come_and_go_without_disturbing_others() {
         let folder = tempfile::tempdir().unwrap();
-        let utab = Utab {
-            path: folder.path().join("utab"),
-            helper_option: "helper=x".into(),
-        };
+        let utab = Utab { path: folder.path().join("utab"), helper_option: "helper=x".into() };
         let foreign = "SRC=host:/ TARGET=/no\\040where ROOT=/ OPTS=_netdev\n";
         fs::write(&utab.path, foreign).unwrap();
         let target = Path::new("/no where");
 
         utab.record(Path::new("/old"), target, &[]).unwrap();
-        utab.record(Path::new("/slow"), target, &["_netdev".into()])
-            .unwrap();
+        utab.record(Path::new("/slow"), target, &["_netdev".into()]).unwrap();
         let ours = "SRC=/slow TARGET=/no\\040where ROOT=/ OPTS=_netdev,helper=x\n";
-        assert_eq!(
-            fs::read_to_string(&utab.path).unwrap(),
-            [foreign, ours].concat()
-        );
+        assert_eq!(fs::read_to_string(&utab.path).unwrap(), [foreign, ours].concat());
 
         utab.forget(target).unwrap();
         assert_eq!(fs::read_to_string(&utab.path).unwrap(), foreign);

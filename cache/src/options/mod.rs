@@ -22,20 +22,13 @@ pub enum OptionError {
     Unknown { name: String, nearest: &'static str },
     /// The value is not one that the option takes.
     #[error("bad value '{}' for option '{name}': {advice}", .value.escape_debug())]
-    BadValue {
-        name: &'static str,
-        value: String,
-        advice: String,
-    },
+    BadValue { name: &'static str, value: String, advice: String },
     /// The option was given without a value.
     #[error("option '{name}' needs a value, as in {usage}")]
     MissingValue { name: &'static str, usage: String },
     /// The option makes sense only beside another.
     #[error("option '{name}' needs {needs}")]
-    Needs {
-        name: &'static str,
-        needs: &'static str,
-    },
+    Needs { name: &'static str, needs: &'static str },
     /// The option is fixed for the life of a mount.
     #[error(
         "option '{name}' cannot change on a live mount; unmount, then mount with the new value"
@@ -98,9 +91,7 @@ impl Options {
 
     /// Checks that a mount running with `self` can switch to `new`.
     pub fn check_live_change(&self, new: &Options) -> Result<(), OptionError> {
-        let fixed = Self::TABLE
-            .iter()
-            .find(|spec| !spec.live && spec.differs(self, new));
+        let fixed = Self::TABLE.iter().find(|spec| !spec.live && spec.differs(self, new));
         match fixed {
             Some(spec) => Err(OptionError::NotLive { name: spec.name }),
             None => new.validate(),

@@ -17,14 +17,8 @@ pub(super) const MIB: u64 = 1 << 20;
 pub(super) const MOST_BYTES: u64 = 1 << 60;
 const MOST_MS: u64 = 36_500 * 86_400_000;
 
-const SIZE_UNITS: [(&str, u64); 6] = [
-    ("P", 1 << 50),
-    ("T", 1 << 40),
-    ("G", 1 << 30),
-    ("M", MIB),
-    ("K", KIB),
-    ("", 1),
-];
+const SIZE_UNITS: [(&str, u64); 6] =
+    [("P", 1 << 50), ("T", 1 << 40), ("G", 1 << 30), ("M", MIB), ("K", KIB), ("", 1)];
 
 /// Space on a disk, absolute or as a share of it.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -122,10 +116,7 @@ impl<T: Choice> Syntax<T> for Word {
         found.copied().ok_or_else(|| {
             let words = words::<T>();
             let nearest = nearest(&given, words.iter().copied());
-            format!(
-                "the nearest valid one is '{nearest}' (of {})",
-                words.join(", ")
-            )
+            format!("the nearest valid one is '{nearest}' (of {})", words.join(", "))
         })
     }
 
@@ -174,9 +165,7 @@ impl Syntax<u64> for Size {
                 Some(prefix) => prefix,
                 None => unit.strip_suffix('b').unwrap_or(unit),
             };
-            let known = SIZE_UNITS
-                .iter()
-                .find(|(name, _)| name.eq_ignore_ascii_case(prefix));
+            let known = SIZE_UNITS.iter().find(|(name, _)| name.eq_ignore_ascii_case(prefix));
             known.map(|(_, scale)| *scale)
         })
         .ok_or("write a size such as 4096, 256K, 10G or 1.5T")?;
@@ -209,15 +198,8 @@ impl Syntax<u64> for PowerOfTwo {
         if above == bytes {
             return Ok(bytes);
         }
-        let nearest = if above - bytes < bytes - above / 2 {
-            above
-        } else {
-            above / 2
-        };
-        Err(format!(
-            "the nearest power of two is {}",
-            short_size(nearest)
-        ))
+        let nearest = if above - bytes < bytes - above / 2 { above } else { above / 2 };
+        Err(format!("the nearest power of two is {}", short_size(nearest)))
     }
 
     fn show(&self, value: &u64) -> String {
@@ -308,9 +290,7 @@ pub(super) fn nearest(given: &str, candidates: impl Iterator<Item = &'static str
         strsim::jaro_winkler(&given, candidate)
             + strsim::normalized_damerau_levenshtein(&given, candidate)
     };
-    candidates
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-        .unwrap_or_default()
+    candidates.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
 }
 
 fn lowercase(text: &OsStr) -> String {
@@ -330,11 +310,7 @@ fn scaled(text: &str, scale_of: impl Fn(&str) -> Option<u64>) -> Option<u64> {
 
 /// A size in the largest unit that divides it.
 fn short_size(bytes: u64) -> String {
-    let exact = SIZE_UNITS
-        .iter()
-        .find(|(_, scale)| bytes >= *scale && bytes.is_multiple_of(*scale));
-    exact.map_or_else(
-        || "0".into(),
-        |(unit, scale)| format!("{}{unit}", bytes / scale),
-    )
+    let exact =
+        SIZE_UNITS.iter().find(|(_, scale)| bytes >= *scale && bytes.is_multiple_of(*scale));
+    exact.map_or_else(|| "0".into(), |(unit, scale)| format!("{}{unit}", bytes / scale))
 }

@@ -72,10 +72,7 @@ impl OptionSpec {
     ) -> Result<(), OptionError> {
         let text = value
             .or(self.is_switch().then_some(OsStr::new("on")))
-            .ok_or_else(|| OptionError::MissingValue {
-                name: self.name,
-                usage: self.usage(),
-            })?;
+            .ok_or_else(|| OptionError::MissingValue { name: self.name, usage: self.usage() })?;
         (self.parse)(options, text).map_err(|advice| self.refuse(text, advice))
     }
 

@@ -38,17 +38,10 @@ fn sizes_are_in_powers_of_1024() {
 
 #[test]
 fn times_are_seconds_unless_they_have_a_unit() {
-    for (text, ms) in [
-        ("30", 30_000),
-        ("500ms", 500),
-        ("0.25", 250),
-        ("5M", 300_000),
-        ("1d", 86_400_000),
-    ] {
-        assert_eq!(
-            parse(&format!("ttl={text}")).unwrap().ttl,
-            Duration::from_millis(ms)
-        );
+    for (text, ms) in
+        [("30", 30_000), ("500ms", 500), ("0.25", 250), ("5M", 300_000), ("1d", 86_400_000)]
+    {
+        assert_eq!(parse(&format!("ttl={text}")).unwrap().ttl, Duration::from_millis(ms));
     }
     assert_eq!(parse("ttl=Forever").unwrap().ttl, Duration::MAX);
 }
@@ -56,14 +49,8 @@ fn times_are_seconds_unless_they_have_a_unit() {
 #[test]
 fn words_ignore_case_and_hyphens() {
     assert_eq!(parse("mode=Write-Back").unwrap().mode, Mode::Writeback);
-    assert_eq!(
-        parse("policy=S3-FIFO").unwrap().get("policy").unwrap(),
-        "s3fifo"
-    );
-    assert_eq!(
-        parse("policy=cleaner").unwrap(),
-        parse("mode=cleaner").unwrap()
-    );
+    assert_eq!(parse("policy=S3-FIFO").unwrap().get("policy").unwrap(), "s3fifo");
+    assert_eq!(parse("policy=cleaner").unwrap(), parse("mode=cleaner").unwrap());
 }
 
 #[test]
@@ -85,44 +72,20 @@ fn a_refusal_names_the_mistake_and_the_nearest_valid_form() {
         ("gc_percent=91", "'91'", "90"),
         ("ttl", "'ttl'", "ttl=TIME"),
         ("passthrough", "'passthrough'", "'ro'"),
-        (
-            "writeback_cache,exclusive",
-            "'writeback_cache'",
-            "mode=writeback",
-        ),
+        ("writeback_cache,exclusive", "'writeback_cache'", "mode=writeback"),
     ] {
         let message = refusal(text);
-        assert!(
-            message.contains(mistake) && message.contains(nearest),
-            "{message}"
-        );
+        assert!(message.contains(mistake) && message.contains(nearest), "{message}");
     }
 }
 
 #[test]
 fn malformed_numbers_are_refused() {
-    for value in [
-        "",
-        "-1",
-        ".",
-        "1..2",
-        "1e3",
-        "nan%",
-        "101%",
-        "0",
-        "10X",
-        "10ib",
-        "99999999999P",
-    ] {
+    for value in ["", "-1", ".", "1..2", "1e3", "nan%", "101%", "0", "10X", "10ib", "99999999999P"]
+    {
         assert!(refusal(&format!("size={value}")).contains("bad value"));
     }
-    for text in [
-        "origin_timeout=0",
-        "origin_timeout=forever",
-        "ttl=-1",
-        "assoc=0",
-        "cache=",
-    ] {
+    for text in ["origin_timeout=0", "origin_timeout=forever", "ttl=-1", "assoc=0", "cache="] {
         assert!(refusal(text).contains("bad value"));
     }
 }

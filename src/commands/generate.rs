@@ -1,0 +1,132 @@
+//! `fcache generate`: man pages and shell completions, from the definitions of
+//! the commands and the table of options.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::{Command, CommandFactory, ValueHint};
+use clap_complete::Shell;
+use clap_mangen::Man;
+use clap_mangen::roff::{Inline, Roff, bold, roman};
+use fcache_cache::{Options, printable};
+
+use crate::cli::{Fcache, MountHelper, UmountHelper};
+
+const COMPLETIONS: [(Shell, &str); 3] = [
+    (Shell::Bash, "bash-completion/completions/fcache"),
+    (Shell::Zsh, "zsh/vendor-completions/_fcache"),
+    (Shell::Fish, "fish/vendor_completions.d/fcache.fish"),
+];
+
+const SYNTAX: &str = "Sizes are bytes, or carry a unit in powers of 1024: `256K`, `10GiB`, \
+    `1.5t`. Times are seconds, or carry a unit: `500ms`, `5m`, `1d`. A switch turns off with `no` \
+    in front of its name. Generic flags such as `ro`, `noatime` and `nofail` are described in \
+    mount(8). Live options change with `fcache set` or `mount -o remount`.";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A folder laid out like /usr/share
+    #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
+    share: PathBuf,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mut fcache = Fcache::command().disable_help_subcommand(true);
+    fcache.build();
+    let programs = [fcache.clone(), MountHelper::command(), UmountHelper::command()];
+    for command in programs.iter().chain(fcache.get_subcommands()) {
+        let name = command.get_display_name().unwrap_or(command.get_name());
+        write(&args.share.join(format!("man/man8/{name}.8")), &page(command, name)?)?;
+    }
+    for (shell, path) in COMPLETIONS {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut Fcache::command(), "fcache", &mut script);
+        write(&args.share.join(path), &script)?;
+    }
+    Ok(())
+}
+
+fn write(path: &Path, content: &[u8]) -> Result<()> {
+    let folder = path.parent().map_or(Ok(()), fs::create_dir_all);
+    let written = folder.and_then(|()| fs::write(path, content));
+    written.with_context(|| format!("cannot write {}", printable(path)))
+}
+
+fn page(command: &Command, name: &str) -> Result<Vec<u8>> {
+    let man = Man::new(command.clone())
+        .title(name.to_uppercase())
+        .section("8")
+        .date("\"\"")
+        .source(concat!("fcache ", env!("CARGO_PKG_VERSION")))
+        .manual("System Administration");
+    let mut page = Vec::new();
+    man.render_title(&mut page)?;
+    man.render_name_section(&mut page)?;
+    man.render_synopsis_section(&mut page)?;
+    man.render_description_section(&mut page)?;
+    man.render_options_section(&mut page)?;
+    if command.has_subcommands() {
+        man.render_subcommands_section(&mut page)?;
+    }
+
+    let mut roff = Roff::new();
+    if command.get_arguments().any(|argument| argument.get_id() == "options") {
+        mount_options(&mut roff);
+    }
+    roff.control("SH", ["EXAMPLES"]).control("nf", []);
+    let examples = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+    for line in examples.lines().skip(1) {
+        roff.text([roman(line.trim())]);
+    }
+    let others = ["fcache", "mount.fcache", "umount.fcache", "mount"].into_iter();
+    let others: Vec<_> =
+        others.filter(|other| *other != name).map(|other| format!("`{other}`(8)")).collect();
+    roff.control("fi", []).control("SH", ["SEE ALSO"]).text(marked_up(&others.join(", ")));
+    roff.to_writer(&mut page)?;
+    Ok(page)
+}
+
+fn mount_options(roff: &mut Roff) {
+    roff.control("SH", ["MOUNT OPTIONS"]).text(marked_up(SYNTAX));
+    for spec in Options::TABLE {
+        let live = if spec.live { " Live." } else { "" };
+        let meaning = format!("{} Default: {}.{live}", spec.help(), spec.default_text());
+        roff.control("TP", []).text([bold(spec.usage())]).text(marked_up(&meaning));
+    }
+}
+
+/// What is between backticks comes out bold.
+fn marked_up(text: &str) -> Vec<Inline> {
+    let styles = [roman, bold].into_iter().cycle();
+    text.split('`').zip(styles).map(|(part, style): (&str, fn(_) -> Inline)| style(part)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_helpers_man_page_has_every_option() {
+        let share = tempfile::tempdir().unwrap();
+        run(Args { share: share.path().into() }).unwrap();
+        assert!(share.path().join("man/man8/fcache.8").exists());
+        let page = fs::read_to_string(share.path().join("man/man8/mount.fcache.8")).unwrap();
+        assert!(Options::TABLE.iter().all(|spec| page.contains(spec.name)));
+    }
+
+    #[test]
+    fn the_manual_lists_the_options_as_they_are_declared() {
+        let row = |spec: &fcache_cache::OptionSpec| {
+            let (usage, live) =
+                (spec.usage().replace('|', "\\|"), if spec.live { "yes" } else { "" });
+            format!("| `{usage}` | {} | {live} | {} |\n", spec.default_text(), spec.help())
+        };
+        let table: String = Options::TABLE.iter().map(row).collect();
+        let manual = include_str!("../../docs/options.md");
+        assert!(
+            manual.contains(&format!("---|\n{table}\n")),
+            "put this in docs/options.md:\n{table}"
+        );
+    }
+}

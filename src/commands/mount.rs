@@ -1,0 +1,142 @@
+//! `fcache mount` and `mount.fcache`. Everything that can be checked without
+//! opening the cache is checked before the fork.
+
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+use fcache_cache::{OptionError, Options, printable};
+use fcache_mount_helper::{
+    Exit, Forked, KernelFlags, MountArguments, MountTable, OptionList, enter_namespace, fork_daemon,
+};
+use rustix::process::geteuid;
+
+use crate::control::{Connection, Place, Request};
+use crate::daemon::{self, Plan};
+use crate::output;
+
+/// An error with the exit code that mount(8) expects for it.
+struct Failure(Exit, anyhow::Error);
+
+impl From<anyhow::Error> for Failure {
+    fn from(error: anyhow::Error) -> Self {
+        Failure(Exit::Failure, error)
+    }
+}
+
+pub fn run(arguments: MountArguments) -> ExitCode {
+    mount(&arguments).unwrap_or_else(|Failure(exit, error)| {
+        output::complain(&error);
+        exit.into()
+    })
+}
+
+fn mount(arguments: &MountArguments) -> Result<ExitCode, Failure> {
+    let (list, options) = read_options(arguments).map_err(|error| Failure(Exit::Usage, error))?;
+    if let Some(namespace) = &arguments.namespace {
+        enter_namespace(namespace)
+            .with_context(|| format!("cannot enter the namespace {}", printable(namespace)))?;
+    }
+    if list.remount {
+        remount(arguments, &list)?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    let plan = Plan::new(arguments, &list, options)?;
+    if arguments.verbose {
+        output::print(format_args!(
+            "{} {} at {} with the cache {}, mode={}",
+            if arguments.fake { "would mount" } else { "mounting" },
+            printable(&plan.origin),
+            printable(&plan.mountpoint),
+            printable(plan.cache()),
+            plan.options.mode,
+        ))?;
+    }
+    if arguments.fake {
+        return Ok(ExitCode::SUCCESS);
+    }
+    let forked = (!plan.options.foreground).then(fork_daemon).transpose();
+    let readiness = match forked.map_err(|error| Failure(Exit::System, error.into()))? {
+        Some(Forked::Helper { exit_code }) => return Ok(exit_code.into()),
+        Some(Forked::Daemon(readiness)) => Some(readiness),
+        None => None,
+    };
+    daemon::run(plan, readiness)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// The list that comes back is without the unknown options that `-s` forgives.
+fn read_options(arguments: &MountArguments) -> Result<(OptionList, Options)> {
+    let mut list = OptionList::parse(&arguments.options)?;
+    let mut options = Options::default();
+    for (key, value) in std::mem::take(&mut list.own) {
+        match options.set(&key, value.as_deref()) {
+            Ok(()) => list.own.push((key, value)),
+            Err(OptionError::Unknown { .. }) if arguments.sloppy => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    options.read_only = list.flags_over(KernelFlags::default()).is_read_only();
+    // A remount names only some options; the daemon validates the whole.
+    if !list.remount {
+        options.validate()?;
+    }
+    Ok((list, options))
+}
+
+/// Changes live options in the daemon and generic flags in the kernel, or neither.
+fn remount(arguments: &MountArguments, list: &OptionList) -> Result<()> {
+    let table = MountTable::read()?;
+    let mount = Place::find_in(&table, &arguments.mountpoint)?.mount;
+    let old = mount.flags();
+    // mount(8) states every flag that is to stay, always with `ro` or `rw` among them.
+    let is_complete = list.flags.iter().any(|word| word == "ro" || word == "rw");
+    let under_origin = table.containing(&mount.source).filter(|_| mount.fuse_owner() == Some(0));
+    let new = list.flags_over(match is_complete {
+        true => under_origin.unwrap_or(&mount).flags().distrust(),
+        false => old,
+    });
+    ensure!(new == old || geteuid().is_root(), "only root can change the generic flags of a mount");
+
+    let tell_daemon = |check_only| {
+        let changes = list.own.clone();
+        let request = Request::Set { changes, read_only: Some(new.is_read_only()), check_only };
+        Connection::to_mount(&mount)?.call::<()>(&request, drop)
+    };
+    tell_daemon(true)?;
+    if arguments.fake {
+        return Ok(());
+    }
+    if new != old {
+        new.remount(&mount.mountpoint)
+            .with_context(|| format!("cannot remount {}", printable(&mount.mountpoint)))?;
+    }
+    tell_daemon(false).inspect_err(|_| {
+        // The daemon's refusal is the error to report.
+        let _ = old.remount(&mount.mountpoint);
+    })
+}
+
+/// The table of options, for `--help`.
+pub fn options_help() -> String {
+    let mut text = String::from("Mount options, besides generic ones such as ro and nofail:\n");
+    for spec in Options::TABLE {
+        let live = if spec.live { "; live" } else { "" };
+        text += &format!("  {}\n", spec.usage());
+        let paragraph = format!("{} [default: {}{live}]", spec.help(), spec.default_text());
+        for line in wrap(&paragraph.replace('`', ""), 70) {
+            text += &format!("          {line}\n");
+        }
+    }
+    text
+}
+
+fn wrap(paragraph: &str, width: usize) -> Vec<String> {
+    let mut lines: Vec<String> = Vec::new();
+    for word in paragraph.split_whitespace() {
+        match lines.last_mut() {
+            Some(line) if line.len() + word.len() < width => *line += &format!(" {word}"),
+            _ => lines.push(word.into()),
+        }
+    }
+    lines
+}

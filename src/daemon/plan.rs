@@ -1,0 +1,243 @@
+//! From what the user asked for to what will be mounted: paths resolved,
+//! defaults chosen, and impossible arrangements refused. Making a plan changes
+//! nothing on any disk.
+
+use std::fs::{self, DirBuilder};
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use fcache_cache::{Mode, Options, printable};
+use fcache_mount_helper::{KernelFlags, Mount, MountArguments, MountTable, OptionList};
+use rustix::fs::{Access, access, statfs};
+use rustix::io::Errno;
+use rustix::process::geteuid;
+
+use crate::control::{Place, is_fcache};
+use crate::settings;
+
+const SYSTEM_CACHES: &str = "/var/cache/fcache";
+
+/// A mount that passed every check that needs no open cache. Its paths are
+/// absolute and free of symlinks.
+pub struct Plan {
+    pub origin: PathBuf,
+    pub mountpoint: PathBuf,
+    /// With `cache` and `allow_other` filled in.
+    pub options: Options,
+    pub(super) flags: KernelFlags,
+    /// What goes into utab; `None` if the mount gets no entry.
+    pub(super) annotations: Option<Vec<String>>,
+    pub(super) cache_is_default: bool,
+    pub(super) replaces_dead_mount: bool,
+}
+
+impl Plan {
+    pub fn new(
+        arguments: &MountArguments,
+        list: &OptionList,
+        mut options: Options,
+    ) -> Result<Plan> {
+        let table = MountTable::read()?;
+        let is_root = geteuid().is_root();
+        let origin = existing_directory(&arguments.origin, "the origin")?;
+        let (mountpoint, replaces_dead_mount) = mountpoint(&table, &arguments.mountpoint, &origin)?;
+        if !is_root && !replaces_dead_mount {
+            access(&mountpoint, Access::WRITE_OK)
+                .with_context(|| format!("only root can mount on {}", printable(&mountpoint)))?;
+        }
+        ensure_outside(("origin", &origin), ("mount point", &mountpoint))?;
+        ensure_outside(("mount point", &mountpoint), ("origin", &origin))?;
+
+        let cache_is_default = options.cache.is_none();
+        if cache_is_default {
+            ensure!(options.mode != Mode::Writeback, settings::WRITEBACK_NEEDS_A_NAMED_CACHE);
+            options.cache = Some(default_cache(&origin, is_root)?);
+        }
+        for (role, folder) in [("cache", &mut options.cache), ("meta folder", &mut options.meta)] {
+            let Some(folder) = folder else { continue };
+            *folder = resolve_absent(folder)
+                .with_context(|| format!("the {role} {}", printable(&folder)))?;
+            ensure_outside((role, folder), ("mount point", &mountpoint))?;
+            ensure_outside((role, folder), ("origin", &origin))?;
+            ensure!(
+                folder.is_dir() || !folder.exists(),
+                "the {role} {} is not a directory",
+                printable(&folder)
+            );
+        }
+        if let Some(cache) = options.cache.as_ref().filter(|_| options.mode == Mode::Writeback) {
+            ensure!(
+                cache.exists(),
+                "the cache {} does not exist, and mode=writeback does not create it: it may be on \
+                 a disk that is not mounted and holds unwritten data. Mount that disk, or mkdir it",
+                printable(cache),
+            );
+        }
+        if let Some(log) = &mut options.log {
+            // A link such as /dev/stderr leads to no path when it is a pipe.
+            *log = resolve_absent(log).or_else(|_| std::path::absolute(&log))?;
+            ensure_outside(("log", log), ("mount point", &mountpoint))?;
+        }
+
+        let under_origin = table.containing(&origin);
+        let is_private = under_origin.is_some_and(Mount::is_private_fuse);
+        options.allow_other.get_or_insert(is_root && !is_private);
+        let distrust = under_origin.map(|mount| mount.flags().distrust()).unwrap_or_default();
+        let mut flags = list.flags_over(distrust);
+        if !is_root {
+            flags = flags.with(["nosuid", "nodev"]);
+        }
+        let annotations = (is_root && !arguments.no_mtab).then(|| list.annotations.clone());
+        Ok(Plan {
+            origin,
+            mountpoint,
+            options,
+            flags,
+            annotations,
+            cache_is_default,
+            replaces_dead_mount,
+        })
+    }
+
+    pub fn cache(&self) -> &Path {
+        self.options.cache.as_deref().expect("`new` fills it in")
+    }
+
+    pub(super) fn create_default_cache(&self) -> Result<()> {
+        let created = DirBuilder::new().recursive(true).mode(0o700).create(self.cache());
+        created.with_context(|| {
+            format!("cannot create {}; name a folder with cache=DIR", printable(self.cache()))
+        })
+    }
+}
+
+fn existing_directory(path: &Path, role: &str) -> Result<PathBuf> {
+    let found = path.canonicalize().and_then(|path| Ok((fs::metadata(&path)?, path)));
+    match found {
+        Ok((metadata, path)) if metadata.is_dir() => Ok(path),
+        Ok(_) => bail!("{role} {} is not a directory", printable(path)),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            bail!("{role} {} does not exist", printable(path))
+        }
+        Err(error) => Err(error).context(format!("cannot reach {role} {}", printable(path))),
+    }
+}
+
+/// The mount point, and whether a mount whose daemon died is in the way.
+fn mountpoint(table: &MountTable, path: &Path, origin: &Path) -> Result<(PathBuf, bool)> {
+    let resolved = Place::resolve(table, path).ok();
+    if let Some(mount) = resolved.and_then(|path| table.at(&path)).filter(|mount| is_fcache(mount))
+    {
+        if matches!(statfs(&mount.mountpoint), Err(Errno::NOTCONN | Errno::CONNABORTED)) {
+            return Ok((mount.mountpoint.clone(), true));
+        }
+        ensure!(
+            mount.source != origin,
+            "{} is already mounted at {}, and its cache is in use",
+            printable(origin),
+            printable(&mount.mountpoint),
+        );
+    }
+    Ok((existing_directory(path, "the mount point")?, false))
+}
+
+fn ensure_outside((role, path): (&str, &Path), (outer_role, outer): (&str, &Path)) -> Result<()> {
+    ensure!(
+        !path.starts_with(outer),
+        "the {role} {} is inside the {outer_role} {}; they must be apart",
+        printable(path),
+        printable(outer),
+    );
+    Ok(())
+}
+
+/// Like `canonicalize`, for a path whose last components may not exist yet.
+fn resolve_absent(path: &Path) -> io::Result<PathBuf> {
+    let mut resolved = PathBuf::new();
+    for component in std::path::absolute(path)?.components() {
+        if component == Component::ParentDir {
+            resolved.pop();
+            continue;
+        }
+        resolved.push(component);
+        match resolved.canonicalize() {
+            Ok(real) => resolved = real,
+            // A dangling link may lead onto a disk that is not mounted.
+            Err(error) if error.kind() == ErrorKind::NotFound && !resolved.is_symlink() => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(resolved)
+}
+
+fn default_cache(origin: &Path, is_root: bool) -> Result<PathBuf> {
+    let of_user = || {
+        let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
+        let caches = named.filter(|path| path.is_absolute());
+        Some(caches.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("fcache"))
+    };
+    let caches = if is_root { Some(SYSTEM_CACHES.into()) } else { of_user() };
+    let caches =
+        caches.context("this user has no home for a cache; name a folder with cache=DIR")?;
+    Ok(caches.join(folder_name(origin)))
+}
+
+/// The origin's last name, for people, and a hash of its path. The hash is
+/// FNV-1a, since it must never change between versions.
+fn folder_name(origin: &Path) -> String {
+    let bytes = origin.as_os_str().as_bytes().iter();
+    let hash = bytes.fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| {
+        (hash ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3)
+    });
+    let name = origin.file_name().unwrap_or_default().to_string_lossy();
+    let name: String = name.chars().filter(char::is_ascii_alphanumeric).take(32).collect();
+    format!("{name}_{hash:016x}")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use clap::{Args, Command, FromArgMatches};
+
+    use super::*;
+
+    fn plan(root: &Path, origin: &str, mountpoint: &str, cache: &str, mode: Mode) -> Result<Plan> {
+        let argv = ["mount".into(), root.join(origin), root.join(mountpoint)];
+        let matches = MountArguments::augment_args(Command::new("mount")).get_matches_from(argv);
+        let options = Options { cache: Some(root.join(cache)), mode, ..Options::default() };
+        Plan::new(&MountArguments::from_arg_matches(&matches)?, &OptionList::default(), options)
+    }
+
+    #[test]
+    fn impossible_arrangements_are_refused_and_create_nothing() {
+        let folder = tempfile::tempdir().unwrap();
+        let root = folder.path();
+        for directory in ["slow/sub", "mnt/sub"] {
+            fs::create_dir_all(root.join(directory)).unwrap();
+        }
+        symlink("slow", root.join("link")).unwrap();
+        for (origin, mountpoint, cache, cause) in [
+            ("absent", "mnt", "ssd", "does not exist"),
+            ("mnt/sub", "mnt", "ssd", "inside the mount point"),
+            ("slow", "link/sub", "ssd", "inside the origin"),
+            ("slow", "mnt", "mnt/ssd", "inside the mount point"),
+            ("slow", "mnt", "new/../link/a/b", "inside the origin"),
+            ("slow", "mnt", "ssd", "mode=writeback does not create it"),
+        ] {
+            let refusal = plan(root, origin, mountpoint, cache, Mode::Writeback).err().unwrap();
+            assert!(refusal.to_string().contains(cause), "{refusal}");
+            assert!(!root.join(cache).exists());
+        }
+        assert!(plan(root, "slow", "mnt", "ssd", Mode::Writethrough).is_ok());
+    }
+
+    #[test]
+    fn origins_of_one_name_get_their_own_default_folders() {
+        assert_ne!(folder_name(Path::new("/a/data")), folder_name(Path::new("/b/data")));
+        assert_eq!(folder_name(Path::new("a")), "a_af63dc4c8601ec8c");
+    }
+}

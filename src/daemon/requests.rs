@@ -1,0 +1,164 @@
+//! What the daemon does for each request of the control channel. Only root and
+//! the mounting user get this far, so the engine is called as the daemon.
+
+use std::ffi::OsStr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use fcache_cache::{Caller, Engine, Entry, Heat, Kind, NodeId, Warmed};
+use fcache_mount_helper::{Mount, MountTable, Setting};
+
+use super::life::Life;
+use crate::control::{
+    Client, Figure, HeatReport, HeatRow, Progress, Request, Status, Tally, Value,
+};
+use crate::settings;
+
+/// How long the session may outlast the mount's line in mountinfo. Past that,
+/// the mount lives on elsewhere: detached with open files, or in a container.
+const SESSION_GRACE: Duration = Duration::from_secs(3);
+
+pub struct Daemon {
+    pub engine: Engine,
+    pub life: Arc<Life>,
+    pub mount: Mount,
+}
+
+impl Daemon {
+    pub fn serve(&self, mut client: Client) {
+        let engine = &self.engine;
+        let Some(request) =
+            client.greet(&self.mount.mountpoint, self.life.is_serving(Duration::ZERO))
+        else {
+            return;
+        };
+        match request {
+            Request::Status => client.finish(Ok(status(engine))),
+            Request::Set { changes, read_only, check_only: true } => {
+                client.finish(settings::changed(&engine.options(), &changes, read_only).map(drop));
+            }
+            Request::Set { changes, read_only, check_only: false } => {
+                client.finish(settings::remount(engine, &changes, read_only));
+            }
+            Request::Flush { path } => {
+                let outcome = self.flush(&path, &mut client);
+                client.finish(outcome);
+            }
+            Request::Warm { path, pin } => {
+                let mut report = |warmed| client.report(Progress::Warming(tally(warmed)));
+                let warmed = self.at(&path, |entry| {
+                    Ok(engine.warm(&Caller::daemon(), entry.id, pin, &mut report)?)
+                });
+                client.finish(warmed.map(tally));
+            }
+            Request::Unpin { path } => {
+                client
+                    .finish(self.at(&path, |entry| Ok(engine.unpin(&Caller::daemon(), entry.id)?)));
+            }
+            Request::Evict { path } => {
+                client
+                    .finish(self.at(&path, |entry| Ok(engine.evict(&Caller::daemon(), entry.id)?)));
+            }
+            Request::Heat { path, most } => client.finish(self.heat(&path, most)),
+            Request::SeeOff { keep_dirty } => {
+                let watch = self.life.watch(keep_dirty);
+                let outcome = watch.until_stopped(|progress| client.report(progress));
+                client.finish(outcome);
+            }
+            Request::Vacate { origin, layout } => {
+                let outcome = self.vacate(origin.as_ref(), &layout, &mut client);
+                client.finish(outcome);
+            }
+        }
+    }
+
+    /// Runs `action` while holding a reference to the node at `path`.
+    fn at<T>(&self, path: &OsStr, action: impl FnOnce(&Entry) -> Result<T>) -> Result<T> {
+        let entry = self.engine.resolve(&Caller::daemon(), Path::new(path))?;
+        let outcome = action(&entry);
+        self.engine.forget(entry.id, 1);
+        outcome
+    }
+
+    fn flush(&self, path: &OsStr, client: &mut Client) -> Result<()> {
+        let mut drain = |under| {
+            Ok(self.engine.drain(under, &mut |left| {
+                client.report(Progress::Draining { bytes: left.bytes, operations: left.operations })
+            })?)
+        };
+        // The root needs no lookup, so a clean mount flushes with its origin away.
+        match path.is_empty() {
+            true => drain(NodeId::ROOT),
+            false => self.at(path, |entry| drain(entry.id)),
+        }
+    }
+
+    fn heat(&self, path: &OsStr, most: usize) -> Result<HeatReport> {
+        let files_under = |directory| {
+            let files = self.engine.hottest(directory, most).into_iter();
+            HeatReport::Files(files.map(|(path, heat)| (path.into(), row(heat))).collect())
+        };
+        if !self.engine.options().hot_track {
+            return Ok(HeatReport::Untracked);
+        }
+        if path.is_empty() {
+            return Ok(files_under(NodeId::ROOT));
+        }
+        self.at(path, |entry| {
+            if entry.attr.kind == Kind::Directory {
+                return Ok(files_under(entry.id));
+            }
+            let ranges = self.engine.heat(entry.id).ranges.into_iter();
+            let ranges = ranges.map(|(offset, heat)| (offset, row(heat))).collect();
+            Ok(HeatReport::Ranges { size: entry.attr.size, ranges })
+        })
+    }
+
+    fn vacate(&self, origin: &Path, layout: &[Setting], client: &mut Client) -> Result<()> {
+        let is_listed = MountTable::read()?
+            .iter()
+            .any(|mount| mount.device == self.mount.device && mount.source == self.mount.source);
+        let grace = if is_listed { Duration::ZERO } else { SESSION_GRACE };
+        ensure!(!self.life.is_serving(grace), "still mounted");
+        let is_same_layout = settings::changed(&self.engine.options(), layout, None).is_ok();
+        if origin == self.mount.source && is_same_layout {
+            tracing::info!("handing the cache over to a new mount");
+            self.life.hurry();
+        }
+        // However this daemon fares, the cache is free afterwards.
+        let _ = self.life.watch(false).until_stopped(|progress| client.report(progress));
+        Ok(())
+    }
+}
+
+pub fn status(engine: &Engine) -> Status {
+    let figure = |figure: fcache_cache::Figure| Figure {
+        key: figure.key.into(),
+        help: figure.help.trim().into(),
+        value: match figure.value {
+            fcache_cache::Value::Counter(number) => Value::Counter(number),
+            fcache_cache::Value::Gauge(number) => Value::Gauge(number),
+            fcache_cache::Value::Text(text) => Value::Text(text),
+        },
+    };
+    Status {
+        cache: engine.options().cache.clone().map(Into::into),
+        figures: engine.stats().iter().map(figure).collect(),
+        stuck: engine.stuck().into_iter().map(|stuck| (stuck.path.into(), stuck.reason)).collect(),
+    }
+}
+
+fn tally(warmed: Warmed) -> Tally {
+    Tally {
+        files: warmed.files,
+        bytes: warmed.bytes,
+        total_files: warmed.total_files,
+        total_bytes: warmed.total_bytes,
+    }
+}
+
+fn row(heat: Heat) -> HeatRow {
+    HeatRow { reads: heat.reads, writes: heat.writes, temperature: heat.temperature }
+}

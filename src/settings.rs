@@ -1,0 +1,67 @@
+//! Live changes of options, whether they come from `fcache set`, a remount or
+//! an xattr. A batch of changes takes effect wholly or not at all.
+
+use std::ffi::OsString;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Result, bail};
+use fcache_cache::{Engine, Mode, Options};
+use fcache_mount_helper::Setting;
+use parking_lot::Mutex;
+
+use crate::logging;
+
+/// Why `mode=writeback` is refused with a default cache folder.
+pub const WRITEBACK_NEEDS_A_NAMED_CACHE: &str = "mode=writeback needs a mount with cache=DIR, \
+    naming a folder that exists: a default cache folder may be wiped, unwritten data and all";
+
+/// Held from reading the options to storing them, so that no change is lost.
+static CHANGING: Mutex<()> = Mutex::new(());
+static CACHE_IS_DEFAULT: AtomicBool = AtomicBool::new(false);
+
+/// Notes that this daemon's cache folder was not named by the user.
+pub fn forbid_writeback() {
+    CACHE_IS_DEFAULT.store(true, Ordering::Relaxed);
+}
+
+/// Applies `changes` to a running engine.
+pub fn apply(engine: &Engine, changes: &[(String, Option<OsString>)]) -> Result<()> {
+    remount(engine, changes, None)
+}
+
+/// Applies `changes`, and a new state of the flag `ro` if there is one.
+pub fn remount(engine: &Engine, changes: &[Setting], read_only: Option<bool>) -> Result<()> {
+    let _changing = CHANGING.lock();
+    let old = engine.options();
+    let new = changed(&old, changes, read_only)?;
+    engine.set_options(new.clone())?;
+    logging::set_level(new.log_level);
+    for name in Options::TABLE.iter().map(|spec| spec.name) {
+        if let Some(value) = new.get(name).filter(|value| old.get(name).as_ref() != Some(value)) {
+            tracing::info!("{name} is now {value}");
+        }
+    }
+    Ok(())
+}
+
+/// The options that `changes` would give a mount that runs with `old`.
+pub fn changed(old: &Options, changes: &[Setting], read_only: Option<bool>) -> Result<Options> {
+    let mut new = old.clone();
+    for (key, value) in changes {
+        new.set(key, value.as_deref())?;
+    }
+    new.read_only = read_only.unwrap_or(old.read_only);
+    // A remount repeats the paths of fstab, which may lead through symlinks.
+    for (given, running) in
+        [(&mut new.cache, &old.cache), (&mut new.meta, &old.meta), (&mut new.log, &old.log)]
+    {
+        if given != running {
+            *given = given.take().map(|path| path.canonicalize().unwrap_or(path));
+        }
+    }
+    old.check_live_change(&new)?;
+    if new.mode == Mode::Writeback && CACHE_IS_DEFAULT.load(Ordering::Relaxed) {
+        bail!(WRITEBACK_NEEDS_A_NAMED_CACHE);
+    }
+    Ok(new)
+}
