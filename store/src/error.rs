@@ -38,11 +38,7 @@ pub enum StoreError {
     #[error("the cache is closed")]
     Closed,
     #[error("cannot {action} {path:?}: {source}")]
-    Io {
-        action: &'static str,
-        path: PathBuf,
-        source: io::Error,
-    },
+    Io { action: &'static str, path: PathBuf, source: io::Error },
 }
 
 impl StoreError {
@@ -59,10 +55,7 @@ impl StoreError {
     }
 
     pub(crate) fn damaged(path: &Path, what: impl Into<String>) -> Self {
-        Self::Damaged {
-            path: path.to_owned(),
-            what: what.into(),
-        }
+        Self::Damaged { path: path.to_owned(), what: what.into() }
     }
 }
 
@@ -75,11 +68,7 @@ pub(crate) trait IoResult<T> {
 
 impl<T> IoResult<T> for io::Result<T> {
     fn during(self, action: &'static str, path: &Path) -> Result<T> {
-        self.map_err(|source| StoreError::Io {
-            action,
-            path: path.to_owned(),
-            source,
-        })
+        self.map_err(|source| StoreError::Io { action, path: path.to_owned(), source })
     }
 
     fn if_present(self) -> io::Result<Option<T>> {

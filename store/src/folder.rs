@@ -114,9 +114,7 @@ impl FolderLock {
         let folder = File::open(&path).during("open", &path)?;
         match flock(&folder, FlockOperation::NonBlockingLockExclusive) {
             Ok(()) => Ok(Self(folder)),
-            Err(Errno::WOULDBLOCK) => Err(StoreError::InUse {
-                path: layout.cache.clone(),
-            }),
+            Err(Errno::WOULDBLOCK) => Err(StoreError::InUse { path: layout.cache.clone() }),
             Err(errno) => Err(errno.into()).during("lock", &path),
         }
     }

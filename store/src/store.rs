@@ -64,10 +64,8 @@ impl Store {
     /// Locks the cache for `check` or `rescue`. Writes nothing unless asked to.
     pub fn open_offline(disk: Arc<dyn Disk>, cache: &Path) -> Result<Store> {
         let no_cache = || StoreError::NoCache { path: cache.into() };
-        let mut layout = Layout {
-            cache: std::path::absolute(cache).during("resolve", cache)?,
-            meta: None,
-        };
+        let mut layout =
+            Layout { cache: std::path::absolute(cache).during("resolve", cache)?, meta: None };
         if !layout.cache_folder().try_exists().during("open", cache)? {
             return Err(no_cache());
         }
@@ -97,11 +95,7 @@ impl Store {
             Run::Stopped { index_digest } => (Stop::Clean, Expect::Digest(*index_digest)),
             Run::Running { continuity: then } => {
                 let unbroken = then.is_some() && *then == continuity(&*disk, &layout);
-                let stop = if unbroken {
-                    Stop::Killed
-                } else {
-                    Stop::PowerCut
-                };
+                let stop = if unbroken { Stop::Killed } else { Stop::PowerCut };
                 (stop, Expect::LastSync)
             }
         };
@@ -176,10 +170,8 @@ impl Store {
     }
 
     fn finish_reformat(&self) -> Result<()> {
-        let Some(Work::Reformat {
-            journal_start,
-            drop_data,
-        }) = self.superblock.get(|now| now.unfinished)
+        let Some(Work::Reformat { journal_start, drop_data }) =
+            self.superblock.get(|now| now.unfinished)
         else {
             return Ok(());
         };
@@ -232,10 +224,7 @@ impl Store {
         let journal = self.journal.close();
         let unused_ids = self.data.close()?;
         journal?;
-        let running = matches!(
-            self.superblock.get(|now| now.run.clone()),
-            Run::Running { .. }
-        );
+        let running = matches!(self.superblock.get(|now| now.run.clone()), Run::Running { .. });
         if self.superblock.has_failed() || (self.offline && (running || !index_written)) {
             return Ok(());
         }
@@ -250,9 +239,7 @@ impl Store {
     pub fn check(&self, repair: bool) -> Result<Vec<String>> {
         let mut problems = Vec::new();
         if let Some(copy) = self.superblock.damaged_copy() {
-            problems.push(format!(
-                "the superblock copy {copy:?} is damaged or missing"
-            ));
+            problems.push(format!("the superblock copy {copy:?} is damaged or missing"));
             if repair {
                 self.superblock.update(|_| ())?;
             }
@@ -304,9 +291,7 @@ fn require_unclaimed(disk: &dyn Disk, layout: &Layout, ours: Option<u64>) -> Res
     match (Found::at(disk, layout)?.map(|found| found.owner()), ours) {
         (None, _) | (Some(None), Some(_)) => Ok(()),
         (Some(owner), Some(_)) if owner == ours => Ok(()),
-        _ => Err(StoreError::OtherMeta {
-            path: layout.meta_or_cache(),
-        }),
+        _ => Err(StoreError::OtherMeta { path: layout.meta_or_cache() }),
     }
 }
 
@@ -323,9 +308,7 @@ fn format(
         cache_id,
         format: fresh.clone(),
         meta: layout.meta.clone().map(StoredPath),
-        run: Run::Stopped {
-            index_digest: Some(0),
-        },
+        run: Run::Stopped { index_digest: Some(0) },
         unfinished: Some(Work::Format),
         unrecovered: Stop::Clean,
         trusted_since_ms: 0,

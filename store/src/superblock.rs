@@ -163,8 +163,7 @@ impl Superblock {
         change(&mut contents);
         let (folder, paths) = (self.layout.cache_folder(), self.layout.superblock_files());
         if !copies.prepared {
-            self.prepare()
-                .during("prepare the superblock in", &folder)?;
+            self.prepare().during("prepare the superblock in", &folder)?;
             copies.prepared = true;
         }
         let store = |copy: usize, frame: &[u8]| {

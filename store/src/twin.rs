@@ -53,10 +53,7 @@ impl Twin {
     pub fn read<T: DeserializeOwned>(copies: [&[u8]; 2], path: &Path) -> Result<Option<(Self, T)>> {
         let frames = copies.map(Frame::parse);
         if let Some(newer) = frames.iter().flatten().find(|f| f.version > VERSION) {
-            return Err(StoreError::NewerFormat {
-                path: path.to_owned(),
-                version: newer.version,
-            });
+            return Err(StoreError::NewerFormat { path: path.to_owned(), version: newer.version });
         }
         let whole = frames.map(|frame| {
             let frame = frame?;
@@ -69,11 +66,7 @@ impl Twin {
             [Some(a), None] => (1, a),
             [_, Some(b)] => (0, b),
         };
-        let twin = Self {
-            sequence,
-            first,
-            damaged,
-        };
+        let twin = Self { sequence, first, damaged };
         Ok(Some((twin, value)))
     }
 

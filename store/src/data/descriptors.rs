@@ -33,10 +33,7 @@ pub struct Descriptors([Mutex<Shard>; SHARDS]);
 impl Descriptors {
     pub fn new() -> Self {
         Self(std::array::from_fn(|_| {
-            Mutex::new(Shard {
-                open: LruCache::with_hasher(PER_SHARD, FxBuildHasher),
-                removals: 0,
-            })
+            Mutex::new(Shard { open: LruCache::with_hasher(PER_SHARD, FxBuildHasher), removals: 0 })
         }))
     }
 
@@ -53,10 +50,8 @@ impl Descriptors {
             }
             shard.removals
         };
-        let descriptor = Arc::new(Descriptor {
-            file: open()?,
-            name_synced: AtomicBool::new(false),
-        });
+        let descriptor =
+            Arc::new(Descriptor { file: open()?, name_synced: AtomicBool::new(false) });
         let _closed_after_unlocking = {
             let mut shard = shard.lock();
             (shard.removals == removals).then(|| shard.open.push(part, descriptor.clone()))

@@ -116,9 +116,7 @@ impl Groups {
             self.remove(Part::Table(group))?;
             let removed = self.disk.remove_folder(&folder).if_present();
             if removed.during("remove", &folder)?.is_some() {
-                let _ = self
-                    .count
-                    .fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1));
+                let _ = self.count.fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1));
             }
         }
         Ok(())
@@ -126,10 +124,7 @@ impl Groups {
 
     pub fn all(&self) -> Result<BTreeSet<u64>> {
         let names = self.list(&self.root)?;
-        Ok(names
-            .iter()
-            .filter_map(|n| n.to_str()?.parse().ok())
-            .collect())
+        Ok(names.iter().filter_map(|n| n.to_str()?.parse().ok()).collect())
     }
 
     /// The data files and side files of a group.

@@ -214,11 +214,7 @@ impl DataFiles {
 
     /// Makes these files durable: bytes, sums, and the names that lead to them.
     pub fn sync(&self, files: &[FileId]) -> Result<()> {
-        let synced = if files.len() > MANY_FILES {
-            self.sync_all()
-        } else {
-            self.sync_each(files)
-        };
+        let synced = if files.len() > MANY_FILES { self.sync_all() } else { self.sync_each(files) };
         synced.inspect_err(|error| {
             // Running out of descriptors loses no writes; any other failure may have.
             if !matches!(error.errno(), Some(Errno::MFILE | Errno::NFILE)) {

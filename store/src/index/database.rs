@@ -54,10 +54,18 @@ struct Synced {
 fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
     match catch_unwind(AssertUnwindSafe(call)) {
         Ok(Ok(value)) => Ok(value),
-        Ok(Err(sled::Error::Io(error))) => Err(error),
+        Ok(Err(sled::Error::Io(error))) => Err(with_errno(error)),
         Ok(Err(error)) => Err(io::Error::other(error.to_string())),
         Err(_) => Err(io::Error::other("sled panicked")),
     }
+}
+
+/// sled copies an error by printing it, which hides the errno that tells a full disk.
+fn with_errno(error: io::Error) -> io::Error {
+    let text = error.to_string();
+    let code = text.split_once("Os { code: ");
+    let code = code.and_then(|(_, rest)| rest.split(',').next()?.parse().ok());
+    code.map_or(error, io::Error::from_raw_os_error)
 }
 
 fn row_digest(key: &[u8], value: &[u8]) -> u64 {
@@ -177,9 +185,7 @@ impl Database {
             return Ok(());
         }
         let before = self.digest.load(SeqCst);
-        let after = before
-            .wrapping_sub(digest(old.as_deref()))
-            .wrapping_add(digest(value));
+        let after = before.wrapping_sub(digest(old.as_deref())).wrapping_add(digest(value));
         // sled recovers a prefix of its log, which may end between these two writes.
         let digests = [before, after].map(u64::to_le_bytes);
         self.call(|trees| {
@@ -240,5 +246,20 @@ impl Drop for Database {
             Ok(())
         });
         wait_for_release(&self.folder);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn errno_survives_sleds_copies_of_an_error() {
+        let full = sled::Error::Io(io::Error::from_raw_os_error(libc::ENOSPC));
+        let once = full.clone();
+        for copy in [once.clone(), once, full] {
+            let error = guarded::<()>(|| Err(copy)).unwrap_err();
+            assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
+        }
     }
 }

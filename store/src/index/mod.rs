@@ -87,12 +87,7 @@ fn remove(path: &Path) -> io::Result<()> {
 
 impl Index {
     pub(crate) fn new(disk: Arc<dyn Disk>, folder: PathBuf, expect: Expect) -> Self {
-        Self {
-            disk,
-            folder,
-            changing: Mutex::new(()),
-            state: RwLock::new(State::Unopened(expect)),
-        }
+        Self { disk, folder, changing: Mutex::new(()), state: RwLock::new(State::Unopened(expect)) }
     }
 
     /// Opens sled's own folder, or discards it if it cannot be opened or believed.
@@ -143,14 +138,9 @@ impl Index {
         drop(state);
         let mut state = self.state.write();
         if let State::Unopened(expect) = *state {
-            let copy = self
-                .copy()
-                .during("make a temporary copy of", &self.folder)?;
-            *state = State::Copied {
-                expect,
-                database: open_checked(copy.path(), expect),
-                _copy: copy,
-            };
+            let copy = self.copy().during("make a temporary copy of", &self.folder)?;
+            *state =
+                State::Copied { expect, database: open_checked(copy.path(), expect), _copy: copy };
         }
         Ok(RwLockWriteGuard::downgrade(state))
     }

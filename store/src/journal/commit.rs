@@ -54,9 +54,7 @@ impl Commit {
         match &result {
             Ok(()) => self.synced.store(covered, SeqCst),
             Err(error) => {
-                let _ = self
-                    .failure
-                    .set(Errno::from_io_error(error).unwrap_or(Errno::IO));
+                let _ = self.failure.set(Errno::from_io_error(error).unwrap_or(Errno::IO));
             }
         }
         *flushing = false;

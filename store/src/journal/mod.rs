@@ -103,11 +103,7 @@ impl Journal {
             tail: anchor.tail.into(),
             commit: Commit::default(),
             writer: Mutex::new(Writer {
-                phase: if empty {
-                    Phase::Replayed
-                } else {
-                    Phase::Unread
-                },
+                phase: if empty { Phase::Replayed } else { Phase::Unread },
                 buffer: Vec::new(),
             }),
             anchor: Mutex::new((twin, anchor)),
@@ -355,10 +351,6 @@ impl Journal {
     }
 
     fn ring(&self) -> Ring<'_> {
-        Ring {
-            file: &*self.file,
-            capacity: self.capacity(),
-            cache_id: self.cache_id,
-        }
+        Ring { file: &*self.file, capacity: self.capacity(), cache_id: self.cache_id }
     }
 }

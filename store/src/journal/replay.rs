@@ -41,11 +41,7 @@ impl<'a> Walk<'a> {
             ring,
             anchor,
             salvage,
-            limit: lap_end.min(if anchor.closed {
-                anchor.synced
-            } else {
-                u64::MAX
-            }),
+            limit: lap_end.min(if anchor.closed { anchor.synced } else { u64::MAX }),
             synced: anchor.synced,
             window: Vec::new(),
             window_start: 0,
@@ -54,10 +50,7 @@ impl<'a> Walk<'a> {
 
     pub fn run(mut self, each: &mut dyn FnMut(Position, &[u8])) -> io::Result<Walked> {
         let mut at = self.anchor.tail;
-        let mut walked = Walked {
-            head: at,
-            damage: None,
-        };
+        let mut walked = Walked { head: at, damage: None };
         loop {
             if let Some(header) = self.header(at)? {
                 let bytes = self.bytes(at + HEADER, header.length.into())?;

@@ -84,10 +84,7 @@ fn admitted(state: &Mutex<State>, room: Room) -> io::Result<MutexGuard<'_, State
 
 impl SimDisk {
     pub fn new() -> Arc<SimDisk> {
-        Arc::new(Self(Arc::new(Mutex::new(State {
-            boot: random_id(),
-            ..State::default()
-        }))))
+        Arc::new(Self(Arc::new(Mutex::new(State { boot: random_id(), ..State::default() }))))
     }
 
     /// From now on every call fails with EIO and changes nothing.
@@ -147,11 +144,7 @@ impl Disk for SimDisk {
         if creates {
             state.unsynced.created(path);
         }
-        Ok(Box::new(SimFile {
-            real,
-            path: path.to_owned(),
-            state: self.0.clone(),
-        }))
+        Ok(Box::new(SimFile { real, path: path.to_owned(), state: self.0.clone() }))
     }
 
     fn make_folder(&self, path: &Path) -> io::Result<()> {

@@ -35,11 +35,7 @@ struct History {
 enum NameChange {
     Created,
     RemovedFolder,
-    RemovedFile {
-        pieces: Vec<Piece>,
-        len: u64,
-        history: History,
-    },
+    RemovedFile { pieces: Vec<Piece>, len: u64, history: History },
 }
 
 fn read_sectors(file: &File, range: Range<u64>) -> io::Result<Piece> {
@@ -165,11 +161,7 @@ impl NameChange {
             Self::Created => fs::remove_file(path),
             _ if path.exists() => Ok(()),
             Self::RemovedFolder => RealDisk.make_folder(path),
-            Self::RemovedFile {
-                pieces,
-                len,
-                history,
-            } => {
+            Self::RemovedFile { pieces, len, history } => {
                 let file = RealDisk.open(path, true)?;
                 for (offset, bytes) in pieces {
                     file.write(offset, &bytes)?;
