@@ -8,7 +8,7 @@ from .workloads import UNITS
 # The figure of each contender at each workload that it took part in.
 Results = dict[str, dict[str, float]]
 
-PANEL_WIDTH, LABEL_WIDTH, BAR_WIDTH, LINE_HEIGHT = 470, 255, 150, 17
+PANEL_WIDTH, LABEL_WIDTH, BAR_WIDTH, LINE_HEIGHT = 480, 255, 150, 17
 
 
 def markdown(rows: Sequence[Sequence[str]], text_columns: int) -> str:

@@ -16,10 +16,7 @@ fn warm_fetches_a_tree_with_its_listings_and_is_quiet_in_a_pipe() {
     let mut origin = Sshfs::new();
     let mount = Mount::new("");
     let said = sh("fcache warm mnt/tree 2>&1");
-    assert!(
-        said.lines().count() <= 1 && !said.contains(['\r', '\x1b']),
-        "{said:?}"
-    );
+    assert!(said.lines().count() <= 1 && !said.contains(['\r', '\x1b']), "{said:?}");
     origin.disconnect();
     mount.wait_for("origin_state", "offline");
     Tree::of("mnt/tree").assert_same_bytes(&Tree::of("server/tree"));
@@ -82,10 +79,7 @@ fn evict_forgets_clean_data_and_keeps_dirty_data() {
 #[test]
 fn status_speaks_to_people_scripts_and_prometheus() {
     sandbox!();
-    let _mounts = [
-        Mount::new(HELD),
-        Mount::at("origin", "cache2", "second", "mode=writearound"),
-    ];
+    let _mounts = [Mount::new(HELD), Mount::at("origin", "cache2", "second", "mode=writearound")];
     put("mnt/f", MIB);
     let all = sh("fcache status");
     for word in ["/mnt", "/second", "writeback", "writearound", "online"] {
@@ -95,26 +89,14 @@ fn status_speaks_to_people_scripts_and_prometheus() {
     assert_eq!(stats["dirty_bytes"], MIB);
 
     let text = sh("fcache status --prometheus");
-    let mut types: Vec<_> = text
-        .lines()
-        .filter(|line| line.starts_with("# TYPE "))
-        .collect();
+    let mut types: Vec<_> = text.lines().filter(|line| line.starts_with("# TYPE ")).collect();
     types.sort_unstable();
-    assert!(
-        types.windows(2).all(|pair| pair[0] != pair[1]),
-        "a metric is declared twice"
-    );
+    assert!(types.windows(2).all(|pair| pair[0] != pair[1]), "a metric is declared twice");
     for line in text.lines().filter(|line| !line.starts_with('#')) {
         let (metric, value) = line.rsplit_once(' ').unwrap();
-        assert!(
-            metric.starts_with("fcache_") && value.parse::<f64>().is_ok(),
-            "{line}"
-        );
+        assert!(metric.starts_with("fcache_") && value.parse::<f64>().is_ok(), "{line}");
     }
-    assert!(
-        text.lines()
-            .any(|line| line.contains("dirty_bytes") && line.ends_with(" 1048576"))
-    );
+    assert!(text.lines().any(|line| line.contains("dirty_bytes") && line.ends_with(" 1048576")));
 }
 
 #[test]
@@ -122,14 +104,9 @@ fn commands_work_from_inside_a_read_only_mount() {
     sandbox!();
     put("origin/d/f", MIB);
     let mount = Mount::new("ro");
-    sh(
-        "cd mnt/d; fcache warm --pin f; fcache unpin ../d; fcache heat .; fcache flush f
-        fcache status f; fcache set . policy=lru; fcache evict f",
-    );
-    assert_eq!(
-        (mount.state("policy").as_str(), cached_bytes("mnt/d/f")),
-        ("lru", 0)
-    );
+    sh("cd mnt/d; fcache warm --pin f; fcache unpin ../d; fcache heat .; fcache flush f
+        fcache status f; fcache set . policy=lru; fcache evict f");
+    assert_eq!((mount.state("policy").as_str(), cached_bytes("mnt/d/f")), ("lru", 0));
     refused("fcache warm origin", &["origin"]);
     refused("fcache warm mnt/absent", &["absent"]);
     mount.unmount();
@@ -140,22 +117,14 @@ fn commands_honour_no_color_and_end_quietly_on_a_closed_pipe() {
     sandbox!();
     let _mount = Mount::new("");
     put("mnt/f", 3 * MIB);
-    for command in [
-        "status mnt",
-        "status --prometheus",
-        "heat mnt",
-        "heat mnt/f",
-    ] {
-        let on_terminal = sh(&format!(
-            "TERM=xterm NO_COLOR=1 script -qec 'fcache {command}' /dev/null"
-        ));
+    for command in ["status mnt", "status --prometheus", "heat mnt", "heat mnt/f"] {
+        let on_terminal =
+            sh(&format!("TERM=xterm NO_COLOR=1 script -qec 'fcache {command}' /dev/null"));
         assert!(!on_terminal.contains('\x1b'), "{on_terminal:?}");
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
-        let output = std::process::Command::new("fcache")
-            .args(command.split(' '))
-            .stdout(writer)
-            .output();
+        let output =
+            std::process::Command::new("fcache").args(command.split(' ')).stdout(writer).output();
         assert_eq!(String::from_utf8_lossy(&output.unwrap().stderr), "");
     }
 }
@@ -165,10 +134,8 @@ fn top_shows_the_hottest_file_and_quits() {
     sandbox!();
     let _mount = Mount::new("");
     put("mnt/busiest", MIB);
-    sh(
-        "{ until grep -qs busiest screen; do sleep 0.1; done; printf q; } |
-        TERM=xterm script -qfec 'stty cols 80 rows 24; fcache top mnt' screen",
-    );
+    sh("{ until grep -qs busiest screen; do sleep 0.1; done; printf q; } |
+        TERM=xterm script -qfec 'stty cols 80 rows 24; fcache top mnt' screen");
 }
 
 #[test]

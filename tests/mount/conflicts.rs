@@ -6,16 +6,10 @@ use crate::rig::*;
 fn conflict_copy(mount: &Mount) -> String {
     // Whether the flush counts a conflict as success is not at issue here.
     attempt("fcache flush mnt");
-    assert_eq!(
-        (mount.count("conflicts"), mount.count("dirty_bytes")),
-        (1, 0)
-    );
+    assert_eq!((mount.count("conflicts"), mount.count("dirty_bytes")), (1, 0));
     let mut copies = names("origin");
     copies.retain(|name| name != "f");
-    assert!(
-        copies.len() == 1 && copies[0].starts_with("f.fcache-conflict-"),
-        "{copies:?}"
-    );
+    assert!(copies.len() == 1 && copies[0].starts_with("f.fcache-conflict-"), "{copies:?}");
     mount.wait_for_log(&copies[0]);
     copies.remove(0)
 }
@@ -37,10 +31,7 @@ fn keeps_both(options: &str, outside_change: &str, while_unmounted: bool) {
     let copy = conflict_copy(&mount);
     assert!(!copy.ends_with(".partial"));
     assert_holds(format!("origin/{copy}"), &ours);
-    assert!(
-        try_read("origin/f").ok() == theirs,
-        "their version was touched"
-    );
+    assert!(try_read("origin/f").ok() == theirs, "their version was touched");
     Tree::of("mnt").assert_same(&Tree::of("origin"));
 }
 

@@ -37,10 +37,7 @@ const SKIPPED: [(&str, &[&str]); 2] = [
             "unlink::erofs_named",
         ],
     ),
-    (
-        "the C library does not know LINK_MAX of any FUSE filesystem",
-        &["link::link_count_max"],
-    ),
+    ("the C library does not know LINK_MAX of any FUSE filesystem", &["link::link_count_max"]),
 ];
 
 const FSX: &str = "
@@ -69,28 +66,13 @@ fn pjdfstest(options: &str) {
     let mount = Mount::new(options);
     fs::write("pjdfstest.toml", PJDFSTEST).unwrap();
     let outcome = attempt("NO_COLOR=1 pjdfstest -c pjdfstest.toml -p $PWD/mnt -s /run");
-    let notable: Vec<_> = outcome
-        .out
-        .lines()
-        .filter(|line| !line.ends_with(" ok"))
-        .collect();
-    assert!(
-        outcome.code == Some(0),
-        "{}\n{}",
-        notable.join("\n"),
-        outcome.err
-    );
+    let notable: Vec<_> = outcome.out.lines().filter(|line| !line.ends_with(" ok")).collect();
+    assert!(outcome.code == Some(0), "{}\n{}", notable.join("\n"), outcome.err);
 
-    let mut skipped: Vec<_> = notable
-        .iter()
-        .filter_map(|line| line.strip_suffix(" skipped"))
-        .map(str::trim)
-        .collect();
+    let mut skipped: Vec<_> =
+        notable.iter().filter_map(|line| line.strip_suffix(" skipped")).map(str::trim).collect();
     skipped.sort_unstable();
-    let mut expected: Vec<_> = SKIPPED
-        .iter()
-        .flat_map(|(_, cases)| cases.to_vec())
-        .collect();
+    let mut expected: Vec<_> = SKIPPED.iter().flat_map(|(_, cases)| cases.to_vec()).collect();
     expected.sort_unstable();
     assert_eq!(skipped, expected);
     for (reason, cases) in SKIPPED {
@@ -102,14 +84,9 @@ fn pjdfstest(options: &str) {
 fn fsx(options: &str) {
     let operations = setting("FCACHE_TEST_FSX_OPS", 1500);
     sandbox!(Duration::from_secs(120 + operations / 20));
-    let mount = Mount::new(&format!(
-        "{options},size=2M,block_size=32K,writeback_delay=100ms"
-    ));
+    let mount = Mount::new(&format!("{options},size=2M,block_size=32K,writeback_delay=100ms"));
     fs::write("fsx.toml", FSX).unwrap();
-    let script = format!(
-        "fsx -f fsx.toml -N {operations} -S {} -P . mnt/file",
-        seed()
-    );
+    let script = format!("fsx -f fsx.toml -N {operations} -S {} -P . mnt/file", seed());
     std::thread::scope(|scope| {
         let fsx = scope.spawn(|| sh(&script));
         // Otherwise the kernel's page cache would answer most of the reads.
@@ -120,10 +97,7 @@ fn fsx(options: &str) {
             let_pass(20);
         }
     });
-    assert!(
-        mount.count("capacity_bytes") <= 2 * MIB,
-        "the cache must be smaller than the file"
-    );
+    assert!(mount.count("capacity_bytes") <= 2 * MIB, "the cache must be smaller than the file");
     assert_eq!(mount.count("crc_errors"), 0);
     mount.assert_drains();
 }

@@ -60,10 +60,7 @@ impl Machine {
             for writer in writers {
                 scope.spawn(|| {
                     let error = std::iter::repeat_with(|| writer.step()).find_map(Result::err);
-                    assert!(
-                        crashed.load(SeqCst),
-                        "a step failed before the crash: {error:?}"
-                    );
+                    assert!(crashed.load(SeqCst), "a step failed before the crash: {error:?}");
                 });
             }
             // Now and then a round is long enough for the commit that comes each second.
@@ -77,17 +74,12 @@ impl Machine {
     }
 
     fn crash_during_recovery(&mut self) {
-        let daemon = Job::start(&format!(
-            "exec {}",
-            self.mount.command("foreground,writeback_delay=0")
-        ));
+        let daemon =
+            Job::start(&format!("exec {}", self.mount.command("foreground,writeback_delay=0")));
         std::thread::sleep(self.last_recovery.mul_f64(self.random.f64() * 1.5));
         self.crash(daemon.process());
         let outcome = daemon.finish();
-        assert!(
-            outcome.code.is_none(),
-            "recovery ended by itself: {outcome:?}"
-        );
+        assert!(outcome.code.is_none(), "recovery ended by itself: {outcome:?}");
         self.reboot();
     }
 
@@ -187,10 +179,7 @@ fn msync_and_o_sync_writes_survive_a_power_cut() {
     put("origin/synchronous", 2 * PAGE);
     let mut mount = Mount::new(HELD);
     for (name, script) in [
-        (
-            "mapped",
-            "-c 'mmap -rw 0 8k' -c 'mwrite -S 7 0 8k' -c 'msync -s 0 8k'",
-        ),
+        ("mapped", "-c 'mmap -rw 0 8k' -c 'mwrite -S 7 0 8k' -c 'msync -s 0 8k'"),
         ("synchronous", "-s -c 'pwrite -S 0x07070707 0 8k'"),
     ] {
         sh(&format!("xfs_io {script} mnt/{name}"));

@@ -37,11 +37,7 @@ fn directories_end_with_the_mtimes_that_the_mount_showed() {
     put_tree("origin/old", 30);
     let mount = exclusive();
     sh(CHANGES);
-    let times = |root| {
-        sh(&format!(
-            "find {root} -mindepth 1 -type d -printf '%P %T@\\n' | sort"
-        ))
-    };
+    let times = |root| sh(&format!("find {root} -mindepth 1 -type d -printf '%P %T@\\n' | sort"));
     let shown = times("mnt");
     mount.flush();
     assert_eq!(times("origin"), shown);
@@ -84,10 +80,7 @@ fn short_lived_file_never_reaches_the_origin() {
 fn name_that_is_too_long_is_refused_at_once() {
     sandbox!();
     let mount = exclusive();
-    assert_eq!(
-        errno(fs::create_dir(format!("mnt/{}", "n".repeat(256)))),
-        libc::ENAMETOOLONG
-    );
+    assert_eq!(errno(fs::create_dir(format!("mnt/{}", "n".repeat(256)))), libc::ENAMETOOLONG);
     assert_eq!(mount.count("pending_ops"), 0);
 }
 

@@ -60,13 +60,8 @@ fn helper_has_the_exit_codes_and_the_sloppy_flag_of_mount() {
     let helper = "bin/mount.fcache origin mnt -o cache=cache,size=64M,colour=blue";
     sh("fcache setup --dir bin; test -L bin/umount.fcache");
     assert_eq!(refused(helper, &["colour"]).code, Some(1));
-    assert_eq!(
-        refused("bin/mount.fcache absent mnt -o cache=cache", &["absent"]).code,
-        Some(32)
-    );
-    sh(&format!(
-        "{helper} -snv; mountpoint mnt; bin/umount.fcache mnt"
-    ));
+    assert_eq!(refused("bin/mount.fcache absent mnt -o cache=cache", &["absent"]).code, Some(32));
+    sh(&format!("{helper} -snv; mountpoint mnt; bin/umount.fcache mnt"));
     assert_eq!(mounts(), "0");
 }
 
@@ -74,16 +69,10 @@ fn helper_has_the_exit_codes_and_the_sloppy_flag_of_mount() {
 fn ordinary_user_mounts_through_fusermount() {
     sandbox!();
     // udev gives /dev/fuse this mode; a container may have no udev.
-    sh(
-        "mknod -m 666 /run/fuse c 10 229; mount --bind /run/fuse /dev/fuse
-        mkdir home; chown nobody:nogroup origin cache mnt home",
-    );
+    sh("mknod -m 666 /run/fuse c 10 229; mount --bind /run/fuse /dev/fuse
+        mkdir home; chown nobody:nogroup origin cache mnt home");
     let nobody = |script| {
-        sh(&as_user(
-            65534,
-            &[],
-            &format!("export HOME=$PWD/home; unset ${{!XDG_@}}; {script}"),
-        ))
+        sh(&as_user(65534, &[], &format!("export HOME=$PWD/home; unset ${{!XDG_@}}; {script}")))
     };
     nobody(
         "fcache mount origin mnt -o cache=cache,size=64M,mode=writeback; echo mine >mnt/f
@@ -94,8 +83,5 @@ fn ordinary_user_mounts_through_fusermount() {
         "fcache umount mnt; fcache mount origin mnt -o size=64M; cmp mnt/f origin/f; fcache umount mnt",
     );
     assert_eq!(sh("stat -c %U origin/f; cat origin/f"), "nobody\nmine");
-    assert!(
-        disk_use("home") > 0,
-        "the default cache folder is the user's"
-    );
+    assert!(disk_use("home") > 0, "the default cache folder is the user's");
 }

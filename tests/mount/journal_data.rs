@@ -28,9 +28,7 @@ fn lose_the_cache(
     random: &mut fastrand::Rng,
 ) -> Result<u64, String> {
     sh("rm -r origin cache; mkdir origin cache");
-    sh(&format!(
-        "sqlite3 origin/db 'pragma journal_mode={journal_mode}; {SCHEMA}'"
-    ));
+    sh(&format!("sqlite3 origin/db 'pragma journal_mode={journal_mode}; {SCHEMA}'"));
     let mut script = String::from("pragma synchronous=full; pragma wal_autocheckpoint=100;\n");
     for n in 1..3000 {
         let row = random.u32(..200);
@@ -46,9 +44,7 @@ fn lose_the_cache(
         "mode=writeback,writeback_delay=20ms,migration_threshold=8M,{options}"
     ));
     let sqlite = Job::start("sqlite3 -bail mnt/db <commits.sql");
-    wait_until("write-back is under way", || {
-        mount.count("origin_write_bytes") > 512 * KIB
-    });
+    wait_until("write-back is under way", || mount.count("origin_write_bytes") > 512 * KIB);
     let_pass(random.u64(..400));
     mount.kill();
     sqlite.finish();
@@ -56,10 +52,7 @@ fn lose_the_cache(
     let audit = attempt(&format!("sqlite3 origin/db '{AUDIT}'"));
     match audit.out.strip_prefix("ok\n1\n1\n") {
         Some(commits) => Ok(commits.trim().parse().unwrap()),
-        None => Err(format!("{}{}", audit.out, audit.err)
-            .chars()
-            .take(300)
-            .collect()),
+        None => Err(format!("{}{}", audit.out, audit.err).chars().take(300).collect()),
     }
 }
 
@@ -68,11 +61,7 @@ fn origin_holds_a_prefix(journal_mode: &str) {
     sandbox!(Duration::from_secs(120 + 10 * rounds));
     let mut random = fastrand::Rng::with_seed(seed());
     let mut commits = 0;
-    for options in ["journal=data", "journal=data,exclusive"]
-        .iter()
-        .cycle()
-        .take(rounds as usize)
-    {
+    for options in ["journal=data", "journal=data,exclusive"].iter().cycle().take(rounds as usize) {
         commits += lose_the_cache(options, journal_mode, &mut random).unwrap();
     }
     assert!(commits > 0, "no commit ever reached the origin");
@@ -94,10 +83,7 @@ fn journal_meta_can_leave_a_database_that_never_existed() {
     let mut random = fastrand::Rng::with_seed(seed());
     let mut rounds = ["delete", "wal"].iter().cycle().take(40);
     let damage = rounds.find_map(|mode| lose_the_cache("journal=meta", mode, &mut random).err());
-    println!(
-        "{}",
-        damage.expect("the sqlite test cannot tell the two journals apart")
-    );
+    println!("{}", damage.expect("the sqlite test cannot tell the two journals apart"));
 }
 
 #[test]

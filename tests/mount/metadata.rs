@@ -75,9 +75,7 @@ fn small_files_are_prefetched_only_for_a_program_that_reads_through_them() {
     let_pass(300);
     assert_eq!(mount.count("origin_read_bytes"), PAGE);
     sh("cd mnt/d; cat $(ls -U | sed -n 1,6p) >/dev/null");
-    wait_until("later files are fetched", || {
-        mount.count("origin_read_bytes") >= 15 * PAGE
-    });
+    wait_until("later files are fetched", || mount.count("origin_read_bytes") >= 15 * PAGE);
 }
 
 #[test]
@@ -86,8 +84,5 @@ fn many_files_need_few_descriptors() {
     put_tree("origin", 3000);
     let mount = Mount::new("");
     mount.unmount();
-    sh(&format!(
-        "ulimit -n 1024; {}; diff -r origin mnt",
-        mount.command("")
-    ));
+    sh(&format!("ulimit -n 1024; {}; diff -r origin mnt", mount.command("")));
 }

@@ -14,25 +14,13 @@ fn bad_arguments_are_refused_by_name_and_change_nothing() {
         ("absent mnt -o cache=cache", &["absent"][..]),
         ("plain mnt -o cache=cache", &["plain", "directory"]),
         ("origin absent -o cache=cache", &["absent"]),
-        (
-            "origin mnt -o cache=cache,mdoe=writeback",
-            &["mdoe", "mode"],
-        ),
-        (
-            "origin mnt -o cache=cache,mode=writebak",
-            &["writebak", "writeback"],
-        ),
+        ("origin mnt -o cache=cache,mdoe=writeback", &["mdoe", "mode"]),
+        ("origin mnt -o cache=cache,mode=writebak", &["writebak", "writeback"]),
         ("origin mnt -o cache=cache,size=10X", &["size", "10X"]),
         ("origin mnt -o cache=cache,block_size=3K", &["block_size"]),
         ("origin mnt -o cache=cache,gc_percent=95", &["gc_percent"]),
-        (
-            "origin mnt -o cache=cache,passthrough",
-            &["passthrough", "ro"],
-        ),
-        (
-            "origin mnt -o cache=cache,writeback_cache",
-            &["writeback_cache", "exclusive"],
-        ),
+        ("origin mnt -o cache=cache,passthrough", &["passthrough", "ro"]),
+        ("origin mnt -o cache=cache,writeback_cache", &["writeback_cache", "exclusive"]),
         ("origin mnt -o mode=writeback", &["cache"]),
         ("origin mnt -o cache=absent,mode=writeback", &["absent"]),
         ("origin mnt -o cache=mnt/inner", &["cache", "mount point"]),
@@ -56,10 +44,7 @@ fn cache_in_use_or_of_another_origin_is_refused() {
     refused("fcache check cache", &["in use"]);
     mount.unmount_keeping_dirty();
     let before = Tree::of("cache");
-    refused(
-        "fcache mount other mnt -o cache=cache",
-        &["/origin", "/other"],
-    );
+    refused("fcache mount other mnt -o cache=cache", &["/origin", "/other"]);
     Tree::of("cache").assert_same(&before);
     assert!(names("other").is_empty());
     refused(&mount.command("block_size=64K"), &["block_size"]);
@@ -72,20 +57,15 @@ fn geometry_is_remembered_and_changes_on_a_clean_cache() {
     sandbox!();
     let bytes = put("origin/f", MIB);
     let mut mount = Mount::new("");
-    for (options, block_size) in [
-        ("block_size=64K", "64K"),
-        ("", "64K"),
-        ("block_size=4M,assoc=4", "4M"),
-    ] {
+    for (options, block_size) in
+        [("block_size=64K", "64K"), ("", "64K"), ("block_size=4M,assoc=4", "4M")]
+    {
         mount.unmount();
         mount.start_with(options);
         assert_holds("mnt/f", &bytes);
         let shown = xattr("mnt", "user.fcache.block_size").unwrap();
         let in_bytes = sh(&format!("numfmt --from=iec {block_size}"));
-        assert!(
-            shown.starts_with(block_size) || shown == in_bytes,
-            "{shown}"
-        );
+        assert!(shown.starts_with(block_size) || shown == in_bytes, "{shown}");
     }
 }
 
@@ -119,12 +99,10 @@ fn other_files_in_the_cache_folder_are_left_alone() {
 #[test]
 fn each_origin_has_its_own_default_cache_folder() {
     sandbox!();
-    sh(
-        "mkdir other second; echo one >origin/f; echo two >other/f; export HOME=/var/cache/home
+    sh("mkdir other second; echo one >origin/f; echo two >other/f; export HOME=/var/cache/home
         said=$(fcache mount origin mnt); fcache mount other second -o size=10M
         test $(cat mnt/f) = one; test $(cat second/f) = two
-        fcache umount mnt; fcache umount second",
-    );
+        fcache umount mnt; fcache umount second");
     assert!(disk_use("/var/cache") > 0 && names("cache").is_empty());
 }
 
@@ -166,10 +144,7 @@ fn fcache_xattrs_are_complete_unlisted_and_kept_from_the_origin() {
     }
     let status = xattr("mnt", "user.fcache.status").unwrap();
     assert!(
-        status
-            .trim_end()
-            .split(' ')
-            .all(|pair| pair.contains('=') && !pair.contains('\n')),
+        status.trim_end().split(' ').all(|pair| pair.contains('=') && !pair.contains('\n')),
         "{status}"
     );
     let file = json_xattr("mnt/f", "user.fcache.file");
@@ -192,14 +167,7 @@ fn generic_flags_mean_what_they_mean_elsewhere() {
     sh("cp /bin/true origin/");
     let _mount = Mount::new("noexec,nosuid,nodev,noatime,nofail,_netdev,x-note=1");
     let shown = sh("findmnt -no FSTYPE,SOURCE,OPTIONS mnt");
-    for word in [
-        "fuse.fcache",
-        "/origin",
-        "noexec",
-        "nosuid",
-        "nodev",
-        "noatime",
-    ] {
+    for word in ["fuse.fcache", "/origin", "noexec", "nosuid", "nodev", "noatime"] {
         assert!(shown.contains(word), "{shown}");
     }
     refused("mnt/true", &["permission denied"]);
@@ -263,15 +231,9 @@ fn idle_mount_writes_nothing_and_uses_no_cpu() {
     mount.flush();
     let state = || {
         let stat = fs::read_to_string(mount.daemon().path("stat")).unwrap();
-        let ticks = stat
-            .split(' ')
-            .skip(13)
-            .take(2)
-            .map(|field| field.parse::<u64>().unwrap());
-        let times: Vec<_> = walk("cache")
-            .iter()
-            .map(|(_, file)| file.modified().unwrap())
-            .collect();
+        let ticks = stat.split(' ').skip(13).take(2).map(|field| field.parse::<u64>().unwrap());
+        let times: Vec<_> =
+            walk("cache").iter().map(|(_, file)| file.modified().unwrap()).collect();
         (ticks.sum::<u64>(), times)
     };
     wait_until("three seconds pass with no write and no CPU time", || {

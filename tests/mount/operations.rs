@@ -32,11 +32,9 @@ fn hard_links_are_one_file() {
 fn symlinks_and_special_files_reach_the_origin() {
     sandbox!();
     in_each_mode(|_| {
-        sh(
-            "cd mnt; ln -s nowhere dangling; echo text >f; ln -s f link; cmp f link
+        sh("cd mnt; ln -s nowhere dangling; echo text >f; ln -s f link; cmp f link
             mkfifo fifo; mknod null c 1 3; chown -h 7:8 link fifo
-            echo through >fifo & test $(cat fifo) = through",
-        );
+            echo through >fifo & test $(cat fifo) = through");
         std::os::unix::net::UnixListener::bind("mnt/socket").unwrap();
     });
 }
@@ -47,10 +45,7 @@ fn rename_honours_its_flags() {
     in_each_mode(|_| {
         let rename = |from, to, flags| rustix::fs::renameat_with(CWD, from, CWD, to, flags);
         let (a, b) = (put("mnt/a", 9000), put("mnt/d/b", 70_000));
-        assert_eq!(
-            rename("mnt/a", "mnt/d/b", RenameFlags::NOREPLACE),
-            Err(Errno::EXIST)
-        );
+        assert_eq!(rename("mnt/a", "mnt/d/b", RenameFlags::NOREPLACE), Err(Errno::EXIST));
         rename("mnt/a", "mnt/c", RenameFlags::NOREPLACE).unwrap();
         rename("mnt/c", "mnt/d", RenameFlags::EXCHANGE).unwrap();
         assert_holds("mnt/d", &a);
@@ -89,10 +84,7 @@ fn xattrs_and_acls_reach_the_origin() {
         set_xattr("mnt/f", "user.removed", "2").unwrap();
         rustix::fs::removexattr("mnt/f", "user.removed").unwrap();
         let create = rustix::fs::XattrFlags::CREATE;
-        assert_eq!(
-            rustix::fs::setxattr("mnt/f", "user.kept", b"3", create),
-            Err(Errno::EXIST)
-        );
+        assert_eq!(rustix::fs::setxattr("mnt/f", "user.kept", b"3", create), Err(Errno::EXIST));
         assert_eq!(errno(xattr("mnt/f", "user.removed")), libc::ENODATA);
         assert_eq!(xattr_names("mnt/f"), ["user.kept"]);
         sh("setfacl -m u:7:rwx mnt/f; test $(stat -c %a mnt/f) = 674; chmod 640 mnt/f");
@@ -122,14 +114,9 @@ fn concurrent_appends_overwrite_nothing() {
         std::thread::scope(|scope| {
             for writer in 0..4 {
                 scope.spawn(move || {
-                    let mut file = File::options()
-                        .create(true)
-                        .append(true)
-                        .open("mnt/f")
-                        .unwrap();
+                    let mut file = File::options().create(true).append(true).open("mnt/f").unwrap();
                     for line in 0..100 {
-                        file.write_all(format!("{writer} {line}\n").as_bytes())
-                            .unwrap();
+                        file.write_all(format!("{writer} {line}\n").as_bytes()).unwrap();
                     }
                 });
             }
@@ -143,12 +130,7 @@ fn concurrent_appends_overwrite_nothing() {
 fn temporary_file_has_no_name_until_it_is_linked() {
     sandbox!();
     in_each_mode(|_| {
-        let temporary = || {
-            File::options()
-                .write(true)
-                .custom_flags(libc::O_TMPFILE)
-                .open("mnt")
-        };
+        let temporary = || File::options().write(true).custom_flags(libc::O_TMPFILE).open("mnt");
         let (mut kept, mut dropped) = (temporary().unwrap(), temporary().unwrap());
         kept.write_all(b"kept").unwrap();
         dropped.write_all(b"dropped").unwrap();
@@ -169,11 +151,7 @@ fn fallocate_lseek_and_copy_file_range_agree_with_reads() {
             |flags, offset, len| rustix::fs::fallocate(&file, flags, offset, len).unwrap();
         allocate(FallocateFlags::empty(), 0, 2 << 20);
         allocate(FallocateFlags::KEEP_SIZE, 0, 3 << 20);
-        allocate(
-            FallocateFlags::KEEP_SIZE | FallocateFlags::PUNCH_HOLE,
-            1000,
-            300_000,
-        );
+        allocate(FallocateFlags::KEEP_SIZE | FallocateFlags::PUNCH_HOLE, 1000, 300_000);
         allocate(FallocateFlags::ZERO_RANGE, 500_000, 5000);
         file.write_all_at(b"late", 3 << 19).unwrap();
         bytes.resize(2 * MIB, 0);
@@ -220,10 +198,7 @@ fn listing_shows_each_lasting_name_once_while_the_directory_changes() {
             lasting.push(entry.unwrap().file_name());
         }
         lasting.retain(|name| name.as_bytes().starts_with(b"lasting"));
-        assert_eq!(
-            (lasting.len(), lasting.iter().collect::<BTreeSet<_>>().len()),
-            (600, 600)
-        );
+        assert_eq!((lasting.len(), lasting.iter().collect::<BTreeSet<_>>().len()), (600, 600));
     });
 }
 
@@ -232,10 +207,7 @@ fn statfs_describes_the_origin() {
     sandbox!();
     let _disk = Disk::ext4("origin", 32);
     let _mount = Mount::new("");
-    assert_eq!(
-        sh("stat -fc '%b %S %c %l' mnt"),
-        sh("stat -fc '%b %S %c %l' origin")
-    );
+    assert_eq!(sh("stat -fc '%b %S %c %l' mnt"), sh("stat -fc '%b %S %c %l' origin"));
 }
 
 #[test]

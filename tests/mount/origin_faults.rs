@@ -20,19 +20,15 @@ fn hits_and_status_answer_while_a_hundred_misses_wait_and_time_out() {
     origin.hang();
     within(20, || {
         std::thread::scope(|scope| {
-            let misses: Vec<_> = (0..100)
-                .map(|n| scope.spawn(move || try_read(format!("mnt/cold{n}"))))
-                .collect();
+            let misses: Vec<_> =
+                (0..100).map(|n| scope.spawn(move || try_read(format!("mnt/cold{n}")))).collect();
             let_pass(500);
             within(3, || {
                 assert_holds("mnt/hot", &hot);
                 mount.count("read_hits");
                 sh("fcache status mnt --json");
             });
-            assert!(
-                misses.iter().all(|miss| !miss.is_finished()),
-                "a miss gave up early"
-            );
+            assert!(misses.iter().all(|miss| !miss.is_finished()), "a miss gave up early");
             for miss in misses {
                 assert_ne!(errno(miss.join().unwrap()), libc::ENOENT);
             }
@@ -66,8 +62,7 @@ fn write_that_timed_out_never_lands_on_top_of_a_later_one() {
     read("mnt/f");
     let write = |byte| {
         let file = File::options().write(true).open("mnt/f")?;
-        file.write_all_at(&[byte; PAGE], 0)
-            .and_then(|()| file.sync_all())
+        file.write_all_at(&[byte; PAGE], 0).and_then(|()| file.sync_all())
     };
     write(1).unwrap();
     origin.hang();
@@ -152,9 +147,7 @@ fn open_handle_goes_on_after_the_origin_is_remounted() {
     let file = open("mnt/f");
     read_at(&file, 0, PAGE);
     origin.remount();
-    wait_until("a miss succeeds", || {
-        file.read_at(&mut [0], 4 << 20).is_ok()
-    });
+    wait_until("a miss succeeds", || file.read_at(&mut [0], 4 << 20).is_ok());
     assert!(read_at(&file, 0, bytes.len()) == bytes);
     file.write_all_at(b"new", 0).unwrap();
     file.sync_all().unwrap();
@@ -217,14 +210,8 @@ fn short_counts_interruptions_and_stale_handles_are_retried() {
     sandbox!();
     let mut bytes = put("server/f", MIB + 5);
     let origin = FlakyOrigin::mount();
-    let interrupted = Fault::Fail {
-        errno: libc::EINTR,
-        times: 3,
-    };
-    let stale = Fault::Fail {
-        errno: libc::ESTALE,
-        times: 1,
-    };
+    let interrupted = Fault::Fail { errno: libc::EINTR, times: 3 };
+    let stale = Fault::Fail { errno: libc::ESTALE, times: 1 };
     for mode in ["writethrough", "writeback"] {
         let mount = Mount::new(&format!("mode={mode}"));
         for fault in [Fault::Short, interrupted, stale] {
@@ -248,18 +235,12 @@ fn lasting_errors_reach_the_caller_and_leave_nothing_wrong_in_the_cache() {
     let origin = FlakyOrigin::mount();
     let _mount = Mount::new("ttl=forever,origin_timeout=2");
     for code in [libc::EIO, libc::ESTALE] {
-        origin.inject(Fault::Fail {
-            errno: code,
-            times: usize::MAX,
-        });
+        origin.inject(Fault::Fail { errno: code, times: usize::MAX });
         assert_ne!(errno(try_read("mnt/f")), libc::ENOENT);
     }
     origin.inject(Fault::None);
     wait_until("the file can be read", || try_read("mnt/f").is_ok());
-    origin.inject(Fault::Fail {
-        errno: libc::ENOSPC,
-        times: usize::MAX,
-    });
+    origin.inject(Fault::Fail { errno: libc::ENOSPC, times: usize::MAX });
     assert_eq!(errno(open("mnt/f").write_all(&[0; PAGE])), libc::ENOSPC);
     origin.inject(Fault::None);
     assert_holds("mnt/f", &bytes);

@@ -27,11 +27,7 @@ fn hot_set_outlasts_a_remount_and_a_scan_and_a_new_one_takes_over() {
     let mut mount = Mount::new(SMALL);
     (0..3).for_each(|_| pass_over("mnt/hot"));
     read("mnt/scan");
-    assert!(
-        is_nearly_cached("mnt/hot"),
-        "{} bytes are left",
-        cached_bytes("mnt/hot")
-    );
+    assert!(is_nearly_cached("mnt/hot"), "{} bytes are left", cached_bytes("mnt/hot"));
 
     (0..2).for_each(|_| pass_over("mnt/hot"));
     mount.remount();
@@ -84,18 +80,12 @@ fn heat_ranks_files_and_ranges() {
     (0..100).for_each(|_| drop(read_at(&file, 5 * MIB, PAGE)));
 
     let heat = json_xattr("mnt/d/hot", "user.fcache.heat");
-    assert!(
-        heat["reads"].as_u64() > Some(1) && heat["writes"] == 0,
-        "{heat}"
-    );
+    assert!(heat["reads"].as_u64() > Some(1) && heat["writes"] == 0, "{heat}");
     assert!(
         (1..=255).contains(&heat["temperature"].as_u64().unwrap()) && heat["ranges"].is_array()
     );
     let files = json("fcache heat mnt --json");
-    assert!(
-        files[0]["path"].as_str().unwrap().ends_with("d/hot"),
-        "{files}"
-    );
+    assert!(files[0]["path"].as_str().unwrap().ends_with("d/hot"), "{files}");
     assert!(files[0]["temperature"].as_u64() >= files[1]["temperature"].as_u64());
     assert_eq!(json("fcache heat mnt/d/hot --json")[0]["offset"], 5 * MIB);
 }
@@ -119,9 +109,7 @@ fn simulate_reads_untidy_traces_and_names_a_bad_line() {
     sandbox!();
     fs::write("trace", "\u{feff}block\r\n1\r\n2\r\n\r\n1\r\n3\r\n").unwrap();
     for source in ["trace", "- <trace"] {
-        let result = json(&format!(
-            "fcache simulate --blocks 8 --policy lru --json {source}"
-        ));
+        let result = json(&format!("fcache simulate --blocks 8 --policy lru --json {source}"));
         assert!(
             result["requests"] == 4 && result["misses"] == 3 && result["miss_ratio"] == 0.75,
             "{result}"
@@ -129,4 +117,21 @@ fn simulate_reads_untidy_traces_and_names_a_bad_line() {
     }
     fs::write("trace", "1\n2\nseven\n").unwrap();
     refused("fcache simulate trace --blocks 8", &["line 3"]);
+}
+
+#[test]
+fn ioctls_read_heat_and_turn_tracking_off() {
+    sandbox!();
+    put("origin/f", 5000);
+    let _mount = Mount::new("");
+    read("mnt/f");
+    let reads = sh(r#"python3 - <<'END'
+from fcntl import ioctl
+from struct import pack, unpack_from
+with open("mnt/f") as file:
+    print(*unpack_from("Q", ioctl(file, 0x8220FC01, bytes(544))))
+    ioctl(file, 0x4004FC02, pack("I", 0))
+END"#);
+    assert!(reads.parse::<u64>().unwrap() > 0);
+    assert_eq!(xattr("mnt/f", "user.fcache.hot_track").unwrap(), "0");
 }

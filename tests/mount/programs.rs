@@ -25,10 +25,7 @@ fn share_a_wal_database() {
         insert() { for n in {1..30}; do echo 'insert into t values(randomblob(3000));'; done |
             sqlite3 -bail -cmd '.timeout 60000' mnt/db; }
         insert & insert; wait $!");
-    assert_eq!(
-        sh("sqlite3 mnt/db 'pragma integrity_check; select count(*) from t'"),
-        "ok\n60"
-    );
+    assert_eq!(sh("sqlite3 mnt/db 'pragma integrity_check; select count(*) from t'"), "ok\n60");
 }
 
 #[test]
@@ -47,11 +44,7 @@ fn sqlite_works_in_wal_mode() {
 fn git_a_c_build_and_sqlite_work_over_sshfs() {
     sandbox!();
     let _origin = Sshfs::new();
-    for options in [
-        "mode=writethrough",
-        "mode=writeback",
-        "mode=writeback,exclusive",
-    ] {
+    for options in ["mode=writethrough", "mode=writeback", "mode=writeback,exclusive"] {
         let mount = Mount::new(options);
         clone_and_build();
         share_a_wal_database();

@@ -46,10 +46,8 @@ fn concurrent_readers_share_one_fetch() {
     sandbox!();
     put("origin/f", 8 * MIB);
     let mount = Mount::new("");
-    sh(
-        "for n in {1..8}; do dd if=mnt/f iflag=direct bs=64k status=none | cmp - origin/f & done
-        for n in {1..8}; do wait -n; done",
-    );
+    sh("for n in {1..8}; do dd if=mnt/f iflag=direct bs=64k status=none | cmp - origin/f & done
+        for n in {1..8}; do wait -n; done");
     assert_eq!(mount.count("origin_read_bytes"), 8 * MIB);
 }
 
@@ -63,9 +61,7 @@ fn sequential_reader_is_prefetched_for_unless_readahead_is_zero() {
     assert_eq!(mount.count("origin_read_bytes"), 4 * MIB);
     mount.set("readahead=8M");
     sh("dd if=mnt/g of=/dev/null iflag=direct bs=256k count=16");
-    wait_until("blocks ahead are cached", || {
-        cached_bytes("mnt/g") > 5 * MIB
-    });
+    wait_until("blocks ahead are cached", || cached_bytes("mnt/g") > 5 * MIB);
     assert!(cached_bytes("mnt/g") <= 13 * MIB);
 }
 
@@ -92,10 +88,7 @@ fn error_that_the_origin_reports_at_close_reaches_the_writer() {
     let _origin = Sshfs::connect();
     for mode in ["writethrough", "writearound"] {
         let mount = Mount::new(&format!("mode={mode},ttl=forever"));
-        refused(
-            "dd if=/dev/urandom of=mnt/f bs=4k count=1 conv=notrunc status=none",
-            &["mnt/f"],
-        );
+        refused("dd if=/dev/urandom of=mnt/f bs=4k count=1 conv=notrunc status=none", &["mnt/f"]);
         assert_eq!(cached_bytes("mnt/f"), 0);
         mount.unmount();
     }
@@ -169,11 +162,7 @@ fn damaged_truncated_or_deleted_data_file_is_a_miss() {
     let files =
         ["a", "b", "c"].map(|name| (format!("mnt/{name}"), put(format!("origin/{name}"), MIB)));
     let mut mount = Mount::new("ttl=forever");
-    let read_all = || {
-        files
-            .iter()
-            .for_each(|(path, bytes)| assert_holds(path, bytes))
-    };
+    let read_all = || files.iter().for_each(|(path, bytes)| assert_holds(path, bytes));
     read_all();
     mount.unmount();
     flip_byte(data_file_of(&files[0].1), 300_000);
@@ -214,9 +203,7 @@ fn size_holds_at_every_moment_and_shrinks_live() {
     assert!(peak <= 16 * MIB * 105 / 100 + 64 * MIB, "{peak} bytes");
     assert!(mount.count("demotions") > 0);
     mount.set("size=4M");
-    wait_until("the cache has shrunk", || {
-        disk_use("cache/fcache-store/data") <= 5 * MIB
-    });
+    wait_until("the cache has shrunk", || disk_use("cache/fcache-store/data") <= 5 * MIB);
     mount.flush();
     assert_holds("origin/g", &bytes);
 }
@@ -228,11 +215,7 @@ fn min_free_holds_whoever_fills_the_disk() {
     let bytes = put("origin/f", 80 * MIB);
     let mount = Mount::new("size=1G,min_free=48M");
     assert_holds("mnt/f", &bytes);
-    assert!(
-        disk.free_bytes() >= 47 * MIB,
-        "{} bytes are free",
-        disk.free_bytes()
-    );
+    assert!(disk.free_bytes() >= 47 * MIB, "{} bytes are free", disk.free_bytes());
     assert!(mount.count("cached_bytes") > 32 * MIB);
     put("cache/other", 24 * MIB);
     wait_until("the cache has made way", || disk.free_bytes() >= 47 * MIB);

@@ -47,9 +47,7 @@ fn corrupt_dirty_block_is_an_error_and_never_reaches_the_origin() {
     mount.wait_for_log("victim");
     refused("fcache flush mnt", &["victim"]);
     let on_origin = read("origin/victim");
-    let mut pages = on_origin
-        .chunks(PAGE)
-        .zip(old.chunks(PAGE).zip(new.chunks(PAGE)));
+    let mut pages = on_origin.chunks(PAGE).zip(old.chunks(PAGE).zip(new.chunks(PAGE)));
     assert!(pages.all(|(found, (old, new))| found == old || found == new));
     sh("fcache flush mnt/bystander");
     assert_holds("origin/bystander", &bystander);
@@ -97,10 +95,7 @@ fn rescue_copies_unwritten_data_out_with_no_origin() {
     assert_eq!(names("out"), ["b", "edited.partial"]);
     assert_holds("out/b/whole", &whole);
     assert!(read("out/edited.partial")[MIB..][..PAGE] == edited[MIB..][..PAGE]);
-    assert!(
-        said.contains(&MIB.to_string()),
-        "no valid ranges in: {said}"
-    );
+    assert!(said.contains(&MIB.to_string()), "no valid ranges in: {said}");
 }
 
 #[test]
@@ -145,7 +140,5 @@ fn cache_of_a_newer_format_is_refused_and_left_alone() {
 
 fn crc32(bytes: &[u8]) -> u32 {
     let shift = |sum: u32, _| (sum >> 1) ^ ((sum & 1) * 0xedb8_8320);
-    !bytes
-        .iter()
-        .fold(!0, |sum, &byte| (0..8).fold(sum ^ u32::from(byte), shift))
+    !bytes.iter().fold(!0, |sum, &byte| (0..8).fold(sum ^ u32::from(byte), shift))
 }

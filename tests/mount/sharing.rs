@@ -27,26 +27,13 @@ fn assert_one_winner(make: fn(String) -> io::Result<()>, name: &str) {
 fn share() {
     for mode in ["writethrough", "writearound"] {
         let options = format!("ttl=0,mode={mode}");
-        let mounts = [
-            Mount::new(&options),
-            Mount::at("origin", "cache2", "mnt2", &options),
-        ];
+        let mounts = [Mount::new(&options), Mount::at("origin", "cache2", "mnt2", &options)];
         for round in 0..20 {
-            let (writer, reader) = if round % 2 == 0 {
-                ("mnt", "mnt2")
-            } else {
-                ("mnt2", "mnt")
-            };
+            let (writer, reader) = if round % 2 == 0 { ("mnt", "mnt2") } else { ("mnt2", "mnt") };
             let mut bytes = put(format!("{writer}/f"), 5000 + round / 4 * 70_000);
-            assert!(
-                fs::read(format!("{reader}/f")).unwrap() == bytes,
-                "rewrite {round}"
-            );
+            assert!(fs::read(format!("{reader}/f")).unwrap() == bytes, "rewrite {round}");
             edit(&format!("{writer}/f"), &mut bytes, 100, 100);
-            assert!(
-                fs::read(format!("{reader}/f")).unwrap() == bytes,
-                "edit {round}"
-            );
+            assert!(fs::read(format!("{reader}/f")).unwrap() == bytes, "edit {round}");
 
             assert_one_winner(|path| File::create_new(path).map(drop), "lock");
             assert_one_winner(fs::create_dir, "lock.d");
@@ -74,8 +61,6 @@ fn two_mounts_share_juicefs() {
         "exec juicefs --no-agent mount --no-usage-report --no-syslog --metrics=127.0.0.1:0 \
          --backup-meta=0 --cache-size=0 --cache-dir=memory sqlite3://$PWD/meta.db origin",
     );
-    wait_until("JuiceFS has mounted", || {
-        fs::exists("origin/.stats").unwrap_or(false)
-    });
+    wait_until("JuiceFS has mounted", || fs::exists("origin/.stats").unwrap_or(false));
     share();
 }

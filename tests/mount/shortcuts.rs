@@ -19,11 +19,7 @@ fn cached_file_is_read_without_the_daemon() {
     let (mount, bytes) = warm_passthrough("ttl=forever");
     let files = [File::open("mnt/f").unwrap(), File::open("mnt/f").unwrap()];
     let before = mount.daemon().figure("io", "rchar:");
-    assert!(
-        files
-            .iter()
-            .all(|file| read_at(file, 0, bytes.len()) == bytes)
-    );
+    assert!(files.iter().all(|file| read_at(file, 0, bytes.len()) == bytes));
     assert!(mount.daemon().figure("io", "rchar:") - before < 64 * KIB);
 }
 
@@ -92,18 +88,11 @@ fn writeback_cache_gathers_small_writes_and_closed_files_survive_a_kill() {
     let mut mount = Mount::new(&format!("{HELD},exclusive,writeback_cache"));
     let bytes = noise(1, MIB);
     let mut file = File::create("mnt/f").unwrap();
-    bytes
-        .chunks(100)
-        .for_each(|piece| file.write_all(piece).unwrap());
+    bytes.chunks(100).for_each(|piece| file.write_all(piece).unwrap());
     drop(file);
     assert!(mount.count("write_hits") + mount.count("write_misses") < 1000);
     edit("mnt/edited", &mut edited, 5000, 10);
-    File::options()
-        .append(true)
-        .open("mnt/edited")
-        .unwrap()
-        .write_all(b"end")
-        .unwrap();
+    File::options().append(true).open("mnt/edited").unwrap().write_all(b"end").unwrap();
     edited.extend(b"end");
     let mtime = fs::metadata("mnt/f").unwrap().modified().unwrap();
 

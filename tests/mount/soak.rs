@@ -35,10 +35,7 @@ fn soak_ends_with_the_right_bytes_and_level_memory_and_descriptors() {
                 let file = open("mnt/big");
                 while running() {
                     let offset = random.usize(..big.len() - len);
-                    assert!(
-                        read_at(&file, offset, len) == big[offset..][..len],
-                        "at {offset}"
-                    );
+                    assert!(read_at(&file, offset, len) == big[offset..][..len], "at {offset}");
                 }
             });
         }
@@ -48,18 +45,9 @@ fn soak_ends_with_the_right_bytes_and_level_memory_and_descriptors() {
             }
         });
         while running() {
-            let modes = [
-                "writeback",
-                "writeback",
-                "writethrough",
-                "writearound",
-                "cleaner",
-            ];
+            let modes = ["writeback", "writeback", "writethrough", "writearound", "cleaner"];
             let policies = ["default", "fifo", "lru", "s3fifo", "mq", "heat"];
-            let (mode, policy) = (
-                random.choice(modes).unwrap(),
-                random.choice(policies).unwrap(),
-            );
+            let (mode, policy) = (random.choice(modes).unwrap(), random.choice(policies).unwrap());
             mount.set(&format!("mode={mode} policy={policy}"));
             let_pass(300);
             memory.push(mount.daemon().figure("status", "VmRSS:") * KIB);
@@ -67,10 +55,7 @@ fn soak_ends_with_the_right_bytes_and_level_memory_and_descriptors() {
         }
     });
     mount.assert_drains();
-    assert_eq!(
-        mount.count("crc_errors") + mount.count("writeback_errors"),
-        0
-    );
+    assert_eq!(mount.count("crc_errors") + mount.count("writeback_errors"), 0);
     assert_level("bytes of memory", &memory, 32 * MIB);
     assert_level("descriptors", &descriptors, 200);
 }

@@ -107,37 +107,19 @@ fn cache_and_controls_are_closed_to_other_users() {
     let mount = Mount::new(HELD);
     put("mnt/private/secret-name", MIB);
     read("mnt/private/secret-name");
-    let found = attempt(&as_user(
-        BOB,
-        &[],
-        "find cache log -type f -readable -size +0",
-    ));
+    let found = attempt(&as_user(BOB, &[], "find cache log -type f -readable -size +0"));
     assert_eq!(found.out, "");
 
-    for command in [
-        "set mnt mode=cleaner",
-        "evict mnt",
-        "warm --pin mnt",
-        "umount mnt",
-    ] {
+    for command in ["set mnt mode=cleaner", "evict mnt", "warm --pin mnt", "umount mnt"] {
         refused(&as_user(BOB, &[], &format!("fcache {command}")), &[]);
     }
     let set_mode = r#"python3 -c 'import os; os.setresuid(2002, 2002, 2002); os.setxattr("mnt", "user.fcache.mode", b"cleaner")'"#;
     refused(set_mode, &["PermissionError"]);
     assert_eq!(mount.state("mode"), "writeback");
 
-    for command in [
-        "status",
-        "status mnt",
-        "status mnt --json",
-        "heat mnt",
-        "heat mnt --json",
-    ] {
+    for command in ["status", "status mnt", "status mnt --json", "heat mnt", "heat mnt --json"] {
         let outcome = attempt(&as_user(BOB, &[], &format!("fcache {command}")));
-        assert!(
-            !format!("{outcome:?}").contains("secret-name"),
-            "{outcome:?}"
-        );
+        assert!(!format!("{outcome:?}").contains("secret-name"), "{outcome:?}");
     }
 }
 
@@ -154,8 +136,5 @@ fn control_characters_in_names_reach_no_terminal_and_no_log() {
     said += &attempt("fcache rescue cache out 2>&1").out;
     said += &mount.log();
     assert!(said.matches("odd").count() >= 5, "{said:?}");
-    assert!(
-        !said.contains(['\x1b', '\x07']) && !said.contains("\nname"),
-        "{said:?}"
-    );
+    assert!(!said.contains(['\x1b', '\x07']) && !said.contains("\nname"), "{said:?}");
 }

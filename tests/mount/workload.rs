@@ -56,8 +56,7 @@ impl Writer {
             None => {
                 let number = self.random.u64(..);
                 self.files.insert(number, vec![Vec::new()]);
-                self.next_listing(format!("create {name}"))
-                    .insert(name, number);
+                self.next_listing(format!("create {name}")).insert(name, number);
                 File::create_new(path)?;
             }
         }
@@ -72,19 +71,12 @@ impl Writer {
         let path = self.directory.join(name);
         let size = self.files[&number].last().unwrap().len();
         let open = || File::options().write(true).open(&path);
-        let longest = self
-            .random
-            .choice([100, PAGE, 16 * KIB, 100 * KIB])
-            .unwrap();
+        let longest = self.random.choice([100, PAGE, 16 * KIB, 100 * KIB]).unwrap();
         let bytes = noise(self.random.u64(..), self.random.usize(1..=longest));
         match self.random.u8(..100) {
             0..30 => {
                 let offset = self.random.usize(..=(size + PAGE).min(LARGEST));
-                let offset = if self.random.bool() {
-                    offset / PAGE * PAGE
-                } else {
-                    offset
-                };
+                let offset = if self.random.bool() { offset / PAGE * PAGE } else { offset };
                 let end = offset + bytes.len();
                 let state = self.next_state(number, format!("write {name} {offset}..{end}"));
                 state.extend_from_slice(&vec![0; end.saturating_sub(size)]);
@@ -94,10 +86,7 @@ impl Writer {
             30..45 if size < LARGEST => {
                 let step = format!("append {name} {size}..{}", size + bytes.len());
                 self.next_state(number, step).extend_from_slice(&bytes);
-                File::options()
-                    .append(true)
-                    .open(&path)?
-                    .write_all(&bytes)?;
+                File::options().append(true).open(&path)?.write_all(&bytes)?;
             }
             30..52 => {
                 let new_size = self.random.usize(..=size + 2 * PAGE);
@@ -158,8 +147,7 @@ impl Writer {
 
     fn confirm_names(&mut self) {
         keep_last(&mut self.listings);
-        self.files
-            .retain(|number, _| self.listings[0].values().any(|named| named == number));
+        self.files.retain(|number, _| self.listings[0].values().any(|named| named == number));
     }
 
     /// Checks the directory against the states that it may be in, and goes on from what it holds.
@@ -169,35 +157,24 @@ impl Writer {
             self.fail(&format!("{stranger} has appeared"));
         }
         let mut found = BTreeMap::new();
-        for name in NAMES
-            .into_iter()
-            .filter(|name| listed.iter().any(|listed| listed == name))
-        {
+        for name in NAMES.into_iter().filter(|name| listed.iter().any(|listed| listed == name)) {
             match try_read(self.directory.join(name)) {
                 Ok(bytes) => found.insert(name, bytes),
                 Err(error) => self.fail(&format!("{name}: {error}")),
             };
         }
         for name in NAMES {
-            let problems = self
-                .listings
-                .iter()
-                .map(|listing| self.misfit(listing.get(name), found.get(name)));
+            let problems =
+                self.listings.iter().map(|listing| self.misfit(listing.get(name), found.get(name)));
             if let Some(mut problems) = problems.collect::<Option<Vec<_>>>() {
                 problems.dedup();
                 self.fail(&format!("{name} {}", problems.join("; or ")));
             }
         }
         for number in self.files.keys() {
-            let always_named = self
-                .listings
-                .iter()
-                .all(|listing| listing.values().any(|named| named == number));
-            let mut homes = self
-                .listings
-                .iter()
-                .flatten()
-                .filter(|(_, named)| *named == number);
+            let always_named =
+                self.listings.iter().all(|listing| listing.values().any(|named| named == number));
+            let mut homes = self.listings.iter().flatten().filter(|(_, named)| *named == number);
             if always_named
                 && homes.all(|(name, _)| self.misfit(Some(number), found.get(name)).is_some())
             {
@@ -206,14 +183,10 @@ impl Writer {
         }
 
         self.listings = vec![found.keys().copied().zip(0..).collect()];
-        self.files = (0..)
-            .zip(found.into_values().map(|bytes| vec![bytes]))
-            .collect();
+        self.files = (0..).zip(found.into_values().map(|bytes| vec![bytes])).collect();
         self.steps.push("crash".into());
         if self.confirmed == Confirmed::OnSync {
-            listed
-                .iter()
-                .for_each(|name| sync(self.directory.join(name)));
+            listed.iter().for_each(|name| sync(self.directory.join(name)));
             sync(&self.directory);
         }
     }
@@ -228,26 +201,16 @@ impl Writer {
         };
         let sizes: Vec<_> = states.iter().map(Vec::len).collect();
         if !(sizes.iter().min()..=sizes.iter().max()).contains(&Some(&found.len())) {
-            return Some(format!(
-                "has {} bytes, and its states have {sizes:?}",
-                found.len()
-            ));
+            return Some(format!("has {} bytes, and its states have {sizes:?}", found.len()));
         }
-        let sectors = (0..found.len())
-            .step_by(512)
-            .map(|at| at..found.len().min(at + 512));
+        let sectors = (0..found.len()).step_by(512).map(|at| at..found.len().min(at + 512));
         let mut suspects = sectors
             .filter(|sector| {
-                states
-                    .iter()
-                    .all(|state| state.get(sector.clone()) != found.get(sector.clone()))
+                states.iter().all(|state| state.get(sector.clone()) != found.get(sector.clone()))
             })
             .flatten();
-        let at = suspects.find(|&at| {
-            states
-                .iter()
-                .all(|state| *state.get(at).unwrap_or(&0) != found[at])
-        })?;
+        let at = suspects
+            .find(|&at| states.iter().all(|state| *state.get(at).unwrap_or(&0) != found[at]))?;
         Some(format!(
             "has {} at byte {at} of {}, as none of its states has",
             found[at],
@@ -256,11 +219,7 @@ impl Writer {
     }
 
     fn fail(&self, problem: &str) -> ! {
-        panic!(
-            "{:?}: {problem}\nafter: {}",
-            self.directory,
-            self.steps.join(", ")
-        );
+        panic!("{:?}: {problem}\nafter: {}", self.directory, self.steps.join(", "));
     }
 }
 
@@ -280,10 +239,7 @@ fn writer_notices_a_lost_byte() {
     let mut writer = Writer::new("origin/w", Confirmed::OnReturn, 1);
     (0..500).for_each(|_| writer.step().unwrap());
     writer.verify();
-    let (largest, _) = walk("origin/w")
-        .into_iter()
-        .max_by_key(|(_, stat)| stat.len())
-        .unwrap();
+    let (largest, _) = walk("origin/w").into_iter().max_by_key(|(_, stat)| stat.len()).unwrap();
     flip_byte(largest, 0);
     assert!(std::thread::spawn(move || writer.verify()).join().is_err());
 }

@@ -34,10 +34,7 @@ fn size_and_mtime_are_right_while_dirty_and_after_write_back() {
     assert!(shown.starts_with("12345 "));
     let_pass(20);
     mount.flush();
-    assert_eq!(
-        sh("stat -c '%s %y' mnt/f origin/f"),
-        format!("{shown}\n{shown}")
-    );
+    assert_eq!(sh("stat -c '%s %y' mnt/f origin/f"), format!("{shown}\n{shown}"));
 }
 
 #[test]
@@ -67,9 +64,7 @@ fn dirty_percent_overrides_the_delay() {
     sandbox!();
     let mount = Mount::new(&format!("{HELD},size=32M,dirty_percent=10"));
     put("mnt/f", 6 * MIB);
-    wait_until("at most a tenth is dirty", || {
-        mount.count("dirty_bytes") <= 32 * MIB / 10
-    });
+    wait_until("at most a tenth is dirty", || mount.count("dirty_bytes") <= 32 * MIB / 10);
 }
 
 #[test]
@@ -93,9 +88,7 @@ fn discarded_ranges_are_never_sent_never_fetched_and_never_come_back() {
     put("mnt/deleted", MIB);
     fs::remove_file("mnt/deleted").unwrap();
     edit("mnt/regrown", &mut vec![0; MIB], 0, 300 * KIB);
-    [0, MIB as u64]
-        .into_iter()
-        .for_each(|size| open("mnt/regrown").set_len(size).unwrap());
+    [0, MIB as u64].into_iter().for_each(|size| open("mnt/regrown").set_len(size).unwrap());
     edit("mnt/punched", &mut vec![0; MIB], 0, 300 * KIB);
     let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
     rustix::fs::fallocate(open("mnt/punched"), punch, 0, MIB as u64).unwrap();
@@ -109,13 +102,7 @@ fn discarded_ranges_are_never_sent_never_fetched_and_never_come_back() {
         assert_holds(format!("{root}/overwritten"), &bytes);
     };
     check("mnt");
-    assert_eq!(
-        (
-            mount.count("origin_read_bytes"),
-            mount.count("origin_write_bytes")
-        ),
-        (0, 0)
-    );
+    assert_eq!((mount.count("origin_read_bytes"), mount.count("origin_write_bytes")), (0, 0));
     mount.kill();
     mount.start();
     check("mnt");
@@ -164,27 +151,17 @@ fn failure_keeps_the_data_is_reported_and_holds_up_no_other_file() {
     disk.fill();
     let mount = Mount::new("mode=writeback,writeback_delay=0,origin_timeout=2");
     let bytes = put("mnt/stuck", MIB);
-    wait_until("write-back has failed", || {
-        mount.count("writeback_errors") > 0
-    });
+    wait_until("write-back has failed", || mount.count("writeback_errors") > 0);
     edit("mnt/other", &mut other, 0, PAGE);
-    wait_until("the other file is written back", || {
-        read("origin/other") == other
-    });
+    wait_until("the other file is written back", || read("origin/other") == other);
 
     mount.wait_for_log("stuck");
     refused("fcache flush mnt", &["stuck", "space"]);
     let status = attempt("fcache status mnt").out;
-    assert!(
-        status.contains("stuck") && status.contains("space"),
-        "{status}"
-    );
+    assert!(status.contains("stuck") && status.contains("space"), "{status}");
     refused("fcache umount mnt", &["stuck"]);
     assert_holds("mnt/stuck", &bytes);
-    assert!(
-        mount.count("writeback_errors") < 50,
-        "retries do not back off"
-    );
+    assert!(mount.count("writeback_errors") < 50, "retries do not back off");
 
     disk.free();
     mount.wait_until_clean();
@@ -225,11 +202,7 @@ fn writer_gets_an_error_when_the_cache_is_full_and_nothing_can_drain() {
     disk.fill();
     let bytes = noise(1, 8 * MIB);
     let pieces = bytes.chunks(64 * KIB);
-    let taken = within(15, || {
-        pieces
-            .take_while(|piece| file.write_all(piece).is_ok())
-            .count()
-    });
+    let taken = within(15, || pieces.take_while(|piece| file.write_all(piece).is_ok()).count());
     assert!((1..128).contains(&taken), "{taken} writes succeeded");
     disk.free();
     mount.assert_drains();

@@ -20,13 +20,8 @@ impl Disk {
 
     pub fn formatted(point: &str, mebibytes: usize, mkfs: &str) -> Disk {
         let image = format!("/run/{point}.img");
-        sh(&format!(
-            "truncate -s {mebibytes}M {image}; {mkfs} {image}; mkdir -p {point}"
-        ));
-        let disk = Disk {
-            point: point.to_owned(),
-            image,
-        };
+        sh(&format!("truncate -s {mebibytes}M {image}; {mkfs} {image}; mkdir -p {point}"));
+        let disk = Disk { point: point.to_owned(), image };
         disk.mount();
         sh(&format!("rm -rf {point}/lost+found; sync -f {point}"));
         disk
@@ -37,9 +32,7 @@ impl Disk {
     }
 
     pub fn unmount(&self) {
-        wait_until("the disk is unmounted", || {
-            unmount(&self.point, UnmountFlags::empty()).is_ok()
-        });
+        wait_until("the disk is unmounted", || unmount(&self.point, UnmountFlags::empty()).is_ok());
     }
 
     /// Unmounts and mounts, which replays the filesystem's journal after `cut_power`.
@@ -65,25 +58,14 @@ impl Disk {
 
     /// Makes ext4 see an error, upon which it refuses writes.
     pub fn turn_read_only(&self) {
-        fs::write(
-            format!("/sys/fs/ext4/{}/trigger_fs_error", self.loop_device()),
-            "test",
-        )
-        .unwrap();
+        fs::write(format!("/sys/fs/ext4/{}/trigger_fs_error", self.loop_device()), "test").unwrap();
     }
 
     /// Panics unless the disk is mounted: a fault must never strike the filesystem beneath it.
     fn loop_device(&self) -> String {
-        let point = format!(
-            " {}/{} ",
-            std::env::current_dir().unwrap().display(),
-            self.point
-        );
+        let point = format!(" {}/{} ", std::env::current_dir().unwrap().display(), self.point);
         let mounts = fs::read_to_string("/proc/mounts").unwrap();
-        let line = mounts
-            .lines()
-            .rfind(|line| line.contains(&point))
-            .expect("not mounted");
+        let line = mounts.lines().rfind(|line| line.contains(&point)).expect("not mounted");
         assert!(line.starts_with("/dev/loop"), "not a loop device: {line}");
         line["/dev/".len()..line.find(' ').unwrap()].to_owned()
     }

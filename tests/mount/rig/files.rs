@@ -99,16 +99,8 @@ pub fn assert_holds(path: impl AsRef<Path>, expected: &[u8]) {
 
 pub fn difference(found: &[u8], expected: &[u8]) -> Option<String> {
     (found != expected).then(|| {
-        let first = found
-            .iter()
-            .zip(expected)
-            .take_while(|(a, b)| a == b)
-            .count();
-        format!(
-            "has {} bytes for {}, and differs from byte {first}",
-            found.len(),
-            expected.len()
-        )
+        let first = found.iter().zip(expected).take_while(|(a, b)| a == b).count();
+        format!("has {} bytes for {}, and differs from byte {first}", found.len(), expected.len())
     })
 }
 
@@ -116,9 +108,8 @@ pub fn difference(found: &[u8], expected: &[u8]) -> Option<String> {
 #[track_caller]
 pub fn names(directory: impl AsRef<Path>) -> Vec<String> {
     let entries = fs::read_dir(directory).unwrap();
-    let mut names: Vec<_> = entries
-        .map(|entry| entry.unwrap().file_name().to_string_lossy().into_owned())
-        .collect();
+    let mut names: Vec<_> =
+        entries.map(|entry| entry.unwrap().file_name().to_string_lossy().into_owned()).collect();
     names.sort();
     names
 }
@@ -139,19 +130,14 @@ pub fn walk(root: impl AsRef<Path>) -> Vec<(PathBuf, fs::Metadata)> {
 }
 
 pub fn disk_use(root: &str) -> usize {
-    walk(root)
-        .iter()
-        .map(|(_, metadata)| metadata.blocks() as usize * 512)
-        .sum()
+    walk(root).iter().map(|(_, metadata)| metadata.blocks() as usize * 512).sum()
 }
 
 /// The data file in `cache` that starts with `bytes`.
 #[track_caller]
 pub fn data_file_of(bytes: &[u8]) -> PathBuf {
     let holds = |path: &PathBuf| fs::read(path).is_ok_and(|data| data.starts_with(&bytes[..PAGE]));
-    let mut paths = walk("cache/fcache-store/data")
-        .into_iter()
-        .map(|(path, _)| path);
+    let mut paths = walk("cache/fcache-store/data").into_iter().map(|(path, _)| path);
     paths.find(holds).expect("no data file holds these bytes")
 }
 
@@ -168,12 +154,7 @@ pub fn xattr(path: impl AsRef<Path>, name: &str) -> io::Result<String> {
 }
 
 pub fn set_xattr(path: &str, name: &str, value: &str) -> io::Result<()> {
-    Ok(rustix::fs::setxattr(
-        path,
-        name,
-        value.as_bytes(),
-        rustix::fs::XattrFlags::empty(),
-    )?)
+    Ok(rustix::fs::setxattr(path, name, value.as_bytes(), rustix::fs::XattrFlags::empty())?)
 }
 
 pub fn xattr_names(path: impl AsRef<Path>) -> Vec<String> {
@@ -182,10 +163,7 @@ pub fn xattr_names(path: impl AsRef<Path>) -> Vec<String> {
         Err(rustix::io::Errno::OPNOTSUPP) => 0,
         result => result.unwrap(),
     };
-    String::from_utf8_lossy(&list[..len])
-        .split_terminator('\0')
-        .map(str::to_owned)
-        .collect()
+    String::from_utf8_lossy(&list[..len]).split_terminator('\0').map(str::to_owned).collect()
 }
 
 #[track_caller]
@@ -195,16 +173,10 @@ pub fn json_xattr(path: impl AsRef<Path>, name: &str) -> serde_json::Value {
 
 #[track_caller]
 pub fn cached_bytes(path: &str) -> usize {
-    json_xattr(path, "user.fcache.file")["cached_bytes"]
-        .as_u64()
-        .unwrap() as usize
+    json_xattr(path, "user.fcache.file")["cached_bytes"].as_u64().unwrap() as usize
 }
 
 #[track_caller]
 pub fn errno<T>(result: io::Result<T>) -> i32 {
-    result
-        .err()
-        .expect("the call succeeded")
-        .raw_os_error()
-        .unwrap()
+    result.err().expect("the call succeeded").raw_os_error().unwrap()
 }

@@ -38,18 +38,11 @@ impl FlakyOrigin {
     pub fn mount() -> FlakyOrigin {
         let fault = Arc::new(Mutex::new(Fault::None));
         let file = super::open("server/f");
-        file.set_modified(SystemTime::now() - Duration::from_secs(3600))
-            .unwrap();
+        file.set_modified(SystemTime::now() - Duration::from_secs(3600)).unwrap();
         let mut config = Config::default();
         config.acl = SessionACL::All;
-        let server = Server {
-            file,
-            fault: fault.clone(),
-        };
-        FlakyOrigin {
-            fault,
-            _session: fuser::spawn_mount(server, "origin", &config).unwrap(),
-        }
+        let server = Server { file, fault: fault.clone() };
+        FlakyOrigin { fault, _session: fuser::spawn_mount(server, "origin", &config).unwrap() }
     }
 
     pub fn inject(&self, fault: Fault) {

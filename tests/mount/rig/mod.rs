@@ -68,10 +68,7 @@ pub fn within<T>(seconds: u64, work: impl FnOnce() -> T) -> T {
     let start = Instant::now();
     let result = work();
     let taken = start.elapsed();
-    assert!(
-        taken.as_secs() < seconds,
-        "took {taken:?}; the limit is {seconds} s"
-    );
+    assert!(taken.as_secs() < seconds, "took {taken:?}; the limit is {seconds} s");
     result
 }
 

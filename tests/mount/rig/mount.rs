@@ -48,26 +48,14 @@ impl Mount {
         fs::create_dir_all(cache).unwrap();
         fs::create_dir_all(point).unwrap();
         let [origin, cache, point, options] = [origin, cache, point, options].map(str::to_owned);
-        let mut mount = Mount {
-            origin,
-            cache,
-            point,
-            options,
-            daemon: None,
-        };
+        let mut mount = Mount { origin, cache, point, options, daemon: None };
         mount.start();
         mount
     }
 
     /// The command that mounts it, with `extra` options that override the mount's own.
     pub fn command(&self, extra: &str) -> String {
-        let Mount {
-            origin,
-            cache,
-            point,
-            options,
-            ..
-        } = self;
+        let Mount { origin, cache, point, options, .. } = self;
         let all =
             format!("cache=$PWD/{cache},log=$PWD/log,size=64M,journal_size=8M,{options},{extra}");
         let mut chosen: Vec<&str> = Vec::new();
@@ -75,10 +63,7 @@ impl Mount {
             chosen.retain(|earlier| earlier.split('=').next() != option.split('=').next());
             chosen.push(option);
         }
-        format!(
-            "fcache mount $PWD/{origin} $PWD/{point} -o {}",
-            chosen.join(",")
-        )
+        format!("fcache mount $PWD/{origin} $PWD/{point} -o {}", chosen.join(","))
     }
 
     #[track_caller]
@@ -129,24 +114,17 @@ impl Mount {
 
     pub fn is_mounted(&self) -> bool {
         let point = std::env::current_dir().unwrap().join(&self.point);
-        fs::read_to_string("/proc/mounts")
-            .unwrap()
-            .contains(&format!(" {} ", point.display()))
+        fs::read_to_string("/proc/mounts").unwrap().contains(&format!(" {} ", point.display()))
     }
 
     #[track_caller]
     pub fn count(&self, key: &str) -> usize {
-        json_xattr(&self.point, "user.fcache.stats")[key]
-            .as_u64()
-            .expect(key) as usize
+        json_xattr(&self.point, "user.fcache.stats")[key].as_u64().expect(key) as usize
     }
 
     #[track_caller]
     pub fn state(&self, key: &str) -> String {
-        json_xattr(&self.point, "user.fcache.stats")[key]
-            .as_str()
-            .expect(key)
-            .to_owned()
+        json_xattr(&self.point, "user.fcache.stats")[key].as_str().expect(key).to_owned()
     }
 
     /// By how much the counter `key` grows during `work`.
@@ -197,9 +175,7 @@ impl Mount {
 
     #[track_caller]
     pub fn wait_for_log(&self, word: &str) {
-        wait_until(&format!("the log says `{word}`"), || {
-            self.log().contains(word)
-        });
+        wait_until(&format!("the log says `{word}`"), || self.log().contains(word));
     }
 
     pub fn log(&self) -> String {

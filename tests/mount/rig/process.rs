@@ -28,9 +28,7 @@ impl Process {
 
     #[track_caller]
     pub fn wait_for_exit(self) {
-        wait_until("the process has exited", || {
-            !fs::exists(self.path("")).unwrap_or(true)
-        });
+        wait_until("the process has exited", || !fs::exists(self.path("")).unwrap_or(true));
     }
 
     pub fn path(self, name: &str) -> String {
@@ -40,10 +38,7 @@ impl Process {
     /// The number after `key` in one of its files under /proc.
     pub fn figure(self, file: &str, key: &str) -> usize {
         let text = fs::read_to_string(self.path(file)).unwrap();
-        let rest = text
-            .lines()
-            .find_map(|line| line.strip_prefix(key))
-            .unwrap();
+        let rest = text.lines().find_map(|line| line.strip_prefix(key)).unwrap();
         rest.split_whitespace().next().unwrap().parse().unwrap()
     }
 }

@@ -28,10 +28,7 @@ pub fn enter(limit: Duration) -> bool {
 }
 
 fn supervise(limit: Duration) {
-    assert!(
-        rustix::process::geteuid().is_root(),
-        "these tests need root; run scripts/test"
-    );
+    assert!(rustix::process::geteuid().is_root(), "these tests need root; run scripts/test");
     let test = std::thread::current().name().unwrap().to_owned();
     // pjdfstest panics at some lengths of its base path, so the length is fixed.
     let scratch = tempfile::Builder::new()
@@ -51,10 +48,7 @@ fn supervise(limit: Duration) {
         .arg(std::env::current_exe().unwrap())
         .args([&test, "--exact", "--nocapture"])
         .env(INSIDE, "1")
-        .env(
-            "PATH",
-            format!("{}/bin:{TOOLS}:{path}:/usr/sbin", home.display()),
-        )
+        .env("PATH", format!("{}/bin:{TOOLS}:{path}:/usr/sbin", home.display()))
         .env("LC_ALL", "C")
         .current_dir(home)
         .stdin(Stdio::null())
@@ -74,21 +68,10 @@ fn supervise(limit: Duration) {
     let said = last_lines(&home.join("output"), 100);
     println!("{said}");
     if !passed {
-        println!(
-            "The daemon's log ends:\n{}",
-            last_lines(&home.join("log"), 15)
-        );
+        println!("The daemon's log ends:\n{}", last_lines(&home.join("log"), 15));
     }
-    assert!(
-        !timed_out,
-        "still running after {limit:?} in {}",
-        home.display()
-    );
-    assert!(
-        passed && said.contains(" 1 passed"),
-        "failed in {}",
-        home.display()
-    );
+    assert!(!timed_out, "still running after {limit:?} in {}", home.display());
+    assert!(passed && said.contains(" 1 passed"), "failed in {}", home.display());
 }
 
 fn last_lines(path: &Path, count: usize) -> String {

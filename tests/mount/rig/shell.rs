@@ -49,11 +49,7 @@ impl Job {
 
     pub fn finish(mut self) -> Outcome {
         let code = self.child.wait().unwrap().code();
-        Outcome {
-            code,
-            out: text_of(self.out),
-            err: text_of(self.err),
-        }
+        Outcome { code, out: text_of(self.out), err: text_of(self.err) }
     }
 
     /// Waits for the script, which must succeed, and returns its output.
@@ -87,19 +83,10 @@ pub fn sh(script: &str) -> String {
 pub fn refused(command: &str, words: &[&str]) -> Outcome {
     let outcome = attempt(&format!("trap - ERR; {command}"));
     let said = format!("{}{}", outcome.out, outcome.err).to_lowercase();
-    assert!(
-        outcome.code.is_some_and(|code| code != 0),
-        "not refused: {outcome:?}"
-    );
-    assert!(
-        !said.is_empty() && !said.contains("panicked"),
-        "no proper message: {outcome:?}"
-    );
+    assert!(outcome.code.is_some_and(|code| code != 0), "not refused: {outcome:?}");
+    assert!(!said.is_empty() && !said.contains("panicked"), "no proper message: {outcome:?}");
     for word in words {
-        assert!(
-            said.contains(&word.to_lowercase()),
-            "`{word}` is not in: {said}"
-        );
+        assert!(said.contains(&word.to_lowercase()), "`{word}` is not in: {said}");
     }
     outcome
 }

@@ -82,10 +82,6 @@ impl Sshfs {
 
     /// The requests since the last connection whose line in the server's log holds `word`.
     pub fn requests(&self, word: &str) -> usize {
-        fs::read_to_string("requests")
-            .unwrap()
-            .lines()
-            .filter(|line| line.contains(word))
-            .count()
+        fs::read_to_string("requests").unwrap().lines().filter(|line| line.contains(word)).count()
     }
 }

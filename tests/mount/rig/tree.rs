@@ -58,17 +58,10 @@ impl Tree {
     #[track_caller]
     pub fn assert_same_bytes(&self, expected: &Tree) {
         let only_in = |a: &Tree, b: &Tree| -> Vec<PathBuf> {
-            a.0.keys()
-                .filter(|name| !b.0.contains_key(*name))
-                .take(5)
-                .cloned()
-                .collect()
+            a.0.keys().filter(|name| !b.0.contains_key(*name)).take(5).cloned().collect()
         };
         let (extra, missing) = (only_in(self, expected), only_in(expected, self));
-        assert!(
-            extra.is_empty() && missing.is_empty(),
-            "extra: {extra:?}, missing: {missing:?}"
-        );
+        assert!(extra.is_empty() && missing.is_empty(), "extra: {extra:?}, missing: {missing:?}");
         for (name, (_, bytes)) in &self.0 {
             if let Some(difference) = difference(bytes, &expected.0[name].1) {
                 panic!("{name:?} {difference}");
