@@ -51,9 +51,7 @@ impl Pool {
             linger,
             state: Mutex::default(),
         };
-        Self {
-            shared: Arc::new(shared),
-        }
+        Self { shared: Arc::new(shared) }
     }
 
     /// Runs `job` on another thread, or queues it while all threads are busy.

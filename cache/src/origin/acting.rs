@@ -16,10 +16,7 @@ pub type Who<'a> = Option<&'a Credentials>;
 
 /// The groups to return to, if the daemon is root. Any other daemon can only be itself.
 static ROOT_DAEMON: LazyLock<Option<Groups>> = LazyLock::new(|| {
-    let groups = || Groups {
-        primary: getegid(),
-        secondary: getgroups().unwrap_or_default(),
-    };
+    let groups = || Groups { primary: getegid(), secondary: getgroups().unwrap_or_default() };
     geteuid().is_root().then(groups)
 });
 

@@ -55,10 +55,7 @@ impl Stat {
             identity[16..].copy_from_slice(&found.stx_btime.tv_nsec.to_le_bytes());
         }
         let (major, minor) = (found.stx_rdev_major, found.stx_rdev_minor);
-        let time = |at: StatxTimestamp| Time {
-            secs: at.tv_sec,
-            nanos: at.tv_nsec,
-        };
+        let time = |at: StatxTimestamp| Time { secs: at.tv_sec, nanos: at.tv_nsec };
         let attr = Attr {
             kind: kind_of(found.stx_mode)?,
             mode: found.stx_mode & 0o7777,
@@ -72,10 +69,7 @@ impl Stat {
             mtime: time(found.stx_mtime),
             ctime: time(found.stx_ctime),
         };
-        Ok(Self {
-            attr,
-            identity: xxh3_64(&identity),
-        })
+        Ok(Self { attr, identity: xxh3_64(&identity) })
     }
 }
 
@@ -121,11 +115,7 @@ impl From<StatVfs> for Usage {
             files: found.f_files,
             files_free: found.f_ffree,
             block_size: narrow(found.f_bsize),
-            name_max: if found.f_namemax == 0 {
-                255
-            } else {
-                narrow(found.f_namemax)
-            },
+            name_max: if found.f_namemax == 0 { 255 } else { narrow(found.f_namemax) },
             fragment_size: narrow(found.f_frsize),
         }
     }

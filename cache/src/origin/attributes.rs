@@ -22,10 +22,7 @@ const USUAL_XATTR: usize = 4 << 10;
 #[derive(Clone, Copy)]
 pub enum Subject<'a> {
     Named(&'a Place<'a>),
-    Open {
-        file: BorrowedFd<'a>,
-        writable: bool,
-    },
+    Open { file: BorrowedFd<'a>, writable: bool },
 }
 
 impl Subject<'_> {
@@ -39,10 +36,8 @@ impl Subject<'_> {
         if change.uid.is_some() || change.gid.is_some() {
             let (directory, name) = self.directory_and_name();
             let given = |id: Option<u32>| id.filter(|&id| id != u32::MAX);
-            let (uid, gid) = (
-                given(change.uid).map(Uid::from_raw),
-                given(change.gid).map(Gid::from_raw),
-            );
+            let (uid, gid) =
+                (given(change.uid).map(Uid::from_raw), given(change.gid).map(Gid::from_raw));
             fs::chownat(
                 directory,
                 name,
@@ -53,10 +48,7 @@ impl Subject<'_> {
         }
         if let Some(size) = change.size {
             match self {
-                Self::Open {
-                    file,
-                    writable: true,
-                } => fs::ftruncate(file, size)?,
+                Self::Open { file, writable: true } => fs::ftruncate(file, size)?,
                 _ => self.unless_symlink(Errno::INVAL, |path| sys::truncate(path, size))?,
             }
         }
@@ -72,12 +64,7 @@ impl Subject<'_> {
             match self {
                 Self::Open { file, .. } => fs::futimens(file, &times)?,
                 Self::Named(place) => {
-                    fs::utimensat(
-                        &place.directory,
-                        place.name,
-                        &times,
-                        AtFlags::SYMLINK_NOFOLLOW,
-                    )?;
+                    fs::utimensat(&place.directory, place.name, &times, AtFlags::SYMLINK_NOFOLLOW)?;
                 }
             }
         }
@@ -90,10 +77,7 @@ impl Subject<'_> {
             Self::Open { file, .. } => fs::flistxattr(file, buffer),
         })?;
         let mut xattrs = Vec::new();
-        for name in names
-            .split(|&byte| byte == 0)
-            .filter(|name| !name.is_empty())
-        {
+        for name in names.split(|&byte| byte == 0).filter(|name| !name.is_empty()) {
             let name = OsStr::from_bytes(name);
             let value = read_growing(|buffer| match self {
                 Self::Named(place) => fs::lgetxattr(place.proc_path(), name, buffer),
@@ -123,13 +107,9 @@ impl Subject<'_> {
     /// Gives the file the further name `to`.
     pub fn link(self, to: &Place) -> Result<()> {
         Ok(match self {
-            Self::Named(from) => fs::linkat(
-                &from.directory,
-                from.name,
-                &to.directory,
-                to.name,
-                AtFlags::empty(),
-            ),
+            Self::Named(from) => {
+                fs::linkat(&from.directory, from.name, &to.directory, to.name, AtFlags::empty())
+            }
             Self::Open { file, .. } => fs::linkat(
                 fs::CWD,
                 proc_path(file),
@@ -170,18 +150,9 @@ impl Subject<'_> {
 
 fn timespec(time: Option<NewTime>) -> Timespec {
     match time {
-        None => Timespec {
-            tv_sec: 0,
-            tv_nsec: fs::UTIME_OMIT,
-        },
-        Some(NewTime::Now) => Timespec {
-            tv_sec: 0,
-            tv_nsec: fs::UTIME_NOW,
-        },
-        Some(NewTime::At(time)) => Timespec {
-            tv_sec: time.secs,
-            tv_nsec: time.nanos.into(),
-        },
+        None => Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
+        Some(NewTime::Now) => Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW },
+        Some(NewTime::At(time)) => Timespec { tv_sec: time.secs, tv_nsec: time.nanos.into() },
     }
 }
 

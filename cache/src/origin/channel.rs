@@ -51,9 +51,7 @@ impl Channel {
         path: &Path,
         mut attempt: impl FnMut() -> Result<T>,
     ) -> Result<T> {
-        self.call(call, path, self.root.connection(), STALE_RETRIES, |_| {
-            attempt()
-        })
+        self.call(call, path, self.root.connection(), STALE_RETRIES, |_| attempt())
     }
 
     /// Makes a call on a file opened during `connection`. `attempt` is told how many bytes it may move.
@@ -103,11 +101,7 @@ impl Channel {
         match outcome {
             Err(error) if suggests_outage(error) => {
                 let undisturbed = self.health.confirm() && self.root.connection() == connection;
-                Err(if undisturbed {
-                    error
-                } else {
-                    OriginError::Offline
-                })
+                Err(if undisturbed { error } else { OriginError::Offline })
             }
             outcome => outcome,
         }

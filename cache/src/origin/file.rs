@@ -52,11 +52,7 @@ impl Opened {
             }
             opened => regular(opened?)?,
         };
-        Ok(Self {
-            file,
-            access,
-            connection: place.connection,
-        })
+        Ok(Self { file, access, connection: place.connection })
     }
 }
 
@@ -105,9 +101,7 @@ impl OriginFile {
 
     /// Writes all of `data`. After an error, a first part of it may have been written.
     pub fn write(&self, offset: u64, data: &[u8]) -> Result<()> {
-        self.write_all(data, |file, part, done| {
-            io::pwrite(file, part, offset + done)
-        })
+        self.write_all(data, |file, part, done| io::pwrite(file, part, offset + done))
     }
 
     /// Writes all of `data` at the end of the file as the origin has it.
@@ -125,49 +119,34 @@ impl OriginFile {
 
     /// The file's attributes. `force` asks the server even if the origin's client has them cached.
     pub fn stamp(&self, force: bool) -> Result<Stat> {
-        let sync = if force {
-            AtFlags::STATX_FORCE_SYNC
-        } else {
-            AtFlags::empty()
-        };
+        let sync = if force { AtFlags::STATX_FORCE_SYNC } else { AtFlags::empty() };
         let traits = self.channel.root.traits();
-        self.call(Call::Stat, |file, _| {
-            Stat::read(file, OsStr::new(""), sync, traits)
-        })
+        self.call(Call::Stat, |file, _| Stat::read(file, OsStr::new(""), sync, traits))
     }
 
     pub fn sync(&self) -> Result<()> {
         self.call(Call::Sync, |file, _| {
-            self.with_appender(file)
-                .try_for_each(|file| Ok(fs::fsync(file)?))
+            self.with_appender(file).try_for_each(|file| Ok(fs::fsync(file)?))
         })
     }
 
     /// Returns the error that closing the file would, and leaves it open.
     pub fn flush(&self) -> Result<()> {
         let close_copy = |file| Ok(sys::close(io::fcntl_dupfd_cloexec(file, 0)?)?);
-        self.call(Call::Flush, |file, _| {
-            self.with_appender(file).try_for_each(close_copy)
-        })
+        self.call(Call::Flush, |file, _| self.with_appender(file).try_for_each(close_copy))
     }
 
     /// fallocate(2).
     pub fn allocate(&self, mode: i32, offset: u64, len: u64) -> Result<()> {
         let mode = FallocateFlags::from_bits_retain(mode.cast_unsigned());
         self.call(Call::Allocate, |file, _| {
-            as_user(self.opener.as_ref(), || {
-                Ok(fs::fallocate(file, mode, offset, len)?)
-            })
+            as_user(self.opener.as_ref(), || Ok(fs::fallocate(file, mode, offset, len)?))
         })
     }
 
     /// The start of the next hole, or of the next data, at or after `offset`.
     pub fn seek(&self, offset: u64, hole: bool) -> Result<u64> {
-        let from = if hole {
-            SeekFrom::Hole(offset)
-        } else {
-            SeekFrom::Data(offset)
-        };
+        let from = if hole { SeekFrom::Hole(offset) } else { SeekFrom::Data(offset) };
         self.call(Call::Seek, |file, _| Ok(fs::seek(file, from)?))
     }
 
@@ -181,10 +160,7 @@ impl OriginFile {
         mut attempt: impl FnMut(BorrowedFd<'a>, usize) -> Result<T>,
     ) -> Result<T> {
         let file = self.descriptor()?;
-        self.channel
-            .by_descriptor(call, &self.path, self.connection, |most| {
-                attempt(file, most)
-            })
+        self.channel.by_descriptor(call, &self.path, self.connection, |most| attempt(file, most))
     }
 
     fn write_all(
@@ -211,32 +187,20 @@ impl OriginFile {
     fn appender(&self, file: BorrowedFd) -> Option<&OwnedFd> {
         let needed = self.can_write() && self.channel.root.kind().starts_with("fuse");
         let open = || reopen(file, OFlags::WRONLY | OFlags::APPEND).ok();
-        needed
-            .then(|| self.appender.get_or_init(open).as_ref())
-            .flatten()
+        needed.then(|| self.appender.get_or_init(open).as_ref()).flatten()
     }
 
     fn with_appender<'a>(&'a self, file: BorrowedFd<'a>) -> impl Iterator<Item = BorrowedFd<'a>> {
-        self.appender
-            .get()
-            .into_iter()
-            .flatten()
-            .map(AsFd::as_fd)
-            .chain([file])
+        self.appender.get().into_iter().flatten().map(AsFd::as_fd).chain([file])
     }
 }
 
 impl Drop for OriginFile {
     fn drop(&mut self) {
-        self.channel
-            .close([self.appender.take().flatten(), self.file.take()]);
+        self.channel.close([self.appender.take().flatten(), self.file.take()]);
     }
 }
 
 fn reopen(file: BorrowedFd, flags: OFlags) -> Result<OwnedFd> {
-    Ok(fs::open(
-        proc_path(file),
-        flags | OFlags::CLOEXEC,
-        Mode::empty(),
-    )?)
+    Ok(fs::open(proc_path(file), flags | OFlags::CLOEXEC, Mode::empty())?)
 }

@@ -63,11 +63,7 @@ impl Filesystem {
             read_only: found.f_flag.contains(StatVfsMountFlags::RDONLY),
             name_max: Usage::from(found).name_max,
         };
-        Ok(Self {
-            name,
-            kind: mount.kind,
-            traits,
-        })
+        Ok(Self { name, kind: mount.kind, traits })
     }
 }
 
@@ -100,21 +96,13 @@ struct Mount {
 impl Mount {
     fn all() -> io::Result<Vec<Self>> {
         let table = fs::read("/proc/thread-self/mountinfo")?;
-        Ok(table
-            .split(|&byte| byte == b'\n')
-            .filter_map(Self::parse)
-            .collect())
+        Ok(table.split(|&byte| byte == b'\n').filter_map(Self::parse).collect())
     }
 
     fn holding(directory: BorrowedFd) -> io::Result<Self> {
         let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", directory.as_raw_fd()))?;
-        let id = info
-            .lines()
-            .find_map(|line| line.strip_prefix("mnt_id:"))
-            .map(str::trim);
-        let mount = Self::all()?
-            .into_iter()
-            .find(|mount| Some(mount.id.as_str()) == id);
+        let id = info.lines().find_map(|line| line.strip_prefix("mnt_id:")).map(str::trim);
+        let mount = Self::all()?.into_iter().find(|mount| Some(mount.id.as_str()) == id);
         // A chroot hides the mount that it is inside of.
         Ok(mount.unwrap_or_else(|| Self {
             id: String::new(),
@@ -152,12 +140,7 @@ impl Mount {
             let wanted = device(&self.source)?;
             let mut links = fs::read_dir("/dev/disk/by-uuid").ok()?.flatten();
             let link = links.find(|link| device(&link.path()) == Some(wanted))?;
-            Some(
-                link.file_name()
-                    .to_string_lossy()
-                    .replace('-', "")
-                    .to_lowercase(),
-            )
+            Some(link.file_name().to_string_lossy().replace('-', "").to_lowercase())
         };
         from_kernel().or_else(from_udev)
     }
@@ -184,10 +167,7 @@ mod tests {
     fn a_mount_line_is_unescaped() {
         let line = br"61 1 0:50 / /my\040mount rw shared:3 - fuse.sshfs me@host:/a\134b rw";
         let mount = Mount::parse(line).unwrap();
-        assert_eq!(
-            (mount.id.as_str(), mount.kind.as_str()),
-            ("61", "fuse.sshfs")
-        );
+        assert_eq!((mount.id.as_str(), mount.kind.as_str()), ("61", "fuse.sshfs"));
         assert_eq!(mount.point, Path::new("/my mount"));
         assert_eq!(mount.source, Path::new(r"me@host:/a\b"));
     }

@@ -97,17 +97,13 @@ impl Health {
             answered: Condvar::new(),
         });
         let monitored = Arc::clone(&shared);
-        thread::Builder::new()
-            .name("origin-monitor".into())
-            .spawn(move || monitored.monitor())?;
+        thread::Builder::new().name("origin-monitor".into()).spawn(move || monitored.monitor())?;
         Ok(Self { shared })
     }
 
     pub fn set_timeout(&self, timeout: Duration) {
         // With less, every probe would be an outage.
-        self.shared
-            .timeout_ms
-            .store(millis(timeout.max(TICK)), SeqCst);
+        self.shared.timeout_ms.store(millis(timeout.max(TICK)), SeqCst);
     }
 
     pub fn silent_for(&self) -> Duration {
@@ -121,10 +117,7 @@ impl Health {
     pub fn stranded_before(&self) -> Option<Instant> {
         let timeout = self.shared.timeout();
         let state = self.shared.state.lock();
-        let hung = state
-            .unanswered
-            .iter()
-            .filter(|probe| probe.sent.elapsed() >= timeout);
+        let hung = state.unanswered.iter().filter(|probe| probe.sent.elapsed() >= timeout);
         hung.filter_map(|probe| probe.replaced).max()
     }
 
@@ -148,9 +141,7 @@ impl Health {
         state.wanted = true;
         shared.wake.notify_one();
         let patience = VERDICT_WAIT.min(shared.timeout());
-        shared
-            .answered
-            .wait_while_for(&mut state, |state| state.believed <= earlier, patience);
+        shared.answered.wait_while_for(&mut state, |state| state.believed <= earlier, patience);
         state.believed > earlier && !shared.gone.load(SeqCst)
     }
 
@@ -175,10 +166,7 @@ impl Shared {
     fn silent_for(&self) -> Duration {
         match self.silent_since_ms.load(SeqCst) {
             NOT_SILENT => Duration::ZERO,
-            since => self
-                .started
-                .elapsed()
-                .saturating_sub(Duration::from_millis(since)),
+            since => self.started.elapsed().saturating_sub(Duration::from_millis(since)),
         }
     }
 
@@ -231,11 +219,7 @@ impl Shared {
     fn send_probe(self: &Arc<Self>, probes: &Pool) {
         let route = self.root.route();
         let mut state = self.state.lock();
-        let on_route = state
-            .unanswered
-            .iter()
-            .filter(|probe| probe.route == route)
-            .count();
+        let on_route = state.unanswered.iter().filter(|probe| probe.route == route).count();
         let full = on_route >= PROBES_PER_ROUTE || state.unanswered.len() >= MOST_PROBES;
         state.wanted = false;
         if full {
@@ -251,8 +235,7 @@ impl Shared {
             mounts_seen,
             replaced: None,
         });
-        self.silent_since_ms
-            .fetch_min(millis(self.started.elapsed()), SeqCst);
+        self.silent_since_ms.fetch_min(millis(self.started.elapsed()), SeqCst);
         drop(state);
         let shared = Arc::clone(self);
         probes.spawn(move || shared.note_answer(number, (shared.ask)()));

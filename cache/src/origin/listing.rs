@@ -36,18 +36,12 @@ pub fn list(place: &Place, traits: Traits, who: Who) -> Result<Vec<(OsString, St
     let directory = directory.fd()?;
     let stats = map_widening(&names, |name| {
         // As the daemon first: a directory that may be read but not searched can still be listed.
-        match as_daemon_or_user(who, || {
-            Stat::read(directory, name, AtFlags::empty(), traits)
-        }) {
+        match as_daemon_or_user(who, || Stat::read(directory, name, AtFlags::empty(), traits)) {
             Err(OriginError::Refused(Errno::NOENT)) => Ok(None),
             stat => stat.map(Some),
         }
     })?;
-    Ok(names
-        .into_iter()
-        .zip(stats)
-        .filter_map(|(name, stat)| Some((name, stat?)))
-        .collect())
+    Ok(names.into_iter().zip(stats).filter_map(|(name, stat)| Some((name, stat?))).collect())
 }
 
 /// Maps `items` on this thread, joined by others once that proves slow. Stops at the first error.
@@ -83,10 +77,7 @@ fn map_widening<I: Sync, T: Send + Sync>(
         }
     }
     // Items are taken in order, so an error comes before any that were left out.
-    results
-        .into_iter()
-        .filter_map(OnceLock::into_inner)
-        .collect()
+    results.into_iter().filter_map(OnceLock::into_inner).collect()
 }
 
 #[cfg(test)]

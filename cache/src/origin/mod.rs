@@ -66,9 +66,7 @@ pub struct Origin {
 impl Origin {
     /// Takes the filesystem that now holds the canonical path `root` to be the origin's.
     pub fn connect(root: &Path, faults: Option<Arc<dyn Faults>>) -> io::Result<Self> {
-        Ok(Self {
-            channel: Arc::new(Channel::new(Root::find(root)?, faults)?),
-        })
+        Ok(Self { channel: Arc::new(Channel::new(Root::find(root)?, faults)?) })
     }
 
     /// Names the origin's filesystem for people and for the superblock. A remount keeps the name.
@@ -107,15 +105,11 @@ impl Origin {
     }
 
     pub fn usage(&self) -> Result<Usage> {
-        self.at(Call::Usage, Path::new(""), None, |root| {
-            Ok(fs::fstatvfs(&root.directory)?.into())
-        })
+        self.at(Call::Usage, Path::new(""), None, |root| Ok(fs::fstatvfs(&root.directory)?.into()))
     }
 
     pub fn stat(&self, target: Target, who: Who) -> Result<Stat> {
-        self.on(Call::Stat, target, who, |subject| {
-            subject.stat(self.traits())
-        })
+        self.on(Call::Stat, target, who, |subject| subject.stat(self.traits()))
     }
 
     /// The entries of a directory, sorted by name. A name that vanishes meanwhile is left out.
@@ -197,11 +191,7 @@ impl Origin {
     }
 
     pub fn remove(&self, path: &Path, directory: bool, who: Who) -> Result<()> {
-        let flags = if directory {
-            AtFlags::REMOVEDIR
-        } else {
-            AtFlags::empty()
-        };
+        let flags = if directory { AtFlags::REMOVEDIR } else { AtFlags::empty() };
         self.at(Call::Remove, path, who, |place| {
             Ok(fs::unlinkat(&place.directory, place.name, flags)?)
         })
@@ -218,13 +208,7 @@ impl Origin {
         self.channel.by_path(Call::Rename, from, || {
             let (from, to) = (root.locate(from, who)?, root.locate(to, who)?);
             as_user(who, || {
-                Ok(fs::renameat_with(
-                    &from.directory,
-                    from.name,
-                    &to.directory,
-                    to.name,
-                    flags,
-                )?)
+                Ok(fs::renameat_with(&from.directory, from.name, &to.directory, to.name, flags)?)
             })
         })
     }
@@ -248,9 +232,7 @@ impl Origin {
         flags: i32,
         who: Who,
     ) -> Result<()> {
-        self.on(Call::SetXattr, target, who, |subject| {
-            subject.set_xattr(name, value, flags)
-        })
+        self.on(Call::SetXattr, target, who, |subject| subject.set_xattr(name, value, flags))
     }
 
     /// Makes the names in a directory durable, where the origin has a way to.
@@ -300,10 +282,7 @@ impl Origin {
 }
 
 fn open_subject(file: &OriginFile) -> Result<Subject<'_>> {
-    Ok(Subject::Open {
-        file: file.descriptor()?,
-        writable: file.can_write(),
-    })
+    Ok(Subject::Open { file: file.descriptor()?, writable: file.can_write() })
 }
 
 fn create_open(place: &Place, how: OFlags, mode: u16, umask: u16) -> Result<Opened> {
@@ -311,11 +290,7 @@ fn create_open(place: &Place, how: OFlags, mode: u16, umask: u16) -> Result<Open
     let create = |mode| place.open(how | access, mode);
     let find = |file: &OwnedFd| Ok(fcntl_dupfd_cloexec(file, 0)?);
     let file = create_under(place.directory.as_fd(), mode, umask, create, find)?;
-    Ok(Opened {
-        file,
-        access,
-        connection: place.connection,
-    })
+    Ok(Opened { file, access, connection: place.connection })
 }
 
 fn node_type(kind: Kind) -> Result<FileType> {

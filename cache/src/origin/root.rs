@@ -70,10 +70,7 @@ impl Root {
             path: path.to_owned(),
             filesystem: name,
             kind,
-            known: RwLock::new(Known {
-                mark: Mark::of(directory.as_fd())?,
-                traits,
-            }),
+            known: RwLock::new(Known { mark: Mark::of(directory.as_fd())?, traits }),
             connection: AtomicU64::new(1),
             mounts_seen: AtomicU64::new(1),
         })
@@ -122,11 +119,7 @@ impl Root {
         }
         let (root, connection) = as_daemon_or_user(who, || self.open())?;
         let directory = descend(root, parent, who)?;
-        Ok(Place {
-            directory,
-            name: OsStr::from_bytes(name),
-            connection,
-        })
+        Ok(Place { directory, name: OsStr::from_bytes(name), connection })
     }
 
     /// The root and the connection that it belongs to.
@@ -149,10 +142,7 @@ impl Root {
         }
         let mut known = self.known.write();
         if !known.matches(mark) {
-            *known = Known {
-                mark,
-                traits: found.traits,
-            };
+            *known = Known { mark, traits: found.traits };
             self.mounts_seen.fetch_add(1, SeqCst);
             self.note_return();
         }
@@ -163,11 +153,7 @@ impl Root {
 impl Known {
     fn matches(&self, mark: Mark) -> bool {
         // sshfs renumbers a directory whenever the kernel has forgotten it.
-        let inode = if self.traits.stable_identity {
-            mark.inode
-        } else {
-            self.mark.inode
-        };
+        let inode = if self.traits.stable_identity { mark.inode } else { self.mark.inode };
         self.mark == Mark { inode, ..mark }
     }
 }
@@ -211,20 +197,11 @@ pub fn proc_path(file: BorrowedFd) -> String {
 fn descend(mut directory: OwnedFd, mut path: &[u8], who: Who) -> Result<OwnedFd> {
     while !path.is_empty() {
         let end = match path.get(..=LONGEST_PATH) {
-            Some(head) => head
-                .iter()
-                .rposition(|&byte| byte == b'/')
-                .ok_or(Errno::NAMETOOLONG)?,
+            Some(head) => head.iter().rposition(|&byte| byte == b'/').ok_or(Errno::NAMETOOLONG)?,
             None => path.len(),
         };
         let step = OsStr::from_bytes(&path[..end]);
-        let open = || {
-            Ok(open_directory(
-                directory.as_fd(),
-                step,
-                ResolveFlags::BENEATH,
-            )?)
-        };
+        let open = || Ok(open_directory(directory.as_fd(), step, ResolveFlags::BENEATH)?);
         directory = as_daemon_or_user(who, open)?;
         path = path.get(end + 1..).unwrap_or_default();
     }
@@ -237,13 +214,7 @@ fn open_directory(
     resolve: ResolveFlags,
 ) -> rustix::io::Result<OwnedFd> {
     let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    match openat2(
-        from,
-        path,
-        flags,
-        Mode::empty(),
-        resolve | ResolveFlags::NO_SYMLINKS,
-    ) {
+    match openat2(from, path, flags, Mode::empty(), resolve | ResolveFlags::NO_SYMLINKS) {
         Err(Errno::LOOP) => Err(Errno::NOTDIR),
         opened => opened,
     }

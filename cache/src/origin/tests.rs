@@ -32,11 +32,7 @@ fn faulty(rule: impl Fn(Call) -> Verdict + Send + Sync + 'static) -> Fixture {
     fs::create_dir(&root).unwrap();
     fs::write(root.join("file"), "content").unwrap();
     let origin = Origin::connect(&root, Some(Arc::new(Rule(rule)))).unwrap();
-    Fixture {
-        origin,
-        root,
-        outside,
-    }
+    Fixture { origin, root, outside }
 }
 
 fn sound() -> Fixture {
@@ -68,85 +64,37 @@ fn wait_until(holds: impl Fn() -> bool) {
 
 #[test]
 fn names_are_made_listed_and_removed() {
-    let Fixture {
-        origin,
-        outside: _outside,
-        ..
-    } = sound();
+    let Fixture { origin, outside: _outside, .. } = sound();
+    origin.make(path("d"), Special::Directory, 0o777, 0o027, None).unwrap();
+    origin.make(path("d/symlink"), Special::Symlink("far".as_ref()), 0, 0, None).unwrap();
     origin
-        .make(path("d"), Special::Directory, 0o777, 0o027, None)
-        .unwrap();
-    origin
-        .make(
-            path("d/symlink"),
-            Special::Symlink("far".as_ref()),
-            0,
-            0,
-            None,
-        )
-        .unwrap();
-    origin
-        .make(
-            path("d/fifo"),
-            Special::Node {
-                kind: Kind::Fifo,
-                rdev: 0,
-            },
-            0o666,
-            0,
-            None,
-        )
+        .make(path("d/fifo"), Special::Node { kind: Kind::Fifo, rdev: 0 }, 0o666, 0, None)
         .unwrap();
     let unnamed = origin.tmpfile(path("d"), 0o666, 0o002, None).unwrap();
-    origin
-        .link(Target::File(&unnamed), path("linked"), None)
-        .unwrap();
-    origin
-        .rename(path("linked"), path("d/named"), RenameMode::NoReplace, None)
-        .unwrap();
+    origin.link(Target::File(&unnamed), path("linked"), None).unwrap();
+    origin.rename(path("linked"), path("d/named"), RenameMode::NoReplace, None).unwrap();
     origin.sync_directory(path("d"), None).unwrap();
 
     let listed = origin.list(path("d"), None).unwrap();
-    let modes: Vec<_> = listed
-        .iter()
-        .map(|(name, stat)| (name.to_str().unwrap(), stat.attr.mode))
-        .collect();
-    assert_eq!(
-        modes,
-        [("fifo", 0o666), ("named", 0o664), ("symlink", 0o777)]
-    );
+    let modes: Vec<_> =
+        listed.iter().map(|(name, stat)| (name.to_str().unwrap(), stat.attr.mode)).collect();
+    assert_eq!(modes, [("fifo", 0o666), ("named", 0o664), ("symlink", 0o777)]);
     assert_eq!(listed[1].1.identity, unnamed.stamp(true).unwrap().identity);
     assert_eq!(stat(&origin, "d").unwrap().attr.mode, 0o750);
     assert_eq!(origin.read_link(path("d/symlink"), None).unwrap(), "far");
-    assert_eq!(
-        refusal(origin.open(path("d/fifo"), false, None)),
-        Errno::NXIO
-    );
-    assert_eq!(
-        refusal(origin.create(path("file"), 0o600, 0, None)),
-        Errno::EXIST
-    );
-    assert_eq!(
-        refusal(origin.remove(path("d"), true, None)),
-        Errno::NOTEMPTY
-    );
+    assert_eq!(refusal(origin.open(path("d/fifo"), false, None)), Errno::NXIO);
+    assert_eq!(refusal(origin.create(path("file"), 0o600, 0, None)), Errno::EXIST);
+    assert_eq!(refusal(origin.remove(path("d"), true, None)), Errno::NOTEMPTY);
     origin.remove(path("file"), false, None).unwrap();
     assert_eq!(origin.list(path(""), None).unwrap().len(), 1);
 }
 
 #[test]
 fn attributes_change_by_name_and_by_descriptor() {
-    let Fixture {
-        origin,
-        outside: _outside,
-        ..
-    } = sound();
+    let Fixture { origin, outside: _outside, .. } = sound();
     let file = origin.open(path("file"), false, None).unwrap();
     for (target, size) in [(Target::Path(path("file")), 3), (Target::File(&file), 9000)] {
-        let mtime = Time {
-            secs: size as i64,
-            nanos: 5,
-        };
+        let mtime = Time { secs: size as i64, nanos: 5 };
         let change = AttrChange {
             size: Some(size),
             mode: Some(0o640),
@@ -158,30 +106,16 @@ fn attributes_change_by_name_and_by_descriptor() {
         assert_eq!((attr.size, attr.mode, attr.mtime), (size, 0o640, mtime));
 
         let name = OsStr::new("user.colour");
-        origin
-            .set_xattr(target, name, Some(b"red"), 0, None)
-            .unwrap();
-        assert!(
-            origin
-                .xattrs(target, None)
-                .unwrap()
-                .contains(&(name.into(), b"red".into()))
-        );
+        origin.set_xattr(target, name, Some(b"red"), 0, None).unwrap();
+        assert!(origin.xattrs(target, None).unwrap().contains(&(name.into(), b"red".into())));
         origin.set_xattr(target, name, None, 0, None).unwrap();
-        assert_eq!(
-            refusal(origin.set_xattr(target, name, None, 0, None)),
-            Errno::NODATA
-        );
+        assert_eq!(refusal(origin.set_xattr(target, name, None, 0, None)), Errno::NODATA);
     }
 }
 
 #[test]
 fn no_call_follows_a_symlink() {
-    let Fixture {
-        origin,
-        root,
-        outside,
-    } = sound();
+    let Fixture { origin, root, outside } = sound();
     let secret = outside.path().join("secret");
     fs::write(&secret, "secret").unwrap();
     symlink(outside.path(), root.join("directory")).unwrap();
@@ -190,41 +124,21 @@ fn no_call_follows_a_symlink() {
     assert_eq!(refusal(stat(&origin, "directory/secret")), Errno::NOTDIR);
     assert_eq!(refusal(stat(&origin, "file/below")), Errno::NOTDIR);
     assert_eq!(refusal(origin.list(path("directory"), None)), Errno::NOTDIR);
-    assert_eq!(
-        refusal(origin.tmpfile(path("directory"), 0o600, 0, None)),
-        Errno::NOTDIR
-    );
+    assert_eq!(refusal(origin.tmpfile(path("directory"), 0o600, 0, None)), Errno::NOTDIR);
     assert_eq!(refusal(origin.open(path("last"), true, None)), Errno::LOOP);
-    assert!(
-        ["..", "../secret", "/file"]
-            .iter()
-            .all(|name| stat(&origin, name).is_err())
-    );
-    let cut = AttrChange {
-        size: Some(0),
-        ..AttrChange::default()
-    };
-    assert!(
-        origin
-            .change(Target::Path(path("last")), &cut, None)
-            .is_err()
-    );
+    assert!(["..", "../secret", "/file"].iter().all(|name| stat(&origin, name).is_err()));
+    let cut = AttrChange { size: Some(0), ..AttrChange::default() };
+    assert!(origin.change(Target::Path(path("last")), &cut, None).is_err());
     assert_eq!(fs::read(secret).unwrap(), b"secret");
 }
 
 #[test]
 fn paths_may_be_longer_than_the_kernel_takes() {
-    let Fixture {
-        origin,
-        outside: _outside,
-        ..
-    } = sound();
+    let Fixture { origin, outside: _outside, .. } = sound();
     let mut deep = PathBuf::new();
     for _ in 0..40 {
         deep.push("n".repeat(255));
-        origin
-            .make(&deep, Special::Directory, 0o700, 0, None)
-            .unwrap();
+        origin.make(&deep, Special::Directory, 0o700, 0, None).unwrap();
     }
     origin.create(&deep.join("leaf"), 0o600, 0, None).unwrap();
     assert_eq!(origin.list(&deep, None).unwrap().len(), 1);
@@ -232,29 +146,14 @@ fn paths_may_be_longer_than_the_kernel_takes() {
 
 #[test]
 fn a_root_daemon_acts_as_the_caller_and_any_other_as_itself() {
-    let Fixture {
-        origin,
-        root,
-        outside: _outside,
-    } = sound();
+    let Fixture { origin, root, outside: _outside } = sound();
     let daemon = stat(&origin, "").unwrap().attr;
-    let member = Credentials {
-        uid: 4001,
-        gid: 4002,
-        groups: vec![daemon.gid],
-    };
-    let stranger = Credentials {
-        groups: Vec::new(),
-        ..member.clone()
-    };
+    let member = Credentials { uid: 4001, gid: 4002, groups: vec![daemon.gid] };
+    let stranger = Credentials { groups: Vec::new(), ..member.clone() };
     fs::set_permissions(&root, fs::Permissions::from_mode(0o770)).unwrap();
 
-    let made = origin
-        .create(path("a"), 0o600, 0, Some(&member))
-        .unwrap()
-        .stamp(false)
-        .unwrap()
-        .attr;
+    let made =
+        origin.create(path("a"), 0o600, 0, Some(&member)).unwrap().stamp(false).unwrap().attr;
     let by_stranger = origin.create(path("b"), 0o600, 0, Some(&stranger));
     if daemon.uid == 0 {
         assert_eq!((made.uid, made.gid), (4001, 4002));
@@ -262,12 +161,7 @@ fn a_root_daemon_acts_as_the_caller_and_any_other_as_itself() {
     } else {
         assert_eq!(made.uid, daemon.uid);
     }
-    let after = origin
-        .create(path("c"), 0o600, 0, None)
-        .unwrap()
-        .stamp(false)
-        .unwrap()
-        .attr;
+    let after = origin.create(path("c"), 0o600, 0, None).unwrap().stamp(false).unwrap().attr;
     assert_eq!((after.uid, after.gid), (daemon.uid, daemon.gid));
 }
 
@@ -315,11 +209,7 @@ fn an_error_from_a_present_origin_is_passed_on() {
 fn a_disconnected_origin_is_offline_until_it_returns() {
     let verdict = Arc::new(RwLock::new(Verdict::Fail(Errno::NOTCONN)));
     let current = Arc::clone(&verdict);
-    let Fixture {
-        origin,
-        outside: _outside,
-        ..
-    } = faulty(move |_| *current.read());
+    let Fixture { origin, outside: _outside, .. } = faulty(move |_| *current.read());
     let before = origin.connection();
     assert_eq!(stat(&origin, "file"), Err(OriginError::Offline));
     assert!(origin.is_offline());
@@ -331,11 +221,7 @@ fn a_disconnected_origin_is_offline_until_it_returns() {
 
 #[test]
 fn a_missing_or_symlinked_root_is_offline_not_empty() {
-    let Fixture {
-        origin,
-        root,
-        outside,
-    } = sound();
+    let Fixture { origin, root, outside } = sound();
     let away = outside.path().join("away");
     fs::rename(&root, &away).unwrap();
     assert_eq!(stat(&origin, "file"), Err(OriginError::Offline));
@@ -350,11 +236,7 @@ fn a_missing_or_symlinked_root_is_offline_not_empty() {
 fn a_hung_origin_goes_offline_after_the_timeout() {
     let gate = Arc::new(RwLock::new(()));
     let waiting = Arc::clone(&gate);
-    let Fixture {
-        origin,
-        outside: _outside,
-        ..
-    } = faulty(move |_| {
+    let Fixture { origin, outside: _outside, .. } = faulty(move |_| {
         drop(waiting.read());
         Verdict::Pass
     });

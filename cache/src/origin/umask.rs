@@ -40,11 +40,7 @@ fn create_under_shared_umask<T>(
     create: impl FnOnce(Mode) -> Result<T>,
     find: impl FnOnce(&T) -> Result<OwnedFd>,
 ) -> Result<T> {
-    let default_acl = getxattr(
-        proc_path(directory),
-        c"system.posix_acl_default",
-        &mut [0u8; 0],
-    );
+    let default_acl = getxattr(proc_path(directory), c"system.posix_acl_default", &mut [0u8; 0]);
     if default_acl.is_ok_and(|size| size > 0) {
         return create(mode);
     }
@@ -89,10 +85,7 @@ mod tests {
                 |mode| Ok(openat(&directory, mask.to_string(), flags, mode)?),
                 |file| Ok(file.try_clone().unwrap()),
             );
-            assert_eq!(
-                fstat(file.unwrap()).unwrap().st_mode & 0o7777,
-                0o666 & !mask
-            );
+            assert_eq!(fstat(file.unwrap()).unwrap().st_mode & 0o7777, 0o666 & !mask);
         }
     }
 }

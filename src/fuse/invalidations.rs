@@ -1,0 +1,150 @@
+//! Telling the kernel to forget what it has cached.
+//!
+//! The kernel takes locks for this that callers hold while they wait for the daemon. So the engine
+//! only queues, and a thread that holds no lock sends. A notice that is already queued is not queued
+//! again. What overflows the queue is left to the kernel's own timeouts.
+
+use std::collections::{HashSet, VecDeque};
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::mem;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use fcache_cache::{Kernel, NodeId};
+use fuser::{INodeNo, Notifier};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::inodes::Inodes;
+
+const MOST_QUEUED: usize = 1 << 17;
+
+/// The queue of notices for the kernel.
+#[derive(Default)]
+pub struct Invalidations {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    order: VecDeque<Notice>,
+    queued: HashSet<Notice>,
+    overflowed: bool,
+    sender_runs: bool,
+    stopped: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+enum Notice {
+    Data(NodeId),
+    Attr(NodeId),
+    Name(NodeId, OsString),
+}
+
+impl Invalidations {
+    pub fn new() -> Arc<Self> {
+        Arc::default()
+    }
+
+    pub(super) fn start(self: &Arc<Self>, kernel: Notifier, inodes: Arc<Inodes>) -> io::Result<()> {
+        let queue = Arc::clone(self);
+        let mut state = self.state.lock();
+        thread::Builder::new()
+            .name("fuse-notify".into())
+            .spawn(move || queue.send_all(&kernel, &inodes))?;
+        state.sender_runs = true;
+        Ok(())
+    }
+
+    /// Sends no more. Returns whether the notice under way, if any, ended within `patience`.
+    pub(super) fn stop(&self, patience: Duration) -> bool {
+        let mut state = self.state.lock();
+        state.stopped = true;
+        self.changed.notify_all();
+        self.changed.wait_while_for(&mut state, |state| state.sender_runs, patience);
+        !state.sender_runs
+    }
+
+    fn push(&self, notice: Notice) {
+        let mut state = self.state.lock();
+        if state.order.len() >= MOST_QUEUED {
+            state.overflowed = true;
+        } else if !state.stopped && state.queued.insert(notice.clone()) {
+            state.order.push_back(notice);
+            self.changed.notify_all();
+        }
+    }
+
+    fn send_all(&self, kernel: &Notifier, inodes: &Inodes) {
+        let mut state = self.state.lock();
+        while !state.stopped {
+            if let Some(notice) = state.order.pop_front() {
+                state.queued.remove(&notice);
+                if let Err(error) = MutexGuard::unlocked(&mut state, || notice.send(kernel, inodes))
+                {
+                    tracing::debug!("the kernel refused an invalidation: {error}");
+                }
+            } else if mem::take(&mut state.overflowed) {
+                state.order.shrink_to_fit();
+                state.queued.shrink_to_fit();
+                // Has every name looked up again, which renews its attributes too. Needs Linux 6.16.
+                if kernel.inc_epoch().is_err() {
+                    tracing::warn!("too many outside changes at once; some show only after 'ttl'");
+                }
+            } else {
+                self.changed.wait(&mut state);
+            }
+        }
+        state.sender_runs = false;
+        self.changed.notify_all();
+    }
+}
+
+impl Notice {
+    fn send(&self, kernel: &Notifier, inodes: &Inodes) -> io::Result<()> {
+        let forget_from = |node: NodeId, offset| {
+            let mut known = inodes.aliases_of(node).into_iter().chain([INodeNo(node.0)]);
+            known.try_for_each(|inode| kernel.inval_inode(inode, offset, 0))
+        };
+        match self {
+            Self::Data(node) => forget_from(*node, 0),
+            // A negative offset spares the pages.
+            Self::Attr(node) => forget_from(*node, -1),
+            // Expiry spares what is mounted on the name, should the name turn out to stand.
+            Self::Name(parent, name) => kernel
+                .expire_entry(INodeNo(parent.0), name)
+                .or_else(|_| kernel.inval_entry(INodeNo(parent.0), name)),
+        }
+    }
+}
+
+impl Kernel for Invalidations {
+    fn forget_data(&self, node: NodeId) {
+        self.push(Notice::Data(node));
+    }
+
+    fn forget_attr(&self, node: NodeId) {
+        self.push(Notice::Attr(node));
+    }
+
+    fn forget_name(&self, parent: NodeId, name: &OsStr) {
+        self.push(Notice::Name(parent, name.to_owned()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn repeats_coalesce_and_the_queue_is_bounded() {
+        let queue = Invalidations::new();
+        (0..3).for_each(|_| queue.forget_data(NodeId(7)));
+        assert_eq!(queue.state.lock().order, [Notice::Data(NodeId(7))]);
+        (0..=MOST_QUEUED as u64).for_each(|id| queue.forget_attr(NodeId(id)));
+        let state = queue.state.lock();
+        assert!(state.overflowed && state.order.len() == MOST_QUEUED);
+    }
+}

@@ -1,0 +1,206 @@
+//! Extended attributes: the origin's, and fcache's own under `user.fcache.`.
+//!
+//! fcache's own are never listed and never reach the engine's xattrs, so neither does the origin's
+//! file of that name show through.
+
+use std::collections::VecDeque;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::time::{Duration, Instant};
+
+use fcache_cache::{Caller, Engine, Kind, NodeId, Options, Value, printable};
+use fuser::Errno;
+use parking_lot::Mutex;
+use serde_json::json;
+
+use super::dispatch::{Failure, Mirror, Result};
+
+const PREFIX: &[u8] = b"user.fcache.";
+const REPORTS: [&str; 4] = ["stats", "status", "file", "heat"];
+/// Keeps `user.fcache.heat` well within the 64 KiB that an xattr can hold.
+const MOST_RANGES: usize = 256;
+const MOST_MEASURED: usize = 256;
+const MEASURE_LASTS: Duration = Duration::from_secs(10);
+
+/// Who reads an xattr, and how many bytes they have room for. No room asks for the size.
+#[derive(Clone, Copy)]
+pub struct Reader {
+    pub pid: u32,
+    pub room: u32,
+}
+
+/// The values whose sizes were asked for lately. One that grows before it is read is answered as it
+/// was measured, since few programs try again after ERANGE.
+#[derive(Default)]
+pub struct Measured(Mutex<VecDeque<Measure>>);
+
+struct Measure {
+    node: NodeId,
+    key: String,
+    pid: u32,
+    at: Instant,
+    value: Vec<u8>,
+}
+
+impl Measured {
+    fn fit(
+        &self,
+        node: NodeId,
+        key: &str,
+        Reader { pid, room }: Reader,
+        value: Vec<u8>,
+    ) -> Vec<u8> {
+        let room = room as usize;
+        let mut recent = self.0.lock();
+        recent.retain(|measure| measure.at.elapsed() < MEASURE_LASTS);
+        if room == 0 {
+            recent.truncate(MOST_MEASURED - 1);
+            recent.push_front(Measure {
+                node,
+                key: key.into(),
+                pid,
+                at: Instant::now(),
+                value: value.clone(),
+            });
+        }
+        if room == 0 || value.len() <= room {
+            return value;
+        }
+        // The read may come from another thread than the question, but then has the size to show.
+        let fits = |measure: &&Measure| {
+            let len = measure.value.len();
+            measure.node == node
+                && measure.key == key
+                && (len == room || len < room && measure.pid == pid)
+        };
+        recent.iter().find(fits).map_or(value, |measure| measure.value.clone())
+    }
+}
+
+/// What follows the prefix, if `name` is one of fcache's own.
+pub fn own_key(name: &OsStr) -> Option<String> {
+    Some(String::from_utf8_lossy(name.as_bytes().strip_prefix(PREFIX)?).into_owned())
+}
+
+pub fn get(
+    mirror: &Mirror,
+    caller: &Caller,
+    node: NodeId,
+    name: &OsStr,
+    reader: Reader,
+) -> Result<Vec<u8>> {
+    if let Some(key) = own_key(name) {
+        let value = match node {
+            NodeId::ROOT => root_value(&mirror.engine, &key)?,
+            _ => file_value(&mirror.engine, caller, node, &key)?,
+        };
+        return Ok(mirror.measured.fit(node, &key, reader, value.into_bytes()));
+    }
+    let is_acl = name.as_bytes().starts_with(b"system.posix_acl_");
+    match mirror.engine.xattr(caller, node, name) {
+        // The kernel would fail the permission check for which it reads the ACL.
+        Err(error) if is_acl && error.errno() == libc::EOPNOTSUPP => Err(Errno::ENODATA.into()),
+        value => Ok(value?),
+    }
+}
+
+/// The names that user `uid` may see, each ended by a NUL.
+pub fn list(mirror: &Mirror, caller: &Caller, node: NodeId, uid: u32) -> Result<Vec<u8>> {
+    let names = mirror.engine.xattr_names(caller, node)?;
+    let hidden =
+        |name: &[u8]| name.starts_with(PREFIX) || uid != 0 && name.starts_with(b"trusted.");
+    let shown = names.iter().map(|name| name.as_bytes()).filter(|name| !hidden(name));
+    Ok(shown.flat_map(|name| name.iter().copied().chain([0])).collect())
+}
+
+/// Sets one of fcache's own for user `uid`. May wait.
+pub fn set_own(
+    mirror: &Mirror,
+    caller: &Caller,
+    uid: u32,
+    node: NodeId,
+    key: String,
+    value: &[u8],
+) -> Result<()> {
+    if !mirror.may_administer(uid) || REPORTS.contains(&key.as_str()) {
+        return Err(Errno::EPERM.into());
+    }
+    // C programs send their NUL along, and shells their newline.
+    let value = value.strip_suffix(b"\0").unwrap_or(value).trim_ascii();
+    if node == NodeId::ROOT && Options::spec(&key).is_some() {
+        let change = (key, Some(OsStr::from_bytes(value).to_owned()));
+        return crate::settings::apply(&mirror.engine, &[change]).map_err(|error| {
+            // An errno has no room for the reason.
+            tracing::warn!("an xattr set nothing: {}", printable(format!("{error:#}")));
+            Errno::EINVAL.into()
+        });
+    }
+    match (key.as_str(), value) {
+        ("hot_track", b"0" | b"1") if is_file(&mirror.engine, caller, node)? => {
+            mirror.engine.set_hot_track(node, value == b"1");
+            Ok(())
+        }
+        _ => Err(Errno::EINVAL.into()),
+    }
+}
+
+fn root_value(engine: &Engine, key: &str) -> Result<String> {
+    match key {
+        "stats" => to_json(&engine.stats()),
+        "status" => {
+            let stats = engine.stats();
+            let pairs = stats.iter().map(|figure| match figure.value {
+                Value::Counter(number) | Value::Gauge(number) => format!("{}={number}", figure.key),
+                Value::Text(text) => format!("{}={text}", figure.key),
+            });
+            Ok(pairs.collect::<Vec<_>>().join(" "))
+        }
+        option => Ok(engine.options().get(option).ok_or(Errno::ENODATA)?),
+    }
+}
+
+fn file_value(engine: &Engine, caller: &Caller, node: NodeId, key: &str) -> Result<String> {
+    match key {
+        _ if !is_file(engine, caller, node)? => Err(Errno::ENODATA.into()),
+        "file" => to_json(&engine.file_report(node)?),
+        "hot_track" => Ok(u8::from(engine.hot_track(node)).to_string()),
+        "heat" => {
+            let file = engine.heat(node);
+            let ranges = file.ranges.iter().take(MOST_RANGES).map(|(offset, heat)| {
+                let mut range = json!(heat);
+                range["offset"] = json!(offset);
+                range
+            });
+            let mut report = json!(file.heat);
+            report["ranges"] = ranges.collect();
+            to_json(&report)
+        }
+        _ => Err(Errno::ENODATA.into()),
+    }
+}
+
+fn is_file(engine: &Engine, caller: &Caller, node: NodeId) -> Result<bool> {
+    Ok(engine.attr(caller, node)?.attr.kind == Kind::File)
+}
+
+fn to_json(value: &impl serde::Serialize) -> Result<String> {
+    serde_json::to_string(value).map_err(|_| Failure::Errno(Errno::EIO))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_that_outgrows_its_measure_is_read_as_measured() {
+        let measured = Measured::default();
+        let read = |pid, room, value: &str| {
+            measured.fit(NodeId::ROOT, "stats", Reader { pid, room }, value.into())
+        };
+        assert_eq!(read(1, 0, "99"), b"99");
+        assert_eq!(read(1, 3, "100"), b"100");
+        assert_eq!(read(1, 3, "1000"), b"99");
+        assert_eq!(read(2, 2, "1000"), b"99");
+        assert_eq!(read(2, 3, "1000"), b"1000");
+    }
+}
