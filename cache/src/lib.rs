@@ -1,16 +1,67 @@
 //! The caching engine of fcache, usable without a mount.
+//!
+//! [`Engine`] mirrors an origin directory through a cache on another disk. `docs/architecture.md`
+//! follows a read and a write through its parts.
 
 #![deny(unsafe_code)]
 
 mod attr;
+mod attrs;
+mod blocks;
+mod caller;
+mod capacity;
+mod descriptors;
+mod engine;
+mod error;
+mod extent;
+mod features;
+mod gates;
+mod handle;
+mod keeper;
+mod ledger;
+mod lookahead;
+mod names;
+mod offline;
 mod options;
 mod origin;
+mod parts;
 mod pool;
-
-pub use attr::{Attr, AttrChange, Credentials, Kind, NewTime, RenameMode, Time};
-pub use options::{Amount, JournalMode, LogLevel, Mode, OptionError, OptionSpec, Options, Outage, Verify};
-pub use origin::{Call, Faults, Usage, Verdict};
-pub use pool::Pool;
+mod read;
+mod record;
+mod recovery;
+mod revalidate;
 mod sets;
-pub use sets::Simulator;
+mod settings;
+mod signal;
+mod stats;
+mod text;
+mod through;
+mod tree;
+mod trust;
+mod unsaved;
+mod warm;
+mod write;
+mod writeback;
+
+pub use attr::{Attr, AttrChange, Kind, NewTime, RenameMode, Time};
+pub use blocks::{Backing, FileReport};
+pub use caller::Caller;
+pub use engine::{Backlog, Engine, Entry, Lookup, Stuck};
+pub use error::{Error, OpenError};
 pub use fcache_policy::{FileHeat, Heat, PolicyKind};
+pub use handle::Handle;
+pub use names::NewNode;
+pub use offline::{CheckReport, Rescued, check, rescue};
+pub use options::{
+    Amount, JournalMode, LogLevel, Mode, OptionError, OptionSpec, Options, Outage, Verify,
+};
+pub use origin::Usage;
+#[doc(hidden)]
+pub use origin::{Call, Faults, Verdict};
+pub use pool::Pool;
+pub use sets::Simulator;
+pub use stats::{Figure, Stats, Value};
+pub use text::printable;
+pub use tree::{Kernel, NodeId};
+pub use warm::Warmed;
+pub use write::WriteMode;

@@ -126,10 +126,7 @@ impl Sets {
         kind: PolicyKind,
         tunables: Tunables,
     ) -> Self {
-        let set_bytes = geometry
-            .block_size
-            .saturating_mul(geometry.assoc.into())
-            .max(1);
+        let set_bytes = geometry.block_size.saturating_mul(geometry.assoc.into()).max(1);
         let sets = (0..(capacity_bytes / set_bytes).clamp(1, MOST_SETS))
             .map(|_| LockedSet {
                 set: Mutex::new(Set::new(kind, tunables)),
@@ -171,11 +168,7 @@ impl Sets {
     ) -> Option<Room<'_>> {
         let reserved = self.reserved.fetch_add(extra_bytes, Relaxed) + extra_bytes;
         let claimed = self.claimed.fetch_add(extra_bytes, Relaxed) + extra_bytes;
-        let mut room = Room {
-            victims: Vec::new(),
-            sets: self,
-            bytes: extra_bytes,
-        };
+        let mut room = Room { victims: Vec::new(), sets: self, bytes: extra_bytes };
         let needed = claimed.saturating_sub(self.capacity()).min(extra_bytes);
         if needed == 0 {
             return Some(room);
@@ -199,9 +192,7 @@ impl Sets {
         }
         if freed < needed && self.claimed.load(Relaxed) > self.capacity() {
             for victim in &victims {
-                self.change(self.set_of(victim.key), |set| {
-                    set.put_back(victim, self.now())
-                });
+                self.change(self.set_of(victim.key), |set| set.put_back(victim, self.now()));
             }
             return None;
         }
@@ -285,9 +276,7 @@ impl Sets {
 
     fn declare(&self, key: BlockKey, bytes: u64, standing: Standing, arrival: Arrival) {
         let bytes = u32::try_from(bytes).unwrap_or(u32::MAX);
-        self.change(self.set_of(key), |set| {
-            set.update(key, bytes, standing, arrival, self.now())
-        });
+        self.change(self.set_of(key), |set| set.update(key, bytes, standing, arrival, self.now()));
     }
 
     /// Every change of sizes goes through here, and reaches the totals before the lock is released.
@@ -297,10 +286,7 @@ impl Sets {
         let (evictable, held) = (set.evictable_bytes(), set.held_bytes());
         let result = change(&mut set);
         let more_held = set.held_bytes().wrapping_sub(held);
-        let more_used = set
-            .evictable_bytes()
-            .wrapping_sub(evictable)
-            .wrapping_add(more_held);
+        let more_used = set.evictable_bytes().wrapping_sub(evictable).wrapping_add(more_held);
         self.held.fetch_add(more_held, Relaxed);
         self.used.fetch_add(more_used, Relaxed);
         self.claimed.fetch_add(more_used, Relaxed);
@@ -330,10 +316,8 @@ impl Sets {
         let count = self.sets.len();
         let start = self.cursor.fetch_add(SETS_COMPARED, Relaxed) % count;
         let candidates = (start..start + count).map(|index| SetIndex(index % count));
-        let fullest = candidates
-            .clone()
-            .take(SETS_COMPARED)
-            .max_by_key(|&index| self.evictable_bytes(index));
+        let fullest =
+            candidates.clone().take(SETS_COMPARED).max_by_key(|&index| self.evictable_bytes(index));
         fullest
             .into_iter()
             .chain(candidates)

@@ -5,18 +5,9 @@ use super::*;
 
 const BLOCKS: u64 = 1024;
 const READAHEAD_BLOCKS: u64 = 64;
-const HOT: File = File {
-    id: 1,
-    blocks: BLOCKS / 4,
-};
-const SCAN: File = File {
-    id: 2,
-    blocks: BLOCKS * 4,
-};
-const OTHER: File = File {
-    id: 3,
-    blocks: BLOCKS,
-};
+const HOT: File = File { id: 1, blocks: BLOCKS / 4 };
+const SCAN: File = File { id: 2, blocks: BLOCKS * 4 };
+const OTHER: File = File { id: 3, blocks: BLOCKS };
 
 #[derive(Clone, Copy)]
 struct File {
@@ -56,10 +47,7 @@ struct Mount {
 
 impl Mount {
     fn new(kind: PolicyKind, past: Past) -> Self {
-        let mut mount = Self {
-            sets: sets(BLOCKS, 512, kind),
-            now_ms: 0,
-        };
+        let mut mount = Self { sets: sets(BLOCKS, 512, kind), now_ms: 0 };
         match past {
             Past::Empty => {}
             Past::Scanned => mount.passes(File { id: 4, ..SCAN }, 1, Reader::Plain),
@@ -74,9 +62,7 @@ impl Mount {
             Past::Emptied => {
                 mount.passes(File { id: 4, ..SCAN }, 1, Reader::Plain);
                 for key in (File { id: 4, ..SCAN }).keys() {
-                    mount
-                        .sets
-                        .update(key, 0, Standing::Evictable, Access::Write);
+                    mount.sets.update(key, 0, Standing::Evictable, Access::Write);
                 }
             }
         }
@@ -107,11 +93,7 @@ impl Mount {
             let mut ahead = file.keys().skip(1);
             for key in file.keys() {
                 if !matches!(reader, Reader::Plain) {
-                    let more = if key.index.0 == 0 {
-                        READAHEAD_BLOCKS
-                    } else {
-                        1
-                    };
+                    let more = if key.index.0 == 0 { READAHEAD_BLOCKS } else { 1 };
                     ahead
                         .by_ref()
                         .take(more as usize)
@@ -132,17 +114,11 @@ impl Mount {
 }
 
 fn every_situation() -> impl Iterator<Item = (Past, Reader)> {
-    [
-        Past::Empty,
-        Past::Scanned,
-        Past::FullOfFavourites,
-        Past::Drifting,
-        Past::Emptied,
-    ]
-    .into_iter()
-    .flat_map(|past| {
-        [Reader::Plain, Reader::Prefetching, Reader::Straddling].map(|reader| (past, reader))
-    })
+    [Past::Empty, Past::Scanned, Past::FullOfFavourites, Past::Drifting, Past::Emptied]
+        .into_iter()
+        .flat_map(|past| {
+            [Reader::Plain, Reader::Prefetching, Reader::Straddling].map(|reader| (past, reader))
+        })
 }
 
 #[test]
@@ -153,10 +129,7 @@ fn a_hot_quarter_survives_a_scan_of_four_times_the_cache() {
             mount.passes(HOT, 3, hot_reader);
             mount.passes(SCAN, 1, reader);
             let cached = mount.percent_cached(HOT);
-            assert!(
-                cached >= 95,
-                "{cached}%: {past:?}, {hot_reader:?}, {reader:?}"
-            );
+            assert!(cached >= 95, "{cached}%: {past:?}, {hot_reader:?}, {reader:?}");
         }
     }
 }
@@ -178,10 +151,7 @@ fn a_new_hot_set_takes_over_within_three_passes() {
 #[test]
 fn a_loop_larger_than_the_cache_keeps_most_of_the_cache_still() {
     let mut mount = Mount::new(PolicyKind::Default, Past::Empty);
-    let looped = File {
-        id: 1,
-        blocks: BLOCKS * 3 / 2,
-    };
+    let looped = File { id: 1, blocks: BLOCKS * 3 / 2 };
     mount.passes(looped, 5, Reader::Plain);
     let misses = looped.keys().filter(|&key| {
         let missed = mount.sets.hint(key).is_none();
@@ -193,12 +163,7 @@ fn a_loop_larger_than_the_cache_keeps_most_of_the_cache_still() {
 
 #[test]
 fn hints_carry_the_hot_set_over_a_remount() {
-    for kind in [
-        PolicyKind::Default,
-        PolicyKind::S3Fifo,
-        PolicyKind::Mq,
-        PolicyKind::Heat,
-    ] {
+    for kind in [PolicyKind::Default, PolicyKind::S3Fifo, PolicyKind::Mq, PolicyKind::Heat] {
         let mut before = Mount::new(kind, Past::Empty);
         before.passes(HOT, 8, Reader::Plain);
         before.passes(OTHER, 1, Reader::Plain);
@@ -226,10 +191,7 @@ fn a_change_of_policy_keeps_every_block() {
 #[test]
 fn favoured_blocks_displace_old_ones_and_not_each_other() {
     let mount = Mount::new(PolicyKind::Default, Past::Scanned);
-    let warmed = File {
-        id: 1,
-        blocks: BLOCKS * 3 / 4,
-    };
+    let warmed = File { id: 1, blocks: BLOCKS * 3 / 4 };
     for key in warmed.keys() {
         admit(&mount.sets, key, Access::Prefetch, Demand::Required);
         mount.sets.favour(key);
@@ -240,13 +202,8 @@ fn favoured_blocks_displace_old_ones_and_not_each_other() {
 #[test]
 fn prefetched_blocks_wait_for_their_reader_but_not_for_ever() {
     let mut mount = Mount::new(PolicyKind::Default, Past::Scanned);
-    let unread = File {
-        id: 1,
-        blocks: BLOCKS / 5,
-    };
-    unread
-        .keys()
-        .for_each(|key| mount.request(key, Access::Prefetch));
+    let unread = File { id: 1, blocks: BLOCKS / 5 };
+    unread.keys().for_each(|key| mount.request(key, Access::Prefetch));
     mount.passes(OTHER, 1, Reader::Plain);
     assert_eq!(mount.percent_cached(unread), 100);
     mount.now_ms += 60_000;
@@ -269,10 +226,7 @@ fn neither_a_prefetch_nor_repeats_within_a_tick_are_hits() {
 
 #[test]
 fn mq_admits_a_block_once_it_leads_the_coldest_by_the_adjustment() {
-    let tuned = Tunables {
-        read_promote_adjustment: 0,
-        write_promote_adjustment: 2,
-    };
+    let tuned = Tunables { read_promote_adjustment: 0, write_promote_adjustment: 2 };
     let usual = Tunables::default();
     for (tunables, access, ticks) in [
         (usual, Access::Read, 5),
@@ -305,9 +259,7 @@ fn every_policy_lets_a_new_working_set_in_at_last() {
 fn the_simulator_holds_exactly_as_many_blocks_as_asked() {
     let hits = |looped: u64| {
         let mut simulator = Simulator::new(1000, 64, PolicyKind::Lru);
-        (0..2 * looped)
-            .filter(|step| simulator.access(step % looped))
-            .count()
+        (0..2 * looped).filter(|step| simulator.access(step % looped)).count()
     };
     assert_eq!(hits(1000), 1000);
     assert!(hits(1001) < 1000);

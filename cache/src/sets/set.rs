@@ -91,9 +91,8 @@ impl Set {
 
     /// Takes out the block that the policy values least, other than `spared`.
     pub fn evict(&mut self, spared: Option<BlockKey>, now: Tick) -> Option<Victim> {
-        let spared = spared
-            .and_then(|key| self.find(key))
-            .filter(|&slot| !self.ranking.is_held(slot));
+        let spared =
+            spared.and_then(|key| self.find(key)).filter(|&slot| !self.ranking.is_held(slot));
         if let Some(slot) = spared {
             self.ranking.set_held(slot, true);
         }
@@ -114,12 +113,7 @@ impl Set {
     /// Undoes an eviction, unless the block was declared anew meanwhile.
     pub fn put_back(&mut self, victim: &Victim, now: Tick) {
         if self.find(victim.key).is_none() {
-            self.insert(
-                victim.key,
-                victim.bytes,
-                Arrival::Restored(victim.hint),
-                now,
-            );
+            self.insert(victim.key, victim.bytes, Arrival::Restored(victim.hint), now);
         }
     }
 
@@ -128,17 +122,11 @@ impl Set {
     }
 
     fn find(&self, key: BlockKey) -> Option<Slot> {
-        self.table
-            .find(key.mixed(), |slot| self.keys[slot.index()] == key)
-            .copied()
+        self.table.find(key.mixed(), |slot| self.keys[slot.index()] == key).copied()
     }
 
     fn held_bytes_of(&self, slot: Slot) -> u64 {
-        if self.ranking.is_held(slot) {
-            self.ranking.bytes(slot).into()
-        } else {
-            0
-        }
+        if self.ranking.is_held(slot) { self.ranking.bytes(slot).into() } else { 0 }
     }
 
     fn insert(&mut self, key: BlockKey, bytes: u32, arrival: Arrival, now: Tick) -> Slot {
@@ -164,9 +152,8 @@ impl Set {
     }
 
     fn remove(&mut self, slot: Slot) {
-        if let Ok(entry) = self
-            .table
-            .find_entry(self.keys[slot.index()].mixed(), |&other| other == slot)
+        if let Ok(entry) =
+            self.table.find_entry(self.keys[slot.index()].mixed(), |&other| other == slot)
         {
             entry.remove();
         }

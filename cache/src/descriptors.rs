@@ -1,0 +1,191 @@
+//! Open files on the origin: a bounded few for misses, and one for each file that has lost its
+//! name there while it is open here.
+//!
+//! Closing can wait for the origin, so no descriptor is dropped under a lock.
+
+use std::num::NonZeroUsize;
+use std::path::Path;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use rustix::io::Errno;
+
+use crate::attr::AttrChange;
+use crate::caller::Caller;
+use crate::error::Result;
+use crate::gates::{Gate, Use};
+use crate::origin::{OriginFile, Target, Who};
+use crate::parts::{Parts, as_either};
+use crate::tree::{Node, NodeId};
+
+const MOST_RECENT: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+
+/// A descriptor, and the version of its node that it was opened for.
+#[derive(Clone)]
+pub struct Descriptor {
+    pub file: Arc<OriginFile>,
+    version: u32,
+}
+
+pub struct Descriptors {
+    recent: Mutex<LruCache<NodeId, Descriptor>>,
+    orphans: Mutex<FxHashMap<NodeId, Descriptor>>,
+}
+
+impl Default for Descriptors {
+    fn default() -> Self {
+        Self { recent: Mutex::new(LruCache::new(MOST_RECENT)), orphans: Mutex::default() }
+    }
+}
+
+impl Descriptor {
+    pub fn new(node: &Node, file: OriginFile) -> Self {
+        Self { file: Arc::new(file), version: node.read().version }
+    }
+
+    /// The same descriptor, after the node has taken on what it is open on.
+    pub fn renewed(&self, node: &Node) -> Self {
+        Self { file: self.file.clone(), version: node.read().version }
+    }
+
+    /// A nameless file cannot be opened again, so any descriptor is its best.
+    pub fn is_current(&self, parts: &Parts, node: &Node) -> bool {
+        let state = node.read();
+        state.meta.origin_names().is_empty()
+            || (self.version == state.version
+                && self.file.connection() == parts.origin.connection())
+    }
+}
+
+impl Descriptors {
+    pub fn keep(&self, node: NodeId, descriptor: Descriptor) {
+        let _displaced = self.recent.lock().push(node, descriptor);
+    }
+
+    pub fn keep_orphan(&self, node: NodeId, descriptor: Descriptor) {
+        let _displaced = self.orphans.lock().insert(node, descriptor);
+    }
+
+    pub fn has(&self, node: NodeId) -> bool {
+        self.recent.lock().contains(&node) || self.orphans.lock().contains_key(&node)
+    }
+
+    pub fn close_recent(&self, node: NodeId) {
+        let _closed = self.recent.lock().pop(&node);
+    }
+
+    pub fn close(&self, node: NodeId) {
+        self.close_recent(node);
+        let _closed = self.orphans.lock().remove(&node);
+    }
+
+    /// Lets go of an origin that is away, so that it can be unmounted.
+    pub fn close_all_recent(&self) {
+        let _closed = std::mem::replace(&mut *self.recent.lock(), LruCache::new(MOST_RECENT));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.recent.lock().is_empty()
+    }
+
+    fn find(&self, node: NodeId) -> Option<Descriptor> {
+        let orphan = self.orphans.lock().get(&node).cloned();
+        orphan.or_else(|| self.recent.lock().get(&node).cloned())
+    }
+}
+
+/// The descriptor of a file that the origin has under no name.
+pub fn orphan(parts: &Parts, node: &Node) -> Option<Descriptor> {
+    let is_orphan = node.read().meta.origin_names().is_empty();
+    parts.descriptors.find(node.id).filter(|_| is_orphan)
+}
+
+/// Runs `act` on the node's file on the origin, by name if it has one.
+pub fn at_target<T>(
+    parts: &Parts,
+    caller: &Caller,
+    node: &Node,
+    act: impl FnOnce(Target) -> Result<T>,
+) -> Result<T> {
+    match orphan(parts, node) {
+        Some(descriptor) => act(Target::File(&descriptor.file)),
+        None => parts.at_path(caller, node, |path| act(Target::Path(path))),
+    }
+}
+
+/// The caller holds the node's gate, and calls [`close_if_unused`] afterwards.
+pub fn for_reading(parts: &Parts, caller: &Caller, node: &Node) -> Result<Descriptor> {
+    let find = || {
+        parts
+            .descriptors
+            .find(node.id)
+            .filter(|found| found.file.can_read() && found.is_current(parts, node))
+    };
+    if let Some(found) = find() {
+        return Ok(found);
+    }
+    let _turn = parts.enter(caller, &[(Gate::Opening(node.id), Use::Sole)])?;
+    if let Some(found) = find() {
+        return Ok(found);
+    }
+    let version = node.read().version;
+    let file = parts.at_path(caller, node, |path| {
+        open(parts, node, path, false, None, || Some(caller.credentials()))
+    })?;
+    let descriptor = Descriptor { file: Arc::new(file), version };
+    parts.descriptors.keep(node.id, descriptor.clone());
+    Ok(descriptor)
+}
+
+pub fn close_if_unused(parts: &Parts, node: &Node) {
+    if node.read().handles == 0 {
+        parts.descriptors.close(node.id);
+    }
+}
+
+/// A descriptor that writes as `writer`, so that quotas hold. The caller holds the node's gate.
+pub fn for_writing(parts: &Parts, caller: &Caller, node: &Node, writer: Who) -> Result<Descriptor> {
+    if let Some(found) = orphan(parts, node) {
+        return if found.file.can_write() { Ok(found) } else { Err(Errno::ACCESS.into()) };
+    }
+    let version = node.read().version;
+    let file =
+        parts.at_path(caller, node, |path| open(parts, node, path, true, writer, || None))?;
+    Ok(Descriptor { file: Arc::new(file), version })
+}
+
+/// Opens a file that the caller had the right to open, whatever its mode has become since.
+pub fn open<'a>(
+    parts: &Parts,
+    node: &Node,
+    path: &Path,
+    write: bool,
+    first: Who,
+    second: impl Fn() -> Who<'a>,
+) -> Result<OriginFile> {
+    let origin = &parts.origin;
+    let open = || as_either(first, &second, |who| origin.open(path, write, who));
+    let denial = match open() {
+        Err(error) if error.is(Errno::ACCESS) && node.read().meta.attr.mode & 0o600 != 0o600 => {
+            error
+        }
+        result => return result,
+    };
+    // Nobody that we can act as may open it, but its owner may lend the right for a moment.
+    let mode = as_either(first, &second, |who| origin.stat(Target::Path(path), who))?.attr.mode;
+    let set_mode = |mode| {
+        let change = AttrChange { mode: Some(mode), ..AttrChange::default() };
+        as_either(first, &second, |who| origin.change(Target::Path(path), &change, who))
+    };
+    if mode & 0o600 == 0o600 || set_mode(mode | 0o600).is_err() {
+        return Err(denial);
+    }
+    let opened = open();
+    set_mode(mode)?;
+    if let Ok(Ok(stat)) = opened.as_ref().map(|file| file.stamp(false)) {
+        crate::through::absorb(parts, &mut node.write(), &stat);
+    }
+    opened
+}

@@ -1,0 +1,244 @@
+//! The engine's interface for an administrator: options, figures, draining and warming.
+
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fcache_policy::{FileHeat, Heat};
+use rustix::io::Errno;
+
+use super::{Engine, Entry, open};
+use crate::blocks::FileReport;
+use crate::caller::Caller;
+use crate::error::{Error, Result};
+use crate::options::Options;
+use crate::stats::{Figure, Stats, Value};
+use crate::tree::NodeId;
+use crate::warm::{self, Warmed};
+use crate::{capacity, revalidate, writeback};
+
+/// What a drain has left to do.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Backlog {
+    pub bytes: u64,
+    pub operations: u64,
+}
+
+/// A file whose write-back fails.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stuck {
+    pub path: PathBuf,
+    pub reason: String,
+}
+
+impl Engine {
+    pub fn is_offline(&self) -> bool {
+        self.parts().origin.is_offline()
+    }
+
+    /// How long the origin has left a probe unanswered.
+    pub fn origin_silent_for(&self) -> Duration {
+        self.parts().origin.silent_for()
+    }
+
+    /// Calls from before this moment hang on a mount of the origin that has since been replaced.
+    pub fn stranded_before(&self) -> Option<std::time::Instant> {
+        self.parts().origin.stranded_before()
+    }
+
+    pub fn options(&self) -> Arc<Options> {
+        self.parts().settings.get()
+    }
+
+    /// Changes live options.
+    pub fn set_options(&self, options: Options) -> Result<()> {
+        let (parts, old) = (self.parts(), self.options());
+        let options = open::complete(options, &parts.ledger.store.format());
+        old.check_live_change(&options).map_err(|error| Error::Invalid(error.to_string()))?;
+        if let Ok(space) = parts.ledger.store.space() {
+            let (size, pinned) = (capacity::size(&options, &space), parts.blocks.pinned_bytes());
+            if options.size != old.size && size < pinned {
+                return Err(Error::Invalid(format!(
+                    "size={size} is less than the {pinned} bytes that are pinned; unpin first"
+                )));
+            }
+        }
+        if (options.policy, options.tunables()) != (old.policy, old.tunables()) {
+            parts.blocks.sets.set_policy(options.policy, options.tunables());
+        }
+        if old.hot_track && !options.hot_track {
+            parts.heat.clear();
+        }
+        parts.origin.set_timeout(options.origin_timeout);
+        let shortens_ttl = options.ttl < old.ttl && !options.exclusive;
+        parts.settings.set(options);
+        if shortens_ttl {
+            parts.tree.recall_from_kernel();
+        }
+        capacity::refresh(parts);
+        parts.blocks.shed();
+        parts.backlog.wake();
+        Ok(())
+    }
+
+    pub fn stats(&self) -> Stats {
+        let (parts, options) = (self.parts(), self.options());
+        let (journal, sets) = (&parts.ledger.store.journal, &parts.blocks.sets);
+        let (dirty_files, oldest) = parts.backlog.summary();
+        let text = |key, help, text: &str| Figure { key, help, value: Value::Text(text.into()) };
+        let gauge = |key, help, number| Figure { key, help, value: Value::Gauge(number) };
+        let dirty_tail = parts.backlog.oldest_logged().unwrap_or(if dirty_files > 0 {
+            journal.tail()
+        } else {
+            journal.head()
+        });
+        let mut figures = vec![
+            gauge("pid", "The daemon's process id", std::process::id().into()),
+            text("mode", "The write mode", &options.mode.to_string()),
+            text("policy", "The eviction policy", options.policy.name()),
+            text(
+                "origin_state",
+                "Whether the origin answers",
+                if self.is_offline() { "offline" } else { "online" },
+            ),
+            text(
+                "cache_state",
+                "Whether the cache's disk is in use",
+                if parts.ledger.is_bypassed() { "bypassed" } else { "ok" },
+            ),
+            gauge("capacity_bytes", "Space that blocks may take", sets.capacity()),
+            gauge("cached_bytes", "Space that blocks take", sets.used_bytes()),
+            gauge("dirty_bytes", "Data that the origin lacks", parts.blocks.dirty_bytes()),
+            gauge("pinned_bytes", "Space that pinned files take", parts.blocks.pinned_bytes()),
+            gauge(
+                "pending_ops",
+                "Operations and attribute changes that the origin lacks",
+                parts.backlog.pending_ops(),
+            ),
+            gauge("dirty_files", "Files with data that the origin lacks", dirty_files),
+            gauge(
+                "oldest_dirty_seconds",
+                "Age of the oldest change that the origin lacks",
+                oldest.as_secs(),
+            ),
+            gauge(
+                "stuck_files",
+                "Files whose last write-back failed",
+                parts.backlog.failures().len() as u64,
+            ),
+            gauge("nodes", "Files and directories in memory", parts.tree.len() as u64),
+        ];
+        figures.extend(parts.counters.figures());
+        figures.extend([
+            gauge("journal_head", "Where the next journal entry goes", journal.head().0),
+            gauge(
+                "journal_dirty_tail",
+                "The oldest journal entry that the origin may lack",
+                dirty_tail.0,
+            ),
+            gauge(
+                "journal_reclaim_tail",
+                "The oldest journal entry that is kept",
+                journal.tail().0,
+            ),
+            gauge("journal_segments_used", "Journal segments in use", journal.segments_in_use()),
+            gauge(
+                "journal_segments",
+                "Journal segments in all",
+                journal.capacity().div_ceil(journal.segment_bytes()),
+            ),
+        ]);
+        Stats(figures)
+    }
+
+    pub fn stuck(&self) -> Vec<Stuck> {
+        let stuck = |(id, error): (NodeId, Error)| Stuck {
+            path: self.path_of(id).unwrap_or_default(),
+            reason: error.to_string(),
+        };
+        let mut all: Vec<_> = self.parts().backlog.failures().into_iter().map(stuck).collect();
+        all.sort_by(|one, other| one.path.cmp(&other.path));
+        all
+    }
+
+    /// Finds a path below the root, following no symlink. Counts one reference.
+    pub fn resolve(&self, caller: &Caller, path: &Path) -> Result<Entry> {
+        let mut node = self.node(NodeId::ROOT)?;
+        for component in path.components() {
+            match component {
+                Component::Normal(name) => {
+                    node = revalidate::existing(self.parts(), caller, &node, name)?
+                }
+                Component::ParentDir => return Err(Errno::INVAL.into()),
+                _ => {}
+            }
+        }
+        self.refer(&node)
+    }
+
+    pub fn path_of(&self, id: NodeId) -> Option<PathBuf> {
+        self.parts().tree.path(&self.node(id).ok()?)
+    }
+
+    /// Returns once all that was written at or below a node is on the origin, or cannot get
+    /// there. `progress` ends the wait by returning false.
+    pub fn drain(&self, under: NodeId, progress: &mut dyn FnMut(Backlog) -> bool) -> Result<()> {
+        writeback::drain(self.parts(), under, &mut |bytes, operations| {
+            progress(Backlog { bytes, operations })
+        })
+    }
+
+    /// Fetches a file or a tree. `progress` ends that by returning false.
+    pub fn warm(
+        &self,
+        caller: &Caller,
+        id: NodeId,
+        pin: bool,
+        progress: &mut dyn FnMut(Warmed) -> bool,
+    ) -> Result<Warmed> {
+        warm::warm(self.parts(), caller, &self.node(id)?, pin, progress)
+    }
+
+    pub fn unpin(&self, caller: &Caller, id: NodeId) -> Result<()> {
+        caller.may_wait()?;
+        warm::unpin(self.parts(), &self.node(id)?)
+    }
+
+    pub fn evict(&self, caller: &Caller, id: NodeId) -> Result<()> {
+        caller.may_wait()?;
+        warm::evict(self.parts(), &self.node(id)?)
+    }
+
+    pub fn file_report(&self, id: NodeId) -> Result<FileReport> {
+        let (blocks, node) = (&self.parts().blocks, self.node(id)?);
+        let meta = &node.read().meta;
+        Ok(blocks.report(blocks.get(meta.content).as_deref(), meta.attr.size, meta.pinned))
+    }
+
+    pub fn heat(&self, id: NodeId) -> FileHeat {
+        self.parts().heat.file(id.0, self.parts().now_ms()).unwrap_or_default()
+    }
+
+    /// The hottest files at or below a node, hottest first.
+    pub fn hottest(&self, under: NodeId, most: usize) -> Vec<(PathBuf, Heat)> {
+        let parts = self.parts();
+        let files = parts
+            .heat
+            .files(parts.now_ms())
+            .into_iter()
+            .filter_map(|(id, heat)| Some((self.node(NodeId(id)).ok()?, heat)));
+        let named = files.filter(|(node, _)| !node.read().meta.is_nameless());
+        let below = named.filter(|(node, _)| parts.tree.is_under(node, under));
+        below.filter_map(|(node, heat)| Some((parts.tree.path(&node)?, heat))).take(most).collect()
+    }
+
+    pub fn set_hot_track(&self, id: NodeId, on: bool) {
+        self.parts().heat.set_tracking(id.0, on);
+    }
+
+    pub fn hot_track(&self, id: NodeId) -> bool {
+        self.parts().heat.is_tracking(id.0)
+    }
+}

@@ -1,0 +1,144 @@
+//! Open files.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use fcache_policy::Streams;
+use parking_lot::Mutex;
+use rustix::io::Errno;
+
+use crate::attr::Credentials;
+use crate::caller::Caller;
+use crate::descriptors::{self, Descriptor};
+use crate::error::Result;
+use crate::gates::{Gate, Use};
+use crate::parts::Parts;
+use crate::tree::{Node, NodeId};
+use crate::{names, revalidate};
+
+/// One opening of a file. It must be given to [`crate::Engine::release`].
+pub struct Handle {
+    pub(crate) node: Node,
+    /// The opener, if the handle can write. Writes from a mapping come with no caller.
+    pub(crate) writer: Option<Credentials>,
+    /// For writes that go straight to the origin. It is this handle's own, so that what the
+    /// origin reports at close reaches the one who wrote.
+    pub(crate) descriptor: Mutex<Option<Descriptor>>,
+    pub(crate) unflushed: AtomicBool,
+    pub(crate) streams: Mutex<Streams>,
+    /// Where the last prefetch ended.
+    pub(crate) ahead: AtomicU64,
+    pub(crate) has_read: AtomicBool,
+    released: AtomicBool,
+    keeps_pages: bool,
+}
+
+impl Handle {
+    pub fn node(&self) -> NodeId {
+        self.node.id
+    }
+
+    /// Whether pages that a kernel kept from earlier openings are still right.
+    pub fn keeps_pages(&self) -> bool {
+        self.keeps_pages
+    }
+
+    /// `None` while the file is being removed.
+    pub(crate) fn new(caller: &Caller, node: &Node, flags: i32) -> Option<Self> {
+        let writer = can_write(flags).then(|| caller.credentials().clone());
+        let mut state = node.write();
+        if state.leaving {
+            return None;
+        }
+        state.handles += 1;
+        state.writers += u32::from(writer.is_some());
+        let version = state.version;
+        Some(Self {
+            node: node.clone(),
+            writer,
+            descriptor: Mutex::default(),
+            unflushed: false.into(),
+            streams: Mutex::default(),
+            ahead: 0.into(),
+            has_read: false.into(),
+            released: false.into(),
+            keeps_pages: std::mem::replace(&mut state.shown_version, version) == version,
+        })
+    }
+
+    /// Keeps a descriptor for this handle's writes, and lends it to the node's misses.
+    pub(crate) fn keep(&self, parts: &Parts, descriptor: Descriptor) {
+        if descriptor.file.can_read() {
+            parts.descriptors.keep(self.node.id, descriptor.clone());
+        }
+        let _replaced = self.descriptor.lock().replace(descriptor);
+    }
+}
+
+fn can_write(flags: i32) -> bool {
+    flags & libc::O_ACCMODE != libc::O_RDONLY
+}
+
+pub fn open(parts: &Arc<Parts>, caller: &Caller, node: &Node, flags: i32) -> Result<Handle> {
+    if can_write(flags) {
+        names::check_writable(parts)?;
+    }
+    // Outside writeback the origin decides now whether the file may be written.
+    let opens_origin = can_write(flags) && !parts.settings.is_writeback();
+    if opens_origin {
+        parts.may_ask(caller)?;
+    }
+    revalidate::node(parts, caller, node)?;
+    let gate = [(Gate::Node(node.id), Use::Shared)];
+    let handle = loop {
+        let state = node.read();
+        if state.meta.is_nameless() && state.handles == 0 {
+            // The kernel answers this by looking the name up again.
+            return Err(Errno::STALE.into());
+        }
+        drop(state);
+        match Handle::new(caller, node, flags) {
+            Some(handle) => break handle,
+            None => drop(parts.enter(caller, &gate)?),
+        }
+    };
+    let is_on_origin = node.read().meta.stamp.is_some();
+    if opens_origin && is_on_origin {
+        let opened = parts.enter(caller, &gate).and_then(|_turn| {
+            descriptors::for_writing(parts, caller, node, handle.writer.as_ref())
+        });
+        match opened {
+            Ok(descriptor) => handle.keep(parts, descriptor),
+            Err(error) => {
+                release(parts, &Caller::daemon(), &handle)?;
+                node.write().meta.expired = true;
+                return Err(if error.is_absence() { Errno::STALE.into() } else { error });
+            }
+        }
+    }
+    Ok(handle)
+}
+
+pub fn release(parts: &Parts, caller: &Caller, handle: &Handle) -> Result<()> {
+    let node = &handle.node;
+    if !handle.released.swap(true, Ordering::SeqCst) {
+        let mut state = node.write();
+        state.handles -= 1;
+        state.writers -= u32::from(handle.writer.is_some());
+        let (is_last, is_nameless) = (state.handles == 0, state.meta.is_nameless());
+        if is_last {
+            state.lost = None;
+        }
+        drop(state);
+        if is_last && is_nameless {
+            names::bury(parts, &mut parts.tree.change(), node);
+        }
+    }
+    let closes_shared = node.read().handles == 0 && parts.descriptors.has(node.id);
+    if closes_shared || handle.descriptor.lock().is_some() {
+        caller.may_wait()?;
+        let _closed = handle.descriptor.lock().take();
+        descriptors::close_if_unused(parts, node);
+    }
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! Changes that complete in the journal and reach the origin later.
+
+use std::borrow::Cow;
+
+use crate::caller::Caller;
+use crate::error::Result;
+use crate::gates::{Gate, Use};
+use crate::parts::Parts;
+use crate::record::Record;
+use crate::tree::{Change, Meta, Node};
+use crate::writeback::{self, Action, Op, effects};
+
+/// Waits until the journal can take a change. False if it cannot.
+pub fn has_room(parts: &Parts, caller: &Caller) -> Result<bool> {
+    while !parts.ledger.is_bypassed() {
+        if parts.ledger.has_room() {
+            return Ok(true);
+        }
+        if !writeback::wait_for_room(parts, caller, 0)? {
+            break;
+        }
+    }
+    Ok(false)
+}
+
+/// Shows a change in the mount and logs it: an operation, an edit of the node, or both.
+/// False, with nothing changed, if the journal cannot take it.
+pub fn defer_with(
+    parts: &Parts,
+    caller: &Caller,
+    node: &Node,
+    action: Option<Action>,
+    edit: impl FnOnce(&mut Meta),
+) -> Result<bool> {
+    if !has_room(parts, caller)? {
+        return Ok(false);
+    }
+    let who = caller.credentials();
+    let mut change = loop {
+        let mut change = parts.tree.change();
+        if !change.state(node).changing {
+            break change;
+        }
+        drop(change);
+        parts.enter(caller, &[(Gate::Node(node.id), Use::Shared)])?;
+    };
+    change.track(node);
+    edit(change.edit(node));
+    match action {
+        Some(action) => log(parts, &mut change, Op::new(parts, node.id, action, who))?,
+        None => {
+            parts.backlog.add(node.id, false);
+            change.commit(Vec::new())?;
+        }
+    }
+    Ok(true)
+}
+
+pub fn log(parts: &Parts, change: &mut Change, op: Op) -> Result<()> {
+    let involved = effects::involved(parts, &op);
+    effects::hold(change, &op, &involved);
+    effects::show(parts, change, &op, true);
+    let at = parts.ledger.head();
+    let logged = change.commit(vec![Record::Op(Cow::Borrowed(&op))]);
+    parts.backlog.push(op, at, parts.settings.is_ordered());
+    for node in &involved {
+        let state = node.read();
+        let (has_unsent, is_nameless) = (state.meta.unsent().any(), state.meta.is_nameless());
+        drop(state);
+        if has_unsent {
+            parts.backlog.add(node.id, false);
+        }
+        if is_nameless {
+            bury(parts, change, node);
+        }
+    }
+    logged
+}
+
+/// Gives up the data of a node with no name and no handle, and the operations that only served it.
+pub fn bury(parts: &Parts, change: &mut Change, node: &Node) {
+    change.edit(node);
+    let state = change.state(node);
+    let mut done = Vec::new();
+    if state.handles == 0
+        && state.meta.is_nameless()
+        && state.meta.ops() > 0
+        && !parts.settings.is_ordered()
+    {
+        let (is_unborn, is_plain) =
+            (state.meta.stamp.is_none(), !state.meta.is_directory() && state.meta.attr.nlink == 0);
+        for op in parts.backlog.cancel(node.id, is_unborn, is_plain) {
+            effects::release(change, &op, &effects::involved(parts, &op));
+            done.push(Record::Done(op.id));
+        }
+    }
+    // A failure has bypassed the cache, and the journal then still holds the operations.
+    let _ = change.commit(done);
+    writeback::discharge(parts, node);
+}

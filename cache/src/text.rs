@@ -1,0 +1,32 @@
+//! File names as text that is safe for a terminal or a log.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+/// The name with control characters, and bytes that are not UTF-8, escaped.
+pub fn printable(name: impl AsRef<OsStr>) -> String {
+    let mut text = String::new();
+    for chunk in name.as_ref().as_bytes().utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            let reorders = matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            if letter.is_control() || reorders || letter == '\\' {
+                text.extend(letter.escape_default());
+            } else {
+                text.push(letter);
+            }
+        }
+        text.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn control_characters_and_bad_bytes_are_escaped() {
+        let name = OsStr::from_bytes(b"a\n\x1b[2J\xff\xc3\xa9\\");
+        assert_eq!(printable(name), "a\\n\\u{1b}[2J\\xff\u{e9}\\\\");
+    }
+}

@@ -1,0 +1,262 @@
+//! The namespace: nodes, their names, and which of them the journal tracks.
+//!
+//! A node in memory has its directories in memory, and a tracked node has them tracked, so the
+//! journal alone can name all unwritten data. Names change only through a [`Change`], which holds
+//! the structure lock. That lock is never held across origin I/O.
+
+mod change;
+mod directory;
+mod node;
+mod observe;
+mod rows;
+mod upkeep;
+
+use std::borrow::Cow;
+use std::collections::{BTreeSet, VecDeque};
+use std::ffi::OsStr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use dashmap::DashMap;
+use parking_lot::{Mutex, RwLock};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+use rustix::io::Errno;
+
+pub use self::change::Change;
+pub use self::directory::{Cookie, FIRST_COOKIE, cookie};
+use self::node::Tick;
+pub use self::node::{Doubt, Link, Meta, Name, Node, NodeId, Stamp, State, Unsent, Xattrs};
+pub use self::observe::Look;
+pub use self::upkeep::Saved;
+use crate::blocks::Blocks;
+use crate::error::{Error, Result};
+use crate::ledger::Ledger;
+use crate::record::Record;
+use crate::unsaved::Unsaved;
+
+/// The caches that a kernel keeps in front of the engine. Calls come with locks held, so an
+/// implementation only queues them.
+pub trait Kernel: Send + Sync {
+    fn forget_data(&self, node: NodeId);
+    fn forget_attr(&self, node: NodeId);
+    fn forget_name(&self, parent: NodeId, name: &OsStr);
+}
+
+/// No real path is this deep, but a walk that races with renames could go on for ever.
+const MOST_DEPTH: usize = 1 << 20;
+
+#[derive(Default)]
+struct Structure {
+    tracked: FxHashSet<NodeId>,
+    /// Finds the other names of a file by its identity on the origin.
+    identities: FxHashMap<u64, NodeId>,
+    /// Directories with entries in memory, the next to unload first.
+    loaded: VecDeque<NodeId>,
+    /// Removed directories whose rows are still in the index.
+    buried: FxHashSet<NodeId>,
+}
+
+pub struct Tree {
+    ledger: Arc<Ledger>,
+    blocks: Arc<Blocks>,
+    kernel: Option<Arc<dyn Kernel>>,
+    stable_identity: bool,
+    nodes: DashMap<NodeId, Arc<RwLock<State>>, FxBuildHasher>,
+    /// Taken before any node's lock.
+    structure: Mutex<Structure>,
+    unsaved: Unsaved<rows::RowKey>,
+    clock: AtomicU64,
+    looks: Mutex<BTreeSet<Tick>>,
+}
+
+impl Tree {
+    /// A tree with nothing in it; [`Tree::graft`] adds the root.
+    pub fn new(
+        ledger: Arc<Ledger>,
+        blocks: Arc<Blocks>,
+        kernel: Option<Arc<dyn Kernel>>,
+        stable_identity: bool,
+    ) -> Self {
+        Self {
+            ledger,
+            blocks,
+            kernel,
+            stable_identity,
+            nodes: DashMap::default(),
+            structure: Mutex::default(),
+            unsaved: Unsaved::default(),
+            clock: 1.into(),
+            looks: Mutex::default(),
+        }
+    }
+
+    pub fn get(&self, id: NodeId) -> Result<Node> {
+        let state = self.nodes.get(&id).ok_or(Errno::STALE)?.clone();
+        Ok(Node { id, state })
+    }
+
+    pub fn len(&self) -> usize {
+        self.nodes.len()
+    }
+
+    pub fn tracked(&self) -> Vec<Node> {
+        self.structure.lock().tracked.iter().filter_map(|id| self.get(*id).ok()).collect()
+    }
+
+    pub fn tick(&self) -> Tick {
+        self.clock.fetch_add(1, Ordering::SeqCst)
+    }
+
+    /// Runs `tell` if a kernel may hold something of the node.
+    pub fn tell_kernel(&self, state: &State, tell: impl FnOnce(&dyn Kernel)) {
+        if let Some(kernel) =
+            self.kernel.as_deref().filter(|_| state.lookups > 0 || state.meta.id == NodeId::ROOT)
+        {
+            tell(kernel);
+        }
+    }
+
+    /// Runs `look` on a loaded directory. It must lock no other node.
+    pub fn in_directory<T>(
+        &self,
+        dir: &Node,
+        look: impl FnOnce(&State, &directory::Directory) -> T,
+    ) -> Result<T> {
+        loop {
+            let state = dir.read();
+            if !state.meta.is_directory() {
+                return Err(Errno::NOTDIR.into());
+            }
+            if let Some(directory) = state.directory.as_deref().filter(|directory| directory.loaded)
+            {
+                return Ok(look(&state, directory));
+            }
+            drop(state);
+            self.change().load(dir);
+        }
+    }
+
+    /// Up to `most` entries, from a cookie on.
+    pub fn children(
+        &self,
+        dir: &Node,
+        first: Cookie,
+        most: usize,
+    ) -> Result<Vec<(Cookie, Name, Node)>> {
+        self.in_directory(dir, |_, directory| {
+            let entries = directory.starting_at(first).take(most);
+            entries.map(|(cookie, name, node)| (cookie, name.clone(), node.clone())).collect()
+        })
+    }
+
+    pub fn parent(&self, node: &Node) -> Option<Node> {
+        let link = node.read().meta.names.first().cloned()?;
+        self.get(link.dir).ok()
+    }
+
+    /// The path in the mount; for a node that was removed there, the one on the origin.
+    pub fn path(&self, node: &Node) -> Option<PathBuf> {
+        self.walk_up(node, |meta| {
+            meta.names.first().or(meta.origin_names().first()).cloned().ok_or(Errno::NOENT.into())
+        })
+        .ok()
+    }
+
+    /// The path at which the origin has the node now.
+    pub fn origin_path(&self, node: &Node) -> Result<PathBuf> {
+        self.walk_up(node, |meta| match meta.origin_names().first() {
+            _ if meta.pending.as_ref().is_some_and(|pending| pending.moving) => Err(Error::Offline),
+            Some(link) => Ok(link.clone()),
+            None if meta.is_directory() => Err(Errno::NOENT.into()),
+            None => Err(Errno::STALE.into()),
+        })
+    }
+
+    fn walk_up(&self, node: &Node, step: impl Fn(&Meta) -> Result<Link>) -> Result<PathBuf> {
+        let (mut names, mut at) = (Vec::new(), node.clone());
+        while at.id != NodeId::ROOT {
+            let link = step(&at.read().meta)?;
+            at = self.get(link.dir)?;
+            names.push(link.name);
+            if names.len() > MOST_DEPTH {
+                return Err(Errno::LOOP.into());
+            }
+        }
+        Ok(names.iter().rev().map(|name| &**name).collect())
+    }
+
+    /// Whether the node is `top`, or has a name below it in the mount or on the origin.
+    pub fn is_under(&self, node: &Node, top: NodeId) -> bool {
+        let (mut open, mut seen) = (vec![node.id], FxHashSet::default());
+        while let Some(id) = open.pop() {
+            if id == top {
+                return true;
+            }
+            if let Some(node) = self.get(id).ok().filter(|_| seen.insert(id)) {
+                let meta = &node.read().meta;
+                open.extend(meta.names.iter().chain(meta.origin_names()).map(|link| link.dir));
+            }
+        }
+        false
+    }
+
+    /// Has the next checkpoint save a node whose stored part has changed.
+    pub fn mark(&self, state: &mut State) {
+        if state.marked != self.unsaved.round() {
+            self.mark_names(state);
+        }
+    }
+
+    fn mark_names(&self, state: &mut State) {
+        let own = (state.meta.id == NodeId::ROOT).then(|| rows::RowKey::header(NodeId::ROOT));
+        state.marked = self.unsaved.mark(state.meta.names.iter().map(rows::RowKey::of).chain(own));
+    }
+
+    /// Like [`Tree::mark`], and logs the node if it is tracked.
+    pub fn save(&self, state: &mut State) {
+        self.mark(state);
+        if state.meta.pending.is_some() {
+            self.ledger.note(&[Record::Node(Cow::Borrowed(&state.meta))]);
+        }
+    }
+
+    /// Whether the node has data that the origin lacks.
+    pub fn has_unwritten(&self, meta: &Meta) -> bool {
+        meta.pending.is_some()
+            && self.blocks.get(meta.content).is_some_and(|file| file.has_unwritten())
+    }
+
+    /// Whether write-back has anything to do for the node.
+    pub fn has_work(&self, meta: &Meta) -> bool {
+        meta.ops() > 0 || meta.unsent().any() || meta.is_being_written() || self.has_unwritten(meta)
+    }
+
+    /// Forgets a node's cached data, here and in the kernel.
+    pub fn drop_content(&self, state: &mut State) {
+        let content = state.meta.content.take();
+        state.meta.racy = false;
+        state.version = state.version.wrapping_add(1);
+        state.lost = None;
+        self.save(state);
+        self.blocks.discard(content);
+        self.tell_kernel(state, |kernel| kernel.forget_data(state.meta.id));
+    }
+
+    /// Returns references that the kernel held.
+    pub fn forget(&self, id: NodeId, count: u64) {
+        let Ok(node) = self.get(id) else { return };
+        let mut state = node.write();
+        state.lookups = state.lookups.saturating_sub(count);
+        self.collect(&mut state);
+    }
+
+    /// Takes a node out of the table once nothing can reach it.
+    fn collect(&self, state: &mut State) {
+        let is_reachable = state.lookups > 0 || state.handles > 0 || state.meta.pending.is_some();
+        if state.meta.is_nameless() && !is_reachable && !state.collected {
+            state.collected = true;
+            self.nodes.remove(&state.meta.id);
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! Write-back: bringing the origin up to date with what the journal holds.
+//!
+//! The [`Backlog`] says what is due. A task is either an operation, which is replayed, or a
+//! node, whose data and unsent attributes go out in passes. The origin syncs each step before
+//! the journal calls it done, and the journal durably announces each step before it starts.
+
+mod backlog;
+mod conflict;
+mod drain;
+pub mod effects;
+mod graph;
+mod op;
+mod ordered;
+mod pass;
+mod replay;
+mod scheduler;
+mod send;
+mod throttle;
+
+pub use self::backlog::{Backlog, Needs};
+pub use self::conflict::marked_name;
+pub use self::drain::{drain, drain_quietly, settle, settle_log, wait_for_room, write_through_log};
+pub use self::op::{Action, Op, OpId};
+pub use self::replay::{execute, resume};
+pub use self::scheduler::schedule;
+pub use self::send::discharge;
+pub use self::throttle::Throttle;

@@ -1,0 +1,320 @@
+//! The frame of every write to an origin file: compare, announce, write, sync, record.
+//!
+//! The caller holds the node's gate, and keeps other passes on the node out.
+
+use std::borrow::Cow;
+use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
+
+use fcache_store::Extents;
+use rustix::io::Errno;
+
+use super::conflict;
+use super::op::OpId;
+use crate::attr::{Attr, AttrChange, Credentials, Kind, NewTime, Time};
+use crate::blocks::{CachedFile, END, pieces};
+use crate::caller::Caller;
+use crate::descriptors;
+use crate::error::{Error, Result};
+use crate::origin::{OriginFile, Stat, Target};
+use crate::parts::{Parts, as_either};
+use crate::record::Record;
+use crate::tree::{Doubt, Meta, Node, Stamp, State, Unsent};
+use crate::trust;
+
+/// A pass that a crash cut short is taken to have ended within this many seconds.
+const LONGEST_PASS_SECS: i64 = 3600;
+const MOST_WRITE_BYTES: u64 = 1 << 20;
+
+/// Whether the origin's file is the one that our changes were made to, or what we left of it.
+pub fn is_ours(parts: &Parts, meta: &Meta, stat: &Stat) -> bool {
+    let Some(stamp) = meta.stamp else { return false };
+    let Attr { kind, size, mtime, .. } = stat.attr;
+    let explained = match meta.doubt() {
+        Doubt::None | Doubt::Unsynced => false,
+        Doubt::MaybeUndone => size == 0 || mtime <= stamp.mtime,
+        Doubt::Writing { since, least, most, .. } => {
+            (least..=most).contains(&size)
+                && mtime.secs
+                    <= since.secs.max(meta.attr.mtime.secs).saturating_add(LONGEST_PASS_SECS)
+        }
+    };
+    kind == meta.attr.kind
+        && stamp.same_file(stat, parts.origin.traits().stable_identity)
+        && (kind != Kind::File || stamp.same_data(stat) || explained)
+}
+
+/// Logs that we are about to change the origin's file, keeping its size within `sizes`.
+pub fn announce(parts: &Parts, state: &mut State, sizes: RangeInclusive<u64>) {
+    let pending = state.meta.pending.get_or_insert_default();
+    let (least, most, unsynced) = match pending.doubt {
+        Doubt::None => (*sizes.start(), *sizes.end(), false),
+        Doubt::Unsynced | Doubt::MaybeUndone => (0, *sizes.end(), true),
+        Doubt::Writing { least, most, unsynced, .. } => {
+            (least.min(*sizes.start()), most.max(*sizes.end()), unsynced)
+        }
+    };
+    pending.doubt = Doubt::Writing { since: Time::now(), least, most, unsynced };
+    parts.tree.save(state);
+}
+
+/// The attributes that were sent, and the values that they had.
+pub struct Sent {
+    which: Unsent,
+    attr: Attr,
+}
+
+impl Sent {
+    /// Gives the origin a node's times and mode. It stores what it can: the lack of a right or
+    /// of a feature must not hold up data.
+    pub fn send(parts: &Parts, node: &Node, target: Target, which: Unsent) -> Result<Self> {
+        let state = node.read();
+        let (attr, writer) = (
+            state.meta.attr,
+            state.meta.pending.as_ref().and_then(|pending| pending.writer.clone()),
+        );
+        drop(state);
+        let owner = Credentials { uid: attr.uid, gid: attr.gid, groups: Vec::new() };
+        let owner = writer.filter(|writer| writer.uid == attr.uid).unwrap_or(owner);
+        let times = AttrChange {
+            atime: Some(NewTime::At(attr.atime)),
+            mtime: Some(NewTime::At(attr.mtime)),
+            ..AttrChange::default()
+        };
+        let mode = AttrChange { mode: Some(attr.mode), ..AttrChange::default() };
+        for change in
+            [which.mode.then_some(mode), which.times.then_some(times)].into_iter().flatten()
+        {
+            match as_either(None, || Some(&owner), |who| parts.origin.change(target, &change, who))
+            {
+                Err(error)
+                    if error.is_denial()
+                        || error.is(Errno::OPNOTSUPP)
+                        || error.is(Errno::NOSYS)
+                        || error.is(Errno::INVAL) =>
+                {
+                    if change.mode.is_some() {
+                        parts.counters.writeback_errors.add(1);
+                        tracing::warn!(
+                            "the origin keeps its own mode: {}",
+                            parts.locate(error, node)
+                        );
+                    }
+                }
+                result => result?,
+            }
+        }
+        Ok(Self { which, attr })
+    }
+
+    /// Notes what the origin now has. What changed again meanwhile stays unsent.
+    pub fn record(&self, parts: &Parts, state: &mut State, stat: &Stat) {
+        let (meta, shown) = (&mut state.meta, self.attr);
+        let attr = meta.attr;
+        let pending = meta.pending.get_or_insert_default();
+        pending.unsent.mode &= !(self.which.mode && attr.mode == shown.mode);
+        pending.unsent.times &= !(self.which.times
+            && (attr.atime, attr.mtime, attr.ctime) == (shown.atime, shown.mtime, shown.ctime));
+        pending.doubt = Doubt::None;
+        let is_settled = !pending.unsent.times && pending.ops == 0;
+        meta.stamp = Some(Stamp::of(stat));
+        if meta.ops() == 0 {
+            meta.adopt_ownership(&stat.attr);
+        }
+        if is_settled {
+            meta.attr.blocks = stat.attr.blocks;
+            if attr.mtime.secs.abs_diff(stat.attr.mtime.secs) > 2 {
+                meta.attr.mtime = stat.attr.mtime;
+            }
+            if attr.kind != Kind::File {
+                meta.attr.size = stat.attr.size;
+            }
+        }
+        if meta.is_nameless() {
+            meta.attr.nlink = attr.nlink;
+        }
+        (meta.checked, meta.expired, meta.racy) = (trust::now(), false, false);
+        let is_news = (attr.mtime, attr.mode, attr.uid, attr.gid)
+            != (meta.attr.mtime, meta.attr.mode, meta.attr.uid, meta.attr.gid);
+        state.changed = parts.tree.tick();
+        parts.tree.mark(state);
+        if is_news {
+            parts.tree.tell_kernel(state, |kernel| kernel.forget_attr(state.meta.id));
+        }
+    }
+}
+
+/// An origin file that is open for write-back.
+pub struct Pass<'a> {
+    parts: &'a Parts,
+    node: &'a Node,
+    file: Arc<OriginFile>,
+    writer: Option<Credentials>,
+    /// Its size, as our writes have left it.
+    pub size: u64,
+}
+
+impl<'a> Pass<'a> {
+    /// Opens the node's file. If someone else has changed it, that is a conflict copy instead.
+    pub fn open(parts: &'a Parts, node: &'a Node, made: Option<OriginFile>) -> Result<Self> {
+        let caller = &Caller::daemon();
+        let state = node.read();
+        let (writer, is_orphan) = (
+            state.meta.pending.as_ref().and_then(|pending| pending.writer.clone()),
+            state.meta.origin_names().is_empty(),
+        );
+        drop(state);
+        let pass = |file, size| Ok(Self { parts, node, file, writer: writer.clone(), size });
+        if let Some(made) = made {
+            return pass(Arc::new(made), 0);
+        }
+        let (file, stat) = match descriptors::for_writing(parts, caller, node, writer.as_ref()) {
+            Ok(descriptor) => (Ok(descriptor.file.clone()), Some(descriptor.file.stamp(true)?)),
+            Err(error @ Error::Refused(_)) if !is_orphan => {
+                let stat = parts.at_path(caller, node, |path| {
+                    as_either(
+                        None,
+                        || writer.as_ref(),
+                        |who| parts.origin.stat(Target::Path(path), who),
+                    )
+                });
+                (
+                    Err(error),
+                    stat.map(Some)
+                        .or_else(|error| if error.is_absence() { Ok(None) } else { Err(error) })?,
+                )
+            }
+            Err(error) => return Err(error),
+        };
+        let state = node.read();
+        let (meta, content) = (&state.meta, parts.blocks.get(state.meta.content));
+        if let Some(stat) = stat.filter(|stat| is_orphan || is_ours(parts, meta, stat)) {
+            // No conflict, but whatever moved the ctime may have changed bytes too.
+            let has_moved = meta.doubt() == Doubt::None
+                && meta.stamp.is_some_and(|stamp| stamp.ctime != stat.attr.ctime);
+            if let Some(content) = content.filter(|_| has_moved && !is_orphan) {
+                parts.blocks.drop_clean(&content, 0..END);
+            }
+            return pass(file?, stat.attr.size);
+        }
+        let may_be_undone =
+            matches!(meta.doubt(), Doubt::MaybeUndone | Doubt::Writing { unsynced: true, .. });
+        let is_whole = content
+            .map_or(meta.attr.size == 0, |content| content.absent(meta.attr.size).is_empty());
+        drop(state);
+        let made = match stat {
+            None if may_be_undone && is_whole => conflict::make_again(parts, node)?,
+            None => conflict::divert(parts, node, "removed")?,
+            Some(_) => conflict::divert(parts, node, "changed")?,
+        };
+        pass(Arc::new(made), 0)
+    }
+
+    pub fn resize(&mut self, size: u64) -> Result<()> {
+        if size != self.size {
+            let change = AttrChange { size: Some(size), ..AttrChange::default() };
+            as_either(
+                self.writer.as_ref(),
+                || None,
+                |who| self.parts.origin.change(Target::File(&self.file), &change, who),
+            )?;
+            self.size = size;
+        }
+        Ok(())
+    }
+
+    /// Makes a range read as zeros, with a hole if the origin has those.
+    pub fn zero(&mut self, range: Range<u64>) -> Result<()> {
+        let range = range.start..range.end.min(self.size);
+        if range.is_empty() {
+            return Ok(());
+        }
+        let hole = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
+        match self.file.allocate(hole, range.start, range.end - range.start).map_err(Error::from) {
+            Err(error) if error.is(Errno::OPNOTSUPP) || error.is(Errno::NOSYS) => {
+                let zeros = vec![0; MOST_WRITE_BYTES as usize];
+                pieces(range, MOST_WRITE_BYTES).try_for_each(|piece| {
+                    self.write(piece.start, &zeros[..(piece.end - piece.start) as usize])
+                })
+            }
+            result => result,
+        }
+    }
+
+    /// The size of one write: smaller under a low `migration_threshold`, to keep the rate even.
+    pub fn write_bytes(&self) -> u64 {
+        match self.parts.settings.get().migration_threshold {
+            0 => MOST_WRITE_BYTES,
+            rate => (rate / 16).next_power_of_two().clamp(4096, MOST_WRITE_BYTES),
+        }
+    }
+
+    pub fn write(&mut self, offset: u64, data: &[u8]) -> Result<()> {
+        let parts = self.parts;
+        parts.throttle.take(data.len() as u64, || {
+            parts.activity.running().map(|()| parts.settings.get().migration_threshold)
+        })?;
+        self.file.write(offset, data)?;
+        parts.counters.origin_write_bytes.add(data.len() as u64);
+        self.size = self.size.max(offset + data.len() as u64);
+        Ok(())
+    }
+
+    /// Has the origin sync what was `written`, then records the `cleaned` ranges as clean and
+    /// the operations in `done` as done. The caller syncs the journal and ends the block pass.
+    pub fn finish(
+        self,
+        written: Result<()>,
+        which: Unsent,
+        content: Option<&CachedFile>,
+        cleaned: impl FnOnce() -> Extents,
+        done: &[OpId],
+    ) -> Result<()> {
+        let (parts, node) = (self.parts, self.node);
+        let (sent, stat) =
+            written.and_then(|()| self.sync(which)).inspect_err(|_| self.note_failure())?;
+        let mut state = node.write();
+        state.meta.pending.get_or_insert_default().ops -= done.len() as u32;
+        sent.record(parts, &mut state, &stat);
+        (state.created, state.unsynced) = (false, false);
+        let records = [Record::Node(Cow::Borrowed(&state.meta))]
+            .into_iter()
+            .chain(done.iter().copied().map(Record::Done))
+            .collect();
+        // A failure has bypassed the cache; the journal's sync that follows reports it.
+        match content {
+            Some(content) => drop(parts.blocks.clean(content, cleaned(), records)),
+            None => parts.ledger.note(&records),
+        }
+        Ok(())
+    }
+
+    fn sync(&self, which: Unsent) -> Result<(Sent, Stat)> {
+        let (parts, node) = (self.parts, self.node);
+        let sent = Sent::send(parts, node, Target::File(&self.file), which)?;
+        self.file.sync()?;
+        self.file.flush()?;
+        let state = node.read();
+        let is_new = matches!(state.meta.doubt(), Doubt::Writing { unsynced: true, .. });
+        let link = state.meta.origin_names().first().cloned().filter(|_| is_new);
+        drop(state);
+        if let Some(link) = link {
+            let sync = |path: &std::path::Path| {
+                Ok(parts.origin.sync_directory(path, self.writer.as_ref())?)
+            };
+            parts.at_path(&Caller::daemon(), &parts.tree.get(link.dir)?, sync)?;
+        }
+        Ok((sent, self.file.stamp(false)?))
+    }
+
+    /// Stamps what a failed pass left, so that outside changes are noticed until the next one.
+    fn note_failure(&self) {
+        let _ = self.file.flush();
+        let Ok(stat) = self.file.stamp(true) else { return };
+        let mut state = self.node.write();
+        state.meta.stamp = Some(Stamp::of(&stat));
+        state.meta.pending.get_or_insert_default().doubt = Doubt::Unsynced;
+        state.changed = self.parts.tree.tick();
+        self.parts.tree.save(&mut state);
+    }
+}

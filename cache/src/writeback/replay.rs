@@ -1,0 +1,334 @@
+//! Doing one operation on the origin, for a caller that waits or from the backlog.
+//!
+//! A deferred operation may be repeated after a crash, so finding it already done is success.
+//! That is sound because the journal durably has the end of every operation it depends on.
+
+use std::path::PathBuf;
+
+use rustix::io::Errno;
+
+use super::op::{Action, Op};
+use super::{conflict, effects, send};
+use crate::attr::{Kind, RenameMode};
+use crate::caller::Caller;
+use crate::descriptors::{self, Descriptor};
+use crate::error::{Error, Result};
+use crate::gates::{Gate, Turn, Use};
+use crate::origin::{OriginFile, Stat, Target};
+use crate::parts::{Parts, as_either};
+use crate::record::Record;
+use crate::through;
+use crate::tree::{Link, Node};
+
+/// An operation that the origin has done. Paths stay as they are until this is dropped.
+pub struct Landed<'a> {
+    pub stats: Vec<(Node, Stat)>,
+    file: Option<OriginFile>,
+    _paths: Option<Turn<'a>>,
+}
+
+struct Doing<'a> {
+    parts: &'a Parts,
+    op: &'a Op,
+}
+
+impl Doing<'_> {
+    fn directory(&self, link: &Link) -> Result<PathBuf> {
+        self.parts.tree.origin_path(&self.parts.tree.get(link.dir)?)
+    }
+
+    fn path(&self, link: &Link) -> Result<PathBuf> {
+        Ok(self.directory(link)?.join(&*link.name))
+    }
+
+    fn stat(&self, target: Target) -> Result<Stat> {
+        as_either(None, || Some(&self.op.who), |who| self.parts.origin.stat(target, who))
+    }
+
+    fn stat_name(&self, link: &Link) -> Result<Option<Stat>> {
+        match self.stat(Target::Path(&self.path(link)?)) {
+            Err(error) if error.is_absence() => Ok(None),
+            stat => stat.map(Some),
+        }
+    }
+
+    /// The node's attributes under a name other than `gone`.
+    fn stat_elsewhere(&self, node: &Node, gone: &Link) -> Option<(Node, Stat)> {
+        let link = node.read().meta.origin_names().iter().find(|link| *link != gone).cloned()?;
+        Some((node.clone(), self.stat_name(&link).ok()??))
+    }
+
+    /// Readies a file for losing a name: its handles get a descriptor, or none stays open.
+    fn prepare_removal(&self, node: &Node, link: &Link) -> Result<()> {
+        let mut state = node.write();
+        if state.meta.attr.kind != Kind::File
+            || state.meta.origin_names().as_slice() != std::slice::from_ref(link)
+        {
+            return Ok(());
+        }
+        state.leaving = state.handles == 0 && !self.op.is_shown;
+        let (is_open, writes) =
+            (state.handles > 0, state.writers > 0 || self.parts.tree.has_unwritten(&state.meta));
+        drop(state);
+        if is_open {
+            let path = self.path(link)?;
+            let open = |write| {
+                descriptors::open(self.parts, node, &path, write, None, || Some(&self.op.who))
+            };
+            // A file that cannot be opened can still be removed; its misses then fail.
+            if let Ok(file) =
+                open(writes).or_else(|error| if writes { open(false) } else { Err(error) })
+            {
+                self.parts.descriptors.keep_orphan(node.id, Descriptor::new(node, file));
+            }
+        }
+        descriptors::close_if_unused(self.parts, node);
+        Ok(())
+    }
+
+    fn run(&self, node: &Node, other: Option<&Node>, landed: &mut Landed) -> Result<()> {
+        let (origin, who) = (&self.parts.origin, Some(&self.op.who));
+        let repeats = |error: &Error, errno| self.op.is_shown && error.is(errno);
+        let orphan = descriptors::orphan(self.parts, node);
+        let own_path = || self.parts.tree.origin_path(node);
+        let mut keep = |node: &Node, stat: Option<Stat>| {
+            landed.stats.extend(stat.map(|stat| (node.clone(), stat)))
+        };
+        match &self.op.action {
+            Action::Make { at, what, mode } => {
+                match what.make(self.parts, &self.path(at)?, *mode, 0, who) {
+                    Ok((stat, file)) => {
+                        keep(node, Some(stat));
+                        landed.file = file;
+                    }
+                    Err(error) if repeats(&error, Errno::EXIST) => {
+                        let is_ours = |stat: &Stat| {
+                            stat.attr.kind == what.kind()
+                                && (what.kind() != Kind::File || stat.attr.size == 0)
+                        };
+                        keep(node, Some(self.stat_name(at)?.filter(is_ours).ok_or(error)?));
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+            Action::Link(at) => {
+                let path = if orphan.is_none() { own_path()? } else { PathBuf::new() };
+                let source = orphan
+                    .as_ref()
+                    .map_or(Target::Path(&path), |orphan| Target::File(&orphan.file));
+                let linked = origin.link(source, &self.path(at)?, who).map_err(Error::from);
+                let stat = self.stat_name(at).ok().flatten();
+                let is_ours = stat.is_some_and(|stat| {
+                    node.read().meta.stamp.is_some_and(|stamp| stamp.same_data(&stat))
+                });
+                linked.or_else(|error| {
+                    if repeats(&error, Errno::EXIST) && is_ours { Ok(()) } else { Err(error) }
+                })?;
+                keep(node, stat);
+            }
+            Action::Remove { at, directory } => {
+                self.prepare_removal(node, at)?;
+                let removed = origin.remove(&self.path(at)?, *directory, who).map_err(Error::from);
+                removed.or_else(
+                    |error| if repeats(&error, Errno::NOENT) { Ok(()) } else { Err(error) },
+                )?;
+                landed.stats.extend(self.stat_elsewhere(node, at));
+            }
+            Action::Rename { from, to, mode, .. } => {
+                let swaps = *mode == RenameMode::Exchange;
+                if let Some(other) = other.filter(|_| !swaps) {
+                    self.prepare_removal(other, to)?;
+                }
+                origin.rename(&self.path(from)?, &self.path(to)?, *mode, who)?;
+                keep(node, self.stat_name(to).ok().flatten());
+                match other {
+                    Some(other) if swaps => keep(other, self.stat_name(from).ok().flatten()),
+                    Some(other) => landed.stats.extend(self.stat_elsewhere(other, to)),
+                    None => {}
+                }
+            }
+            Action::Set(change) => {
+                let path = own_path()?;
+                origin.change(Target::Path(&path), change, who)?;
+                keep(node, self.stat(Target::Path(&path)).ok());
+            }
+            Action::Xattr { name, value } => {
+                let path = own_path()?;
+                let set = origin
+                    .set_xattr(Target::Path(&path), name, value.as_deref(), 0, who)
+                    .map_err(Error::from);
+                set.or_else(
+                    |error| if repeats(&error, Errno::NODATA) { Ok(()) } else { Err(error) },
+                )?;
+                keep(node, self.stat(Target::Path(&path)).ok());
+            }
+            Action::Write { .. } | Action::Resize { .. } | Action::Punch(_) | Action::Barrier => {}
+        }
+        Ok(())
+    }
+
+    fn sync(&self, node: &Node) -> Result<()> {
+        let mut links: Vec<Link> = self.op.links().into_iter().cloned().collect();
+        links.dedup_by_key(|link| link.dir);
+        if links.is_empty() {
+            links.extend(node.read().meta.origin_names().first().cloned());
+        }
+        links.iter().try_for_each(|link| {
+            Ok(self.parts.origin.sync_directory(&self.directory(link)?, Some(&self.op.who))?)
+        })
+    }
+
+    /// Whether the origin has done an operation whose outcome we missed.
+    fn has_happened(&self, node: &Node) -> Result<bool> {
+        let stable = self.parts.origin.traits().stable_identity;
+        let is_node = |stat: Stat| {
+            let meta = &node.read().meta;
+            meta.stamp.is_some_and(|stamp| {
+                if stable { stamp.same_file(&stat, true) } else { stamp.same_data(&stat) }
+            })
+        };
+        Ok(match &self.op.action {
+            Action::Rename { from, mode: RenameMode::Exchange | RenameMode::Whiteout, .. } => {
+                !self.stat_name(from)?.is_some_and(is_node)
+            }
+            Action::Rename { from, to, .. } => {
+                self.stat_name(from)?.is_none() && self.stat_name(to)?.is_some()
+            }
+            Action::Remove { at, .. } => self.stat_name(at)?.is_none(),
+            Action::Link(at) => self.stat_name(at)?.is_some_and(is_node),
+            _ => false,
+        })
+    }
+}
+
+/// Does an operation whose gates the caller holds, and has the origin sync it if `syncs`.
+pub fn execute<'a>(parts: &'a Parts, caller: &Caller, op: &Op, syncs: bool) -> Result<Landed<'a>> {
+    let subjects =
+        op.subjects().into_iter().map(|id| parts.tree.get(id)).collect::<Result<Vec<_>>>()?;
+    let moves_paths = matches!(op.action, Action::Rename { .. })
+        && subjects.iter().any(|node| node.read().meta.is_directory());
+    let paths =
+        parts.enter(caller, &[(Gate::Paths, if moves_paths { Use::Sole } else { Use::Shared })])?;
+    let (doing, mut landed) =
+        (Doing { parts, op }, Landed { stats: Vec::new(), file: None, _paths: Some(paths) });
+    if let Err(error) = doing.run(&subjects[0], subjects.get(1), &mut landed) {
+        let is_named = |node: &&Node| {
+            !node.read().meta.origin_names().is_empty() && !matches!(error, Error::Offline)
+        };
+        subjects.iter().filter(is_named).for_each(|node| parts.descriptors.close(node.id));
+        return Err(error);
+    }
+    // It has happened, but is not safe: that is for a later attempt to find out and finish.
+    if syncs && doing.sync(&subjects[0]).is_err() {
+        return Err(Error::Offline);
+    }
+    Ok(landed)
+}
+
+/// Takes an operation out of the backlog: done on the origin if it has `landed`, else void.
+pub fn conclude(parts: &Parts, op: &Op, landed: Option<&Landed>) -> Result<()> {
+    let involved = effects::involved(parts, op);
+    let mut change = parts.tree.change();
+    effects::release(&mut change, op, &involved);
+    match landed {
+        Some(landed) => {
+            effects::land(parts, &mut change, op);
+            if !op.is_shown {
+                effects::show(parts, &mut change, op, false);
+            }
+            landed
+                .stats
+                .iter()
+                .for_each(|(node, stat)| through::absorb_unlogged(parts, change.state(node), stat));
+        }
+        None => effects::expire(&mut change, &involved),
+    }
+    if landed.is_none() || !op.is_shown {
+        for (dir, link) in op
+            .links()
+            .into_iter()
+            .filter_map(|link| Some((involved.iter().find(|dir| dir.id == link.dir)?, link)))
+        {
+            parts
+                .tree
+                .tell_kernel(change.state(dir), |kernel| kernel.forget_name(dir.id, &link.name));
+        }
+    }
+    let logged = change.commit(vec![Record::Done(op.id)]);
+    parts.backlog.finish_op(op.id);
+    drop(change);
+    involved.iter().for_each(|node| send::discharge(parts, node));
+    logged
+}
+
+/// Settles an operation that a crash or an outage left in doubt. True if that was its end.
+pub fn resume(parts: &Parts, op: &Op) -> Result<bool> {
+    let (doing, node) = (Doing { parts, op }, parts.tree.get(op.node)?);
+    let paths = parts.enter(&Caller::daemon(), &[(Gate::Paths, Use::Sole)])?;
+    if doing.has_happened(&node)? {
+        doing.sync(&node)?;
+        let stat = op.links().last().and_then(|link| doing.stat_name(link).ok().flatten());
+        let landed = Landed {
+            stats: stat.map(|stat| (node, stat)).into_iter().collect(),
+            file: None,
+            _paths: Some(paths),
+        };
+        return conclude(parts, op, Some(&landed)).map(|()| true);
+    }
+    if !op.is_shown {
+        return conclude(parts, op, None).map(|()| true);
+    }
+    effects::set_moving(&mut parts.tree.change(), op, &effects::involved(parts, op), false);
+    Ok(false)
+}
+
+/// One attempt at an operation from the backlog.
+pub fn replay(parts: &Parts, op: &Op) -> Result<()> {
+    let (caller, node) = (Caller::daemon(), parts.tree.get(op.node)?);
+    let _turn = parts.enter(&caller, &op.gates())?;
+    let is_moving = node.read().meta.pending.as_ref().is_some_and(|pending| pending.moving);
+    if (is_moving || !op.is_shown) && resume(parts, op)? {
+        return Ok(());
+    }
+    if op.replaces() && !parts.settings.is_ordered() {
+        send::send_all(parts, &node, None, 1)?;
+    }
+    // A conflict may have moved the node, and what is left under the name is not ours.
+    let state = node.read();
+    let is_void = match &op.action {
+        Action::Rename { from: at, .. } | Action::Remove { at, .. } => {
+            !state.meta.origin_names().contains(at)
+        }
+        Action::Make { .. } => false,
+        _ => state.meta.origin_names().is_empty(),
+    };
+    drop(state);
+    if is_void {
+        return conclude(parts, op, None);
+    }
+    parts.ledger.sync()?;
+    let mut landed = match execute(parts, &caller, op, true) {
+        Ok(landed) => landed,
+        Err(Error::Offline) => {
+            effects::set_moving(&mut parts.tree.change(), op, &effects::involved(parts, op), true);
+            return Err(Error::Offline);
+        }
+        Err(error)
+            if error.is(Errno::EXIST)
+                && matches!(&op.action, Action::Make { what, .. } if what.kind() == Kind::File) =>
+        {
+            conflict::divert(parts, &node, "created")?;
+            return conclude(parts, op, None);
+        }
+        Err(error) => return Err(error),
+    };
+    conclude(parts, op, Some(&landed))?;
+    let file = landed.file.take();
+    drop(landed);
+    // The descriptor is worth several round trips. What this pass leaves, the node's task sends.
+    let is_wanted = !node.read().meta.is_nameless() && !parts.settings.is_ordered();
+    if file.is_some() && is_wanted && send::pass(parts, &node, file, 0).is_ok() {
+        send::discharge(parts, &node);
+    }
+    Ok(())
+}

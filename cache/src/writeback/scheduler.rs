@@ -1,0 +1,84 @@
+//! Starts the tasks of the backlog as they fall due.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::backlog::{Job, Pace, Task};
+use super::op::Action;
+use super::{ordered, replay, send};
+use crate::error::{Error, Result};
+use crate::options::Mode;
+use crate::parts::Parts;
+use crate::pool::Pool;
+use crate::signal::guarded;
+use crate::tree::NodeId;
+
+const MOST_RUNNING: usize = 32;
+/// How soon a change in the options or in the amount of dirty data is noticed.
+const PATIENCE: Duration = Duration::from_millis(200);
+
+/// Runs until the engine stops.
+pub fn schedule(parts: &Arc<Parts>) {
+    // More threads than tasks, since some may hang on an earlier mount of the origin.
+    let senders = Pool::new("writeback", 4 * MOST_RUNNING);
+    let goes_on = || parts.activity.running().is_ok();
+    while goes_on() {
+        if let Some(job) = parts.backlog.next(&pace(parts), PATIENCE, goes_on) {
+            let parts = parts.clone();
+            senders.spawn(move || run(&parts, &job));
+        }
+    }
+}
+
+fn pace(parts: &Parts) -> Pace {
+    let options = parts.settings.get();
+    let most_dirty = parts.capacity.size() / 100 * u64::from(options.dirty_percent);
+    let hurries = options.mode != Mode::Writeback
+        || parts.blocks.dirty_bytes() > most_dirty
+        || parts.ledger.is_fuller_than(options.gc_percent.max(80));
+    Pace {
+        delay: if hurries { Duration::ZERO } else { options.writeback_delay },
+        most_running: if parts.origin.is_offline() { 0 } else { MOST_RUNNING },
+    }
+}
+
+fn run(parts: &Parts, job: &Job) {
+    let result = guarded(|| {
+        let _active = parts.activity.begin()?;
+        match (job.task, &job.op) {
+            (Task::Node(node), _) => send::take_turn(parts, node, job.is_needed),
+            (_, Some((op, _))) if op.action.touched().is_some() => ordered::send_run(parts, op.id),
+            (_, Some((op, _))) if matches!(op.action, Action::Barrier) => {
+                replay::conclude(parts, op, None)
+            }
+            (_, Some((op, _))) => replay::replay(parts, op),
+            (Task::Op(_), None) => Ok(()),
+        }
+    });
+    if let Err(error) = result {
+        let node = job.op.as_ref().map_or_else(
+            || if let Task::Node(node) = job.task { node } else { NodeId::ROOT },
+            |(op, _)| op.node,
+        );
+        report(parts, node, &error, parts.backlog.fail(job.task, error.clone()));
+    }
+}
+
+/// Counts a failure, and logs it ever more rarely while it repeats.
+pub fn report(parts: &Parts, node: NodeId, error: &Error, failures: u32) {
+    if matches!(error, Error::Abandoned) {
+        return;
+    }
+    parts.counters.writeback_errors.add(1);
+    if failures.is_power_of_two() {
+        let error: Result<Error> =
+            parts.tree.get(node).map(|node| parts.locate(error.clone(), &node));
+        let (Ok(error) | Err(error)) = error;
+        let effect = if parts.settings.is_ordered() {
+            "the log is stopped until it succeeds"
+        } else {
+            "it is kept and tried again"
+        };
+        tracing::warn!("write-back failed: {error}; {effect}");
+    }
+}

@@ -1,0 +1,188 @@
+//! Sending a node's unwritten data and unsent attributes, from the data file.
+
+use super::pass::{Pass, Sent, announce, is_ours};
+use crate::attr::Kind;
+use crate::blocks::{CachedFile, Plan, pieces, span};
+use crate::caller::Caller;
+use crate::descriptors;
+use crate::error::Result;
+use crate::gates::{Gate, Use};
+use crate::origin::OriginFile;
+use crate::parts::{Parts, as_either};
+use crate::tree::{Doubt, Meta, Node, NodeId, Unsent};
+
+const MOST_PASS_BYTES: u64 = 64 << 20;
+
+/// A small cache gets room back in small steps.
+pub fn pass_bytes(parts: &Parts) -> u64 {
+    let rate = parts.settings.get().migration_threshold;
+    (parts.blocks.sets.capacity() / 8)
+        .min(if rate == 0 { u64::MAX } else { rate })
+        .clamp(256 << 10, MOST_PASS_BYTES)
+}
+
+fn has_own_work(parts: &Parts, meta: &Meta) -> bool {
+    meta.unsent().any() || meta.is_being_written() || parts.tree.has_unwritten(meta)
+}
+
+/// Drops a node's task if it has nothing left to send.
+pub fn discharge(parts: &Parts, node: &Node) {
+    let state = node.read();
+    if !has_own_work(parts, &state.meta) {
+        parts.backlog.discharge(node.id);
+    }
+}
+
+/// One turn of a node's task.
+pub fn take_turn(parts: &Parts, id: NodeId, is_needed: bool) -> Result<()> {
+    let Ok(node) = parts.tree.get(id) else {
+        parts.backlog.finish_node(id, false, true);
+        return Ok(());
+    };
+    let state = node.read();
+    // A deleted file is sent only to make room, for as long as it is open.
+    if state.meta.is_nameless() && has_own_work(parts, &state.meta) && !is_needed {
+        parts.backlog.postpone(id);
+        return Ok(());
+    }
+    drop(state);
+    let turn = parts.enter(
+        &Caller::daemon(),
+        &[(Gate::Node(id), Use::Shared), (Gate::Sending(id), Use::Sole)],
+    )?;
+    let completed_lap = pass(parts, &node, None, 0)?;
+    descriptors::close_if_unused(parts, &node);
+    drop(turn);
+    let state = node.read();
+    parts.backlog.finish_node(id, has_own_work(parts, &state.meta), completed_lap);
+    Ok(())
+}
+
+/// Sends all that the node has now.
+pub fn send_all(
+    parts: &Parts,
+    node: &Node,
+    mut made: Option<OriginFile>,
+    own_ops: u32,
+) -> Result<()> {
+    // The first lap may have begun before the call.
+    for _ in 0..2 {
+        while !pass(parts, node, made.take(), own_ops)? {}
+    }
+    Ok(())
+}
+
+/// One pass over a node with its gate held, on behalf of `own_ops` of its operations. Returns
+/// whether the pass completed a lap over the file.
+pub fn pass(parts: &Parts, node: &Node, made: Option<OriginFile>, own_ops: u32) -> Result<bool> {
+    let state = node.read();
+    if !has_own_work(parts, &state.meta) || state.meta.stamp.is_none() {
+        return Ok(!has_own_work(parts, &state.meta));
+    }
+    let has_data = parts.tree.has_unwritten(&state.meta);
+    drop(state);
+    parts.ledger.usable()?;
+    if !has_data {
+        return send_attributes(parts, node, own_ops);
+    }
+    let mut pass = Pass::open(parts, node, made)?;
+    let mut state = node.write();
+    let (size, has_other_ops) = (state.meta.attr.size, state.meta.ops() > own_ops);
+    // In an ordered log, the data of operations goes out only with them.
+    let Some(file) = parts
+        .blocks
+        .get(state.meta.content)
+        .filter(|_| !(has_other_ops && parts.settings.is_ordered()))
+    else {
+        return Ok(false);
+    };
+    let plan = parts.blocks.plan(&file, pass_bytes(parts));
+    if plan.is_first {
+        parts.backlog.start_lap(node.id);
+    }
+    announce(
+        parts,
+        &mut state,
+        plan.cut.unwrap_or(size).min(size).min(pass.size)..=size.max(pass.size),
+    );
+    // A mode may only follow the operations before it, such as a change of owner.
+    let which =
+        Unsent { times: true, mode: state.meta.unsent().mode && plan.is_last && !has_other_ops };
+    drop(state);
+    let written = parts
+        .blocks
+        .confirm(&file)
+        .and_then(|()| parts.ledger.sync())
+        .and_then(|()| write(parts, &mut pass, &file, &plan, size));
+    let cleaned = || plan.dirty.iter().chain(plan.zeroed.iter()).collect();
+    let result =
+        pass.finish(written, which, Some(&file), cleaned, &[]).and_then(|()| parts.ledger.sync());
+    parts.blocks.end_pass(&file, result.is_ok());
+    result.map(|()| plan.is_last)
+}
+
+fn write(parts: &Parts, pass: &mut Pass, file: &CachedFile, plan: &Plan, size: u64) -> Result<()> {
+    pass.resize(plan.cut.map_or(pass.size, |cut| cut.min(pass.size)))?;
+    plan.zeroed.iter().try_for_each(|range| pass.zero(range))?;
+    let (unit, verify, mut buf) = (pass.write_bytes(), parts.settings.get().verify, Vec::new());
+    for piece in plan.dirty.iter().flat_map(|run| pieces(run, unit)) {
+        buf.resize((piece.end - piece.start) as usize, 0);
+        for run in parts.blocks.read_dirty(file, piece.clone(), &mut buf, verify)?.iter() {
+            pass.write(run.start, &buf[span(&run, piece.start)])?;
+        }
+    }
+    pass.resize(if plan.is_last { size } else { pass.size.max(plan.zeroed.end()) })
+}
+
+/// Sends times and mode alone. If the origin's node is no longer ours, they are dropped.
+fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
+    let writer = node.read().meta.pending.as_ref().and_then(|pending| pending.writer.clone());
+    let sent = descriptors::at_target(parts, &Caller::daemon(), node, |target| {
+        let stat = || as_either(None, || writer.as_ref(), |who| parts.origin.stat(target, who));
+        let before = stat()?;
+        let mut state = node.write();
+        if parts.tree.has_unwritten(&state.meta) || state.meta.ops() > own_ops {
+            return Ok(None);
+        }
+        if !is_ours(parts, &state.meta, &before) {
+            return Err(rustix::io::Errno::NOENT.into());
+        }
+        parts.backlog.start_lap(node.id);
+        let has_moved = state.meta.stamp.is_some_and(|stamp| stamp.ctime != before.attr.ctime);
+        if state.meta.attr.kind == Kind::File {
+            if has_moved && !state.meta.is_being_written() {
+                parts.tree.drop_content(&mut state);
+            }
+            announce(parts, &mut state, before.attr.size..=before.attr.size);
+        }
+        let (which, is_directory) = (state.meta.unsent(), state.meta.is_directory());
+        drop(state);
+        let sent = Sent::send(parts, node, target, which)?;
+        if let (crate::origin::Target::Path(path), true) = (target, is_directory) {
+            parts.origin.sync_directory(path, writer.as_ref())?;
+        }
+        Ok(Some((sent, stat()?)))
+    });
+    let mut state = node.write();
+    match sent {
+        Ok(None) => return Ok(false),
+        Ok(Some((sent, stat))) => {
+            sent.record(parts, &mut state, &stat);
+            state.unsynced |= !state.meta.is_directory();
+            if state.unsynced && parts.tree.has_unwritten(&state.meta) {
+                state.meta.pending.get_or_insert_default().doubt = Doubt::Unsynced;
+            }
+        }
+        Err(error)
+            if (error.is_absence() || error.is(rustix::io::Errno::STALE))
+                && !parts.tree.has_unwritten(&state.meta) =>
+        {
+            let pending = state.meta.pending.get_or_insert_default();
+            (pending.unsent, pending.doubt) = Default::default();
+            state.meta.expired = true;
+        }
+        Err(error) => return Err(error),
+    }
+    parts.tree.save(&mut state);
+    Ok(true)
+}
