@@ -16,6 +16,7 @@ use crate::signal::guarded;
 use crate::tree::Saved;
 
 const PERIOD: Duration = Duration::from_secs(1);
+const LEAST_COMPACTED_BYTES: u64 = 256 << 20;
 
 pub struct Keeper {
     parts: Arc<Parts>,
@@ -29,6 +30,16 @@ pub struct Keeper {
     index_is_down: bool,
     heat_refreshed: Instant,
     was_offline: bool,
+}
+
+/// Keeps dirty data from waiting for a long checkpoint or a compaction of the index.
+fn commit_when_late(parts: &Parts) {
+    while parts.activity.pause(PERIOD) {
+        if parts.blocks.since_commit() > PERIOD + PERIOD / 10 {
+            // A failure has bypassed the cache and been logged.
+            let _ = parts.blocks.commit().and_then(|()| parts.ledger.sync());
+        }
+    }
 }
 
 impl Keeper {
@@ -46,11 +57,20 @@ impl Keeper {
 
     /// Runs until the engine stops.
     pub fn run(mut self) -> Self {
+        let parts = self.parts.clone();
+        std::thread::scope(|scope| {
+            scope.spawn(|| commit_when_late(&parts));
+            self.tend_each_period();
+        });
+        self
+    }
+
+    fn tend_each_period(&mut self) {
         let mut began = Instant::now();
         loop {
             self.parts.keeper.wait(PERIOD.saturating_sub(began.elapsed()).max(PERIOD / 10));
             if self.parts.activity.running().is_err() {
-                return self;
+                return;
             }
             began = Instant::now();
             // A failure has bypassed the cache and been logged.
@@ -158,9 +178,10 @@ impl Keeper {
     fn bound_index(&mut self) -> Result<()> {
         let (parts, index) = (&self.parts, &self.parts.ledger.store.index);
         let budget = parts.capacity.index_budget();
-        if self.index_is_down
-            || parts.capacity.index_bytes() <= budget.max(self.compacted_bytes / 2 * 3)
-        {
+        // Garbage slows the next mount, so it is not left to fill a large budget.
+        let tidy = (self.compacted_bytes * 4).max(LEAST_COMPACTED_BYTES);
+        let limit = budget.min(tidy).max(self.compacted_bytes / 2 * 3);
+        if self.index_is_down || parts.capacity.index_bytes() <= limit {
             return Ok(());
         }
         let compact = || {

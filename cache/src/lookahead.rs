@@ -196,7 +196,9 @@ fn fetch_ahead(parts: &Arc<Parts>, caller: &Caller, dir: &Node, first: Cookie) {
     }
     let mut budget = options.readahead.min(parts.blocks.sets.capacity() / 16);
     for node in files {
-        let (size, content) = (node.read().meta.attr.size, node.read().meta.content);
+        let state = node.read();
+        let (size, content) = (state.meta.attr.size, state.meta.content);
+        drop(state);
         if size == 0 || size > SMALL_FILE.min(budget) || parts.activity.running().is_err() {
             continue;
         }

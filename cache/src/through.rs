@@ -118,7 +118,7 @@ impl Changing<'_> {
         }
         state.meta.expired = stat.is_err();
         if stat.as_ref().is_ok_and(|stat| size.is_none_or(|size| size == stat.attr.size)) {
-            self.parts.tree.mark(state);
+            self.parts.tree.save(state);
         } else {
             self.parts.tree.drop_content(state);
         }

@@ -204,12 +204,15 @@ impl Change<'_> {
         if !parts.tree.has_unwritten(&node.read().meta) {
             revalidate::node(parts, caller, node)?;
         }
+        // Write-back may have made room, and run out of work, just after an attempt.
+        let mut has_spare_attempt = true;
         loop {
             match attempt() {
                 Ok(true) => break,
                 Ok(false) => {}
                 Err(Error::Full)
-                    if writeback::wait_for_room(parts, caller, written.end - written.start)? => {}
+                    if writeback::wait_for_room(parts, caller, written.end - written.start)?
+                        || std::mem::take(&mut has_spare_attempt) => {}
                 Err(Error::Full | Error::Bypassed) => return Ok(false),
                 Err(error) => return Err(parts.locate(error, node)),
             }

@@ -55,8 +55,16 @@ impl Blocks {
 
     /// Syncs every data file that has changed. The caller syncs the journal.
     pub fn commit(&self) -> Result<()> {
+        // A commit that is under way has taken files that this one must also wait for.
+        let mut committed = self.committed.lock();
+        *committed = std::time::Instant::now();
         let ids = std::mem::take(&mut *self.unsynced.lock());
         self.sync(&ids.into_iter().filter_map(|id| self.get(Some(id))).collect::<Vec<_>>())
+    }
+
+    /// How long ago the last commit began.
+    pub fn since_commit(&self) -> std::time::Duration {
+        self.committed.lock().elapsed()
     }
 
     fn sync(&self, files: &[Arc<CachedFile>]) -> Result<()> {

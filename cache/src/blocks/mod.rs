@@ -61,6 +61,7 @@ pub struct Blocks {
     unsaved: Unsaved<rows::RowKey>,
     /// Files whose data file has changed since it was synced.
     unsynced: Mutex<FxHashSet<FileId>>,
+    committed: Mutex<std::time::Instant>,
     /// Files that may hold nothing any more.
     emptied: Mutex<FxHashSet<FileId>>,
     trash: Mutex<Trash>,
@@ -81,6 +82,7 @@ impl Blocks {
             files: DashMap::default(),
             unsaved: Unsaved::default(),
             unsynced: Mutex::default(),
+            committed: Mutex::new(std::time::Instant::now()),
             emptied: Mutex::default(),
             trash: Mutex::default(),
             dirty_bytes: 0.into(),

@@ -248,13 +248,12 @@ impl Look<'_> {
         }
         if before.kind == Kind::File && !has_unwritten && (moved || meta.racy) {
             tree.drop_content(state);
-        } else if moved
-            || (before.mode, before.uid, before.gid)
-                != (meta.attr.mode, meta.attr.uid, meta.attr.gid)
+        } else if (before.mode, before.uid, before.gid)
+            != (meta.attr.mode, meta.attr.uid, meta.attr.gid)
         {
             tree.save(state);
             tree.tell_kernel(state, |kernel| kernel.forget_attr(state.meta.id));
-        } else if self.saves_dates || !was_trusted {
+        } else if moved || self.saves_dates || !was_trusted {
             tree.mark(state);
         }
         Seen::Same

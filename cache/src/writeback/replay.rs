@@ -291,7 +291,7 @@ pub fn replay(parts: &Parts, op: &Op) -> Result<()> {
         return Ok(());
     }
     if op.replaces() && !parts.settings.is_ordered() {
-        send::send_all(parts, &node, None, 1)?;
+        send::send_all(parts, &node)?;
     }
     // A conflict may have moved the node, and what is left under the name is not ours.
     let state = node.read();

@@ -58,18 +58,16 @@ pub fn take_turn(parts: &Parts, id: NodeId, is_needed: bool) -> Result<()> {
     Ok(())
 }
 
-/// Sends all that the node has now.
-pub fn send_all(
-    parts: &Parts,
-    node: &Node,
-    mut made: Option<OriginFile>,
-    own_ops: u32,
-) -> Result<()> {
+/// Sends all the data that a node has now, on behalf of one of its operations.
+pub fn send_all(parts: &Parts, node: &Node) -> Result<()> {
     // The first lap may have begun before the call.
-    for _ in 0..2 {
-        while !pass(parts, node, made.take(), own_ops)? {}
+    let mut laps = 0;
+    loop {
+        laps += u32::from(pass(parts, node, None, 1)?);
+        if laps == 2 || !parts.tree.has_unwritten(&node.read().meta) {
+            return Ok(());
+        }
     }
-    Ok(())
 }
 
 /// One pass over a node with its gate held, on behalf of `own_ops` of its operations. Returns
