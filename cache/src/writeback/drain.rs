@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::backlog::{Needs, Progress, Task};
+use super::agenda::{Needs, Task};
 use super::effects;
+use super::watch::Progress;
 use crate::caller::Caller;
 use crate::capacity;
 use crate::error::{Error, Result};

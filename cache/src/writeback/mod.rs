@@ -4,6 +4,7 @@
 //! node, whose data and unsent attributes go out in passes. The origin syncs each step before
 //! the journal calls it done, and the journal durably announces each step before it starts.
 
+mod agenda;
 mod backlog;
 mod conflict;
 mod drain;
@@ -16,8 +17,10 @@ mod replay;
 mod scheduler;
 mod send;
 mod throttle;
+mod watch;
 
-pub use self::backlog::{Backlog, Needs};
+pub use self::agenda::Needs;
+pub use self::backlog::Backlog;
 pub use self::conflict::marked_name;
 pub use self::drain::{drain, drain_quietly, settle, settle_log, wait_for_room, write_through_log};
 pub use self::op::{Action, Op, OpId};

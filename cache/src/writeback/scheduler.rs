@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::backlog::{Job, Pace, Task};
+use super::agenda::Task;
+use super::backlog::{Job, Pace};
 use super::op::Action;
 use super::{ordered, replay, send};
 use crate::error::{Error, Result};
