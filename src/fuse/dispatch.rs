@@ -92,10 +92,13 @@ impl Mirror {
 /// The latest start of a request that the origin's silence has now made overdue.
 fn cutoff(engine: &Engine) -> Option<Instant> {
     let timeout = engine.options().origin_timeout.max(LEAST_TIMEOUT);
-    if engine.origin_silent_for() < timeout {
-        return None;
-    }
-    Instant::now().checked_sub(timeout.min(BENEFIT_OF_THE_DOUBT))
+    let ago = |age| Instant::now().checked_sub(age);
+    let silent =
+        ago(timeout.min(BENEFIT_OF_THE_DOUBT)).filter(|_| engine.origin_silent_for() >= timeout);
+    // A fresh mount ends the silence, but not the calls on the hung mount that it replaced, and
+    // later requests may queue behind those.
+    let stranded = engine.stranded_before().and_then(|replaced| ago(timeout).max(Some(replaced)));
+    silent.max(stranded)
 }
 
 /// The filesystem as fuser sees it.

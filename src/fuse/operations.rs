@@ -430,8 +430,8 @@ impl Filesystem for Adapter {
     }
 
     fn listxattr(&self, req: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
-        let (node, uid) = (self.node(inode), uid_of(req));
-        self.run(req, reply, move |m, c| Ok(Xattr { bytes: xattrs::list(m, c, node, uid)?, room }));
+        let node = self.node(inode);
+        self.run(req, reply, move |m, c| Ok(Xattr { bytes: xattrs::list(m, c, node)?, room }));
     }
 
     fn setxattr(

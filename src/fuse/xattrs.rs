@@ -1,7 +1,6 @@
 //! Extended attributes: the origin's, and fcache's own under `user.fcache.`.
 //!
-//! fcache's own are never listed and never reach the engine's xattrs, so neither does the origin's
-//! file of that name show through.
+//! fcache's own are never listed and never sent on, and they hide the origin's of the same name.
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
@@ -96,20 +95,13 @@ pub fn get(
         };
         return Ok(mirror.measured.fit(node, &key, reader, value.into_bytes()));
     }
-    let is_acl = name.as_bytes().starts_with(b"system.posix_acl_");
-    match mirror.engine.xattr(caller, node, name) {
-        // The kernel would fail the permission check for which it reads the ACL.
-        Err(error) if is_acl && error.errno() == libc::EOPNOTSUPP => Err(Errno::ENODATA.into()),
-        value => Ok(value?),
-    }
+    Ok(mirror.engine.xattr(caller, node, name)?)
 }
 
-/// The names that user `uid` may see, each ended by a NUL.
-pub fn list(mirror: &Mirror, caller: &Caller, node: NodeId, uid: u32) -> Result<Vec<u8>> {
+/// The names that the caller may see, each ended by a NUL.
+pub fn list(mirror: &Mirror, caller: &Caller, node: NodeId) -> Result<Vec<u8>> {
     let names = mirror.engine.xattr_names(caller, node)?;
-    let hidden =
-        |name: &[u8]| name.starts_with(PREFIX) || uid != 0 && name.starts_with(b"trusted.");
-    let shown = names.iter().map(|name| name.as_bytes()).filter(|name| !hidden(name));
+    let shown = names.iter().map(|name| name.as_bytes()).filter(|name| !name.starts_with(PREFIX));
     Ok(shown.flat_map(|name| name.iter().copied().chain([0])).collect())
 }
 

@@ -62,7 +62,9 @@ impl Channel {
         connection: u64,
         attempt: impl FnMut(usize) -> Result<T>,
     ) -> Result<T> {
-        self.call(call, path, connection, 0, attempt)
+        // These report a lost write once, so a second attempt would succeed and hide it.
+        let retries = if matches!(call, Call::Sync | Call::Flush) { 0 } else { STALE_RETRIES };
+        self.call(call, path, connection, retries, attempt)
     }
 
     /// Closes a file without hanging on a silent origin.

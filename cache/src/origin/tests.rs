@@ -192,6 +192,17 @@ fn a_stale_path_is_resolved_again() {
 }
 
 #[test]
+fn a_failed_sync_is_not_tried_again() {
+    let syncs = AtomicUsize::new(0);
+    let fixture = faulty(move |call| match call {
+        Call::Sync if syncs.fetch_add(1, SeqCst) == 0 => Verdict::Fail(Errno::STALE),
+        _ => Verdict::Pass,
+    });
+    let file = fixture.origin.open(path("file"), true, None).unwrap();
+    assert_eq!(refusal(file.sync()), Errno::STALE);
+}
+
+#[test]
 fn an_error_from_a_present_origin_is_passed_on() {
     let fixture = faulty(|call| match call {
         Call::Stat => Verdict::Fail(Errno::IO),
