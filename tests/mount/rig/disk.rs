@@ -44,7 +44,10 @@ impl Disk {
     /// What is not synced is lost, and every call fails with EIO until `restart`.
     pub fn cut_power(&self) {
         self.loop_device();
-        sh(&format!("xfs_io -x -c shutdown {}", self.point));
+        // FS_IOC_SHUTDOWN with no flush of the log. xfs_io would first call statfs on every mount,
+        // and so wait for a frozen daemon.
+        let shutdown = r#"open(D, shift) and ioctl(D, 0x8004587D, $f = pack("L", 2)) or die $!"#;
+        sh(&format!("perl -e '{shutdown}' {}", self.point));
     }
 
     /// Writes some files out and not others, as the kernel may have done before a power cut.
