@@ -34,6 +34,8 @@ mod sets;
 mod settings;
 mod signal;
 mod stats;
+#[cfg(test)]
+mod tests;
 mod text;
 mod through;
 mod tree;
@@ -61,7 +63,7 @@ pub use origin::{Call, Faults, Verdict};
 pub use pool::Pool;
 pub use sets::Simulator;
 pub use stats::{Figure, Stats, Value};
-pub use text::printable;
+pub use text::{printable, size_text};
 pub use tree::{Kernel, NodeId};
 pub use warm::Warmed;
 pub use write::WriteMode;

@@ -74,7 +74,7 @@ impl Engine {
         self.0.close()
     }
 
-    fn parts(&self) -> &Arc<Parts> {
+    pub(crate) fn parts(&self) -> &Arc<Parts> {
         self.0.parts()
     }
 

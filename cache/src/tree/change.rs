@@ -99,7 +99,14 @@ impl Change<'_> {
     }
 
     pub(super) fn register(&mut self, meta: &Meta) {
-        if let Some(stamp) = meta.stamp.filter(|_| !meta.is_directory()) {
+        let Some(stamp) = meta.stamp.filter(|_| !meta.is_directory()) else { return };
+        // A node from an outdated row must not hide the one that already stands for the file.
+        let holder = self.structure.identities.get(&stamp.identity).filter(|id| **id != meta.id);
+        let is_held = holder.and_then(|id| self.tree.get(*id).ok()).is_some_and(|holder| {
+            let own = &self.state(&holder).meta;
+            !own.is_nameless() && own.stamp.is_some_and(|own| own.identity == stamp.identity)
+        });
+        if !is_held {
             self.structure.identities.insert(stamp.identity, meta.id);
         }
     }

@@ -219,6 +219,14 @@ impl Meta {
         self.pending.as_ref().map_or(&self.names, |pending| &pending.origin_names)
     }
 
+    /// Makes one of its names the one by which the origin is reached.
+    pub fn prefer_name(&mut self, link: &Link) {
+        let on_origin = self.pending.as_mut().map(|pending| &mut pending.origin_names);
+        for names in [&mut self.names].into_iter().chain(on_origin) {
+            names.iter().position(|own| own == link).inspect(|index| names.swap(0, *index));
+        }
+    }
+
     pub fn is_nameless(&self) -> bool {
         self.names.is_empty() && self.id != NodeId::ROOT
     }

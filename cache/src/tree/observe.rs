@@ -128,7 +128,7 @@ impl Look<'_> {
                 if let Some((node, stat)) =
                     node.zip(stat).filter(|(_, stat)| stat.attr.kind != Kind::Directory)
                 {
-                    change.structure.identities.insert(stat.identity, node.id);
+                    self.confirm_name(change, dir, name, node, stat);
                 }
             }
             (Seen::Contested, node) => self.contested.extend(node.map(|node| node.id)),
@@ -136,6 +136,25 @@ impl Look<'_> {
             (Seen::Replaced, node) => self.replace(change, dir, name, node, stat),
         }
         change.finish();
+    }
+
+    /// Keeps one node for a file with several names, and has it use the name seen last, since
+    /// any of the others may be gone.
+    fn confirm_name(
+        &mut self,
+        change: &mut Change,
+        dir: &Node,
+        name: &Name,
+        node: Node,
+        stat: &Stat,
+    ) {
+        let has_twin = self.other_name_of(change, stat).is_some_and(|twin| twin.id != node.id);
+        let state = change.state(&node);
+        if has_twin && state.handles == 0 && !state.changing && !self.tree.has_work(&state.meta) {
+            return self.replace(change, dir, name, Some(node), Some(stat));
+        }
+        state.meta.prefer_name(&Link { dir: dir.id, name: name.clone() });
+        change.structure.identities.insert(stat.identity, node.id);
     }
 
     fn replace(
@@ -168,6 +187,7 @@ impl Look<'_> {
             .unwrap_or_else(|| change.insert_seen(&link, stat, self.at));
         change.attach(dir, name, &node);
         change.set_origin_name(&node, &link, true);
+        change.edit(&node).prefer_name(&link);
         self.refresh(change.state(&node), stat);
     }
 
@@ -245,6 +265,10 @@ impl Look<'_> {
                 pending.unsent.times = false;
             }
             meta.adopt(stat);
+        }
+        if tree.stable_identity {
+            // Such an origin counts links, and some of the names that we know may be gone.
+            meta.attr.nlink = stat.attr.nlink;
         }
         if before.kind == Kind::File && !has_unwritten && (moved || meta.racy) {
             tree.drop_content(state);

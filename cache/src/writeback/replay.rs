@@ -300,7 +300,7 @@ pub fn replay(parts: &Parts, op: &Op) -> Result<()> {
             !state.meta.origin_names().contains(at)
         }
         Action::Make { .. } => false,
-        _ => state.meta.origin_names().is_empty(),
+        _ => state.meta.origin_names().is_empty() && node.id != crate::tree::NodeId::ROOT,
     };
     drop(state);
     if is_void {
