@@ -2,6 +2,7 @@
 //! stream is no terminal or NO_COLOR is set. A closed pipe is never an error,
 //! so a command's exit code says only how the command went.
 
+pub use fcache_cache::size_text as bytes;
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
 
@@ -52,15 +53,6 @@ pub fn describe(error: &anyhow::Error) -> String {
         let cause = cause.to_string();
         if text.contains(&cause) { text } else { format!("{text}: {cause}") }
     })
-}
-
-/// A size to three digits or so, as in `1.5 GiB`.
-pub fn bytes(count: u64) -> String {
-    const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
-    let power = count.max(1).ilog(1024);
-    let scaled = count as f64 / 1024f64.powi(power as i32);
-    let decimals = usize::from(power > 0 && scaled < 99.95);
-    format!("{scaled:.decimals$} {}", UNITS[power as usize])
 }
 
 /// A length of time in its two largest units, as in `3m 20s`.

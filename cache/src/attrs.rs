@@ -122,7 +122,7 @@ fn defer(parts: &Arc<Parts>, caller: &Caller, node: &Node, change: &AttrChange) 
     {
         return Ok(false);
     }
-    let action = needs_op.then(|| Action::Set(AttrChange { mode: dir_mode, ..owner }));
+    let action = needs_op.then_some(Action::Set(AttrChange { mode: dir_mode, ..owner }));
     names::defer_with(parts, caller, node, action, |meta| {
         let now = Time::now();
         let moment = |time| if let NewTime::At(time) = time { time } else { now };

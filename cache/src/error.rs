@@ -7,7 +7,7 @@ use fcache_store::StoreError;
 use rustix::io::Errno;
 
 use crate::origin::OriginError;
-use crate::text::printable;
+use crate::text::{printable, size_text};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -33,7 +33,9 @@ pub enum Error {
     #[error("{}: {cause}", printable(path))]
     At { path: PathBuf, cause: Box<Error> },
     #[error(
-        "pinning needs {wanted} bytes, and the cache has room for {room}; raise size= or unpin"
+        "pinning needs {}, and the cache has room for {}; raise size= or unpin",
+        size_text(*wanted),
+        size_text(*room)
     )]
     PinTooLarge { wanted: u64, room: u64 },
     #[error("{0}")]

@@ -191,7 +191,7 @@ impl Reader<'_> {
             meanwhile.take().into_iter().for_each(|meanwhile| meanwhile());
             fills.iter().for_each(|(fill, _)| self.run(file, fill));
             for (fill, _) in &fills {
-                let Fetched::Bytes(bytes) = self.wait(fill)? else { return Ok(false) };
+                let Fetched::Bytes(bytes) = self.wait(file, fill)? else { return Ok(false) };
                 for run in fill.wanted.within(range.clone()).filter(|_| fill.is_sound()) {
                     for part in missing.within(run.clone()) {
                         buf[span(&part, offset)]
@@ -326,11 +326,13 @@ impl Reader<'_> {
         }
     }
 
-    pub fn wait(&self, fill: &Fill) -> Result<Fetched> {
+    pub fn wait(&self, file: &CachedFile, fill: &Arc<Fill>) -> Result<Fetched> {
+        let is_stranded = || self.parts.origin.stranded_before().is_some_and(|at| fill.began < at);
         loop {
             match fill.outcome.wait(revalidate::POLL) {
                 Some(Err(Error::Refused(Errno::STALE))) => return Ok(Fetched::Moved),
                 Some(result) => return result,
+                None if is_stranded() => self.parts.blocks.abandon(file, fill),
                 None => self.parts.may_ask(self.caller)?,
             }
         }

@@ -211,6 +211,9 @@ pub fn list(parts: &Parts, caller: &Caller, dir: &Node) -> Result<()> {
                 // That caller's rights and patience are not ours.
                 Some(Err(_)) => return list_now(parts, caller, dir),
                 Some(Ok(())) => return Ok(()),
+                None if parts.origin.stranded_before().is_some() => {
+                    return list_now(parts, caller, dir);
+                }
                 None => parts.may_ask(caller)?,
             }
         }

@@ -1,4 +1,4 @@
-//! File names as text that is safe for a terminal or a log.
+//! Names and sizes as text for a terminal or a log.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -18,6 +18,15 @@ pub fn printable(name: impl AsRef<OsStr>) -> String {
         text.extend(chunk.invalid().escape_ascii().map(char::from));
     }
     text
+}
+
+/// A size to three digits or so, as in `1.5 GiB`.
+pub fn size_text(count: u64) -> String {
+    const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+    let power = count.max(1).ilog(1024);
+    let scaled = count as f64 / 1024f64.powi(power as i32);
+    let decimals = usize::from(power > 0 && scaled < 99.95);
+    format!("{scaled:.decimals$} {}", UNITS[power as usize])
 }
 
 #[cfg(test)]

@@ -182,7 +182,7 @@ fn fetch(
             reader.run(&file, fill);
         }
         let fetched =
-            fills.iter().map(|(fill, _)| reader.wait(fill)).collect::<Result<Vec<_>>>()?;
+            fills.iter().map(|(fill, _)| reader.wait(&file, fill)).collect::<Result<Vec<_>>>()?;
         if fetched.iter().any(|fetched| matches!(fetched, Fetched::Moved)) {
             read::catch_up(parts, caller, node)?;
         } else if !file.was_refused() {

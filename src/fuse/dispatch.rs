@@ -95,10 +95,8 @@ fn cutoff(engine: &Engine) -> Option<Instant> {
     let ago = |age| Instant::now().checked_sub(age);
     let silent =
         ago(timeout.min(BENEFIT_OF_THE_DOUBT)).filter(|_| engine.origin_silent_for() >= timeout);
-    // A fresh mount ends the silence, but not the calls on the hung mount that it replaced, and
-    // later requests may queue behind those.
-    let stranded = engine.stranded_before().and_then(|replaced| ago(timeout).max(Some(replaced)));
-    silent.max(stranded)
+    // A fresh mount ends the silence, but not the calls on the hung mount that it replaced.
+    silent.max(engine.stranded_before())
 }
 
 /// The filesystem as fuser sees it.

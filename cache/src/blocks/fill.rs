@@ -7,6 +7,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use fcache_policy::Access;
 use fcache_store::{Extents, PAGE};
@@ -26,6 +27,7 @@ pub struct Fill {
     /// Whole blocks.
     pub span: Range<u64>,
     pub wanted: Extents,
+    pub began: Instant,
     access: Access,
     demand: Demand,
     state: Mutex<BlockState>,
@@ -88,6 +90,7 @@ impl Blocks {
             let fill = Arc::new(Fill {
                 wanted: state.absent(span.start..span.end.min(size)),
                 span,
+                began: Instant::now(),
                 access,
                 demand,
                 state: Mutex::new(BlockState::Invalid.after(Event::Fetch)),
@@ -118,6 +121,12 @@ impl Blocks {
         }
         drop(state);
         fill.outcome.set(result);
+    }
+
+    /// Gives up on a fetch that may never end, so that its readers start over.
+    pub fn abandon(&self, file: &CachedFile, fill: &Arc<Fill>) {
+        fill.suffer(Event::Invalidate);
+        self.finish(file, fill, Ok(Fetched::Moved));
     }
 
     fn admit(&self, file: &CachedFile, fill: &Fill, bytes: &[u8]) {

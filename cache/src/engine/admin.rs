@@ -61,7 +61,8 @@ impl Engine {
             let (size, pinned) = (capacity::size(&options, &space), parts.blocks.pinned_bytes());
             if options.size != old.size && size < pinned {
                 return Err(Error::Invalid(format!(
-                    "size={size} is less than the {pinned} bytes that are pinned; unpin first"
+                    "size={size} is less than the {} that are pinned; unpin first",
+                    crate::text::size_text(pinned)
                 )));
             }
         }

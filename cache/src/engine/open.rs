@@ -109,11 +109,12 @@ fn open_store(
             )));
         }
         Some(remembered) => {
-            return Err(StoreError::OtherOrigin {
-                path: layout.cache,
-                remembered: remembered.clone(),
-            }
-            .into());
+            let (path, remembered) = (layout.cache, remembered.clone());
+            let cause = StoreError::OtherOrigin { path, remembered };
+            return Err(OpenError::Refused(format!(
+                "cannot mount {}: {cause}",
+                printable(&origin.path)
+            )));
         }
         None => {}
     }

@@ -15,13 +15,14 @@ use crate::signal::guarded;
 use crate::tree::NodeId;
 
 const MOST_RUNNING: usize = 32;
+/// Tasks that hang on an earlier mount of the origin must not keep the others from running.
+const MOST_WITH_STRANDED: usize = 4 * MOST_RUNNING;
 /// How soon a change in the options or in the amount of dirty data is noticed.
 const PATIENCE: Duration = Duration::from_millis(200);
 
 /// Runs until the engine stops.
 pub fn schedule(parts: &Arc<Parts>) {
-    // More threads than tasks, since some may hang on an earlier mount of the origin.
-    let senders = Pool::new("writeback", 4 * MOST_RUNNING);
+    let senders = Pool::new("writeback", MOST_WITH_STRANDED);
     let goes_on = || parts.activity.running().is_ok();
     while goes_on() {
         if let Some(job) = parts.backlog.next(&pace(parts), PATIENCE, goes_on) {
@@ -39,7 +40,11 @@ fn pace(parts: &Parts) -> Pace {
         || parts.ledger.is_fuller_than(options.gc_percent.max(80));
     Pace {
         delay: if hurries { Duration::ZERO } else { options.writeback_delay },
-        most_running: if parts.origin.is_offline() { 0 } else { MOST_RUNNING },
+        most_running: match parts.origin.stranded_before() {
+            _ if parts.origin.is_offline() => 0,
+            Some(_) => MOST_WITH_STRANDED,
+            None => MOST_RUNNING,
+        },
     }
 }
 
