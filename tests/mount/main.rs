@@ -1,7 +1,7 @@
 //! Tests of the `fcache` binary on real mounts, one module for each topic. They need root and the
 //! tools that `scripts/test` installs; docs/testing.md describes the rig and its settings.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 #[macro_use]
 mod rig;

@@ -44,7 +44,7 @@ fn cache_in_use_or_of_another_origin_is_refused() {
     refused("fcache check cache", &["in use"]);
     mount.unmount_keeping_dirty();
     let before = Tree::of("cache");
-    refused("fcache mount other mnt -o cache=cache", &["/origin", "/other"]);
+    refused("fcache mount other mnt -o cache=cache", &["another origin", "/origin"]);
     Tree::of("cache").assert_same(&before);
     assert!(names("other").is_empty());
     refused(&mount.command("block_size=64K"), &["block_size"]);

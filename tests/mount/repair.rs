@@ -25,7 +25,7 @@ fn dirty_data_survives_a_lost_or_corrupt_index() {
         Tree::of("mnt").assert_same(&shown);
         mount.assert_drains();
         mount.unmount();
-        sh("rm -r origin/*");
+        sh("rm -r origin cache; mkdir origin");
     }
 }
 

@@ -1,5 +1,6 @@
 //! A small disk on a loop device, which can fill up, fail, turn read-only and lose power.
 
+use std::cell::Cell;
 use std::fs::{self, File};
 use std::io::Write;
 
@@ -11,6 +12,8 @@ pub struct Disk {
     point: String,
     /// In the sandbox's own /run, so it is in memory and vanishes with the test.
     image: String,
+    /// It has no name, so no listing of the disk shows it.
+    filler: Cell<Option<File>>,
 }
 
 impl Disk {
@@ -21,7 +24,7 @@ impl Disk {
     pub fn formatted(point: &str, mebibytes: usize, mkfs: &str) -> Disk {
         let image = format!("/run/{point}.img");
         sh(&format!("truncate -s {mebibytes}M {image}; {mkfs} {image}; mkdir -p {point}"));
-        let disk = Disk { point: point.to_owned(), image };
+        let disk = Disk { point: point.to_owned(), image, filler: Cell::new(None) };
         disk.mount();
         sh(&format!("rm -rf {point}/lost+found; sync -f {point}"));
         disk
@@ -44,10 +47,7 @@ impl Disk {
     /// What is not synced is lost, and every call fails with EIO until `restart`.
     pub fn cut_power(&self) {
         self.loop_device();
-        // FS_IOC_SHUTDOWN with no flush of the log. xfs_io would first call statfs on every mount,
-        // and so wait for a frozen daemon.
-        let shutdown = r#"open(D, shift) and ioctl(D, 0x8004587D, $f = pack("L", 2)) or die $!"#;
-        sh(&format!("perl -e '{shutdown}' {}", self.point));
+        super::shutdown::shut_down(&File::open(&self.point).unwrap()).unwrap();
     }
 
     /// Writes some files out and not others, as the kernel may have done before a power cut.
@@ -76,21 +76,18 @@ impl Disk {
     /// Takes all the free space, until `free`.
     pub fn fill(&self) {
         self.loop_device();
-        let mut filler = File::create(self.filler()).unwrap();
+        let mut filler = tempfile::tempfile_in(&self.point).unwrap();
         for chunk in [256 * KIB, 4 * KIB, 4 * KIB] {
             while filler.write_all(&vec![1; chunk]).is_ok() {}
             // Delayed allocation returns some of what it reserved.
             let _ = filler.sync_all();
         }
+        self.filler.set(Some(filler));
     }
 
     pub fn free(&self) {
-        fs::remove_file(self.filler()).unwrap();
+        self.filler.set(None);
         sh(&format!("sync -f {}", self.point));
-    }
-
-    fn filler(&self) -> String {
-        format!("{}/filler", self.point)
     }
 
     pub fn free_bytes(&self) -> usize {

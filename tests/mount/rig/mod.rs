@@ -10,6 +10,7 @@ mod mount;
 mod process;
 pub mod sandbox;
 mod shell;
+mod shutdown;
 mod sshfs;
 mod tree;
 
