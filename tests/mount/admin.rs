@@ -58,8 +58,15 @@ fn pin_that_cannot_fit_is_refused_with_both_sizes() {
     sandbox!();
     put("origin/f", 23 * MIB);
     let _mount = Mount::new("size=8M");
-    let outcome = refused("fcache warm --pin mnt/f", &["23"]);
-    assert_eq!(outcome.err.matches("MiB").count(), 2, "{}", outcome.err);
+    let said = refused("fcache warm --pin mnt/f", &[]).err;
+    for mebibytes in [23, 8] {
+        let forms = [
+            (mebibytes * MIB).to_string(),
+            format!("{mebibytes}.0 MiB"),
+            format!(" {mebibytes} MiB"),
+        ];
+        assert!(forms.iter().any(|form| said.contains(form)), "{said}");
+    }
     assert!(!is_pinned("mnt/f"));
 }
 
