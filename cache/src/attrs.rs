@@ -11,6 +11,7 @@ use crate::caller::Caller;
 use crate::error::{Error, Result};
 use crate::features::Feature;
 use crate::gates::{Gate, Use};
+use crate::options::Outage;
 use crate::parts::{Parts, as_either};
 use crate::tree::{Name, Node, Xattrs};
 use crate::writeback::{Action, Needs};
@@ -158,23 +159,18 @@ fn set_now(
         as_either(None, || Some(caller.credentials()), |who| parts.origin.stat(target, who))
     };
     descriptors::at_target(parts, caller, node, |target| {
-        let hides_changes = change.mtime.is_some() && node.read().meta.content.is_some();
-        if hides_changes {
-            changing.compare(&stat(target)?);
-        }
+        changing.compare(&stat(target)?)?;
+        let size = Some(node.read().meta.attr.size).filter(|_| attr.kind == Kind::File);
         let result = parts.origin.change(target, change, who);
         let stat = stat(target);
+        descriptors::refresh_other_names(parts, node);
         let mut state = node.write();
         if change.mode.is_some() || change.uid.is_some() || change.gid.is_some() {
             forget_xattrs(&mut state.meta.xattrs);
         }
         match &stat {
             Ok(stat) if change.mtime.is_none() => through::absorb(parts, &mut state, stat),
-            Ok(_) => changing.adopt(
-                &mut state,
-                &stat,
-                Some(attr.size).filter(|_| attr.kind == Kind::File),
-            ),
+            Ok(_) => changing.adopt(&mut state, &stat, size),
             Err(_) => state.meta.expired = true,
         }
         if let Ok(stat) = &stat {
@@ -199,6 +195,7 @@ pub fn read_link(parts: &Arc<Parts>, caller: &Caller, node: &Node) -> Result<OsS
     })?;
     let mut state = node.write();
     state.meta.target = Some(Name::from(target.as_os_str()));
+    state.meta.racy = state.meta.stamp.is_some_and(|stamp| stamp.is_racy());
     parts.tree.mark(&mut state);
     Ok(target)
 }
@@ -215,7 +212,7 @@ fn forget_xattrs(xattrs: &mut Xattrs) {
 
 /// Fetches all of a node's xattrs, unless they are known.
 pub fn load_xattrs(parts: &Parts, caller: &Caller, node: &Node) -> Result<()> {
-    if !matches!(node.read().meta.xattrs, Xattrs::Unknown) {
+    if node.read().meta.xattrs.are_current() {
         return Ok(());
     }
     // What a whole filesystem lacks, its root lacks.
@@ -238,16 +235,47 @@ pub fn load_xattrs(parts: &Parts, caller: &Caller, node: &Node) -> Result<()> {
         (xattrs, Some(turn))
     };
     let mut state = node.write();
-    if matches!(state.meta.xattrs, Xattrs::Unknown) {
+    if !state.meta.xattrs.are_current() {
         state.meta.xattrs = xattrs;
         parts.tree.mark(&mut state);
     }
     Ok(())
 }
 
+/// Other users need a node's ACL to be let at what is cached of it, and during an outage it
+/// would be too late to ask. A failure leaves that as it was.
+pub fn prepare_for_outage(parts: &Parts, caller: &Caller, node: &Node) {
+    let options = parts.settings.get();
+    if options.on_outage == Outage::Serve && options.allow_other != Some(false) {
+        let _ = load_xattrs(parts, caller, node);
+    }
+}
+
+/// Loads a node's xattrs, or settles for stale ones, or with `is_dispensable` for none, if the
+/// origin is away.
+pub fn revalidate_xattrs(
+    parts: &Arc<Parts>,
+    caller: &Caller,
+    node: &Node,
+    is_dispensable: bool,
+) -> Result<()> {
+    match load_xattrs(parts, &caller.hurried(), node) {
+        Err(Error::WouldWait | Error::Offline) => {
+            let has_answer = is_dispensable || matches!(node.read().meta.xattrs, Xattrs::Stale(_));
+            let node = node.clone();
+            revalidate::ask(parts, caller, has_answer, move |parts, caller| {
+                load_xattrs(parts, caller, &node)
+            })
+        }
+        loaded => loaded,
+    }
+}
+
 pub fn xattr_names(node: &Node) -> Vec<OsString> {
     match &node.read().meta.xattrs {
-        Xattrs::Known(all) => all.iter().map(|(name, _)| name.clone()).collect(),
+        Xattrs::Known(all) | Xattrs::Stale(all) => {
+            all.iter().map(|(name, _)| name.clone()).collect()
+        }
         _ => Vec::new(),
     }
 }
@@ -260,17 +288,9 @@ pub fn xattr(parts: &Arc<Parts>, caller: &Caller, node: &Node, name: &OsStr) -> 
         revalidate::node(parts, caller, node)?;
     }
     loop {
-        match load_xattrs(parts, &caller.hurried(), node) {
-            Err(Error::WouldWait | Error::Offline) => {
-                let own = node.clone();
-                revalidate::ask(parts, caller, is_dispensable, move |parts, caller| {
-                    load_xattrs(parts, caller, &own)
-                })?;
-            }
-            loaded => loaded?,
-        }
+        revalidate_xattrs(parts, caller, node, is_dispensable)?;
         return match &node.read().meta.xattrs {
-            Xattrs::Known(all) => all
+            Xattrs::Known(all) | Xattrs::Stale(all) => all
                 .iter()
                 .find(|(own, _)| own == name)
                 .map(|(_, value)| value.clone())
@@ -305,14 +325,16 @@ pub fn set_xattr(
     } else {
         Needs::Everything
     };
-    let _changing = through::begin(parts, caller, node, needs)?;
+    let changing = through::begin(parts, caller, node, needs)?;
     descriptors::at_target(parts, caller, node, |target| {
         // The kernel drops capabilities on behalf of a writer who could not.
         let is_kernels = value.is_none() && name == "security.capability";
         let who = Some(caller.credentials()).filter(|_| !is_kernels);
-        let result = parts.origin.set_xattr(target, name, value, flags, who);
         let stat =
-            as_either(None, || Some(caller.credentials()), |who| parts.origin.stat(target, who));
+            || as_either(None, || Some(caller.credentials()), |who| parts.origin.stat(target, who));
+        changing.compare(&stat()?)?;
+        let result = parts.origin.set_xattr(target, name, value, flags, who);
+        let stat = stat();
         let mut state = node.write();
         forget_xattrs(&mut state.meta.xattrs);
         match stat {

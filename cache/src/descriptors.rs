@@ -156,8 +156,44 @@ pub fn for_writing(parts: &Parts, caller: &Caller, node: &Node, writer: Who) -> 
     Ok(Descriptor { file: Arc::new(file), version })
 }
 
-/// Opens a file that the caller had the right to open, whatever its mode has become since.
+/// Opens a node's file. Gives `ESTALE` if its path has come to lead to another.
 pub fn open<'a>(
+    parts: &Parts,
+    node: &Node,
+    path: &Path,
+    write: bool,
+    first: Who,
+    second: impl Fn() -> Who<'a>,
+) -> Result<OriginFile> {
+    let file = open_despite_mode(parts, node, path, write, first, second)?;
+    if parts.origin.traits().stable_identity {
+        let (stat, meta) = (file.stamp(false)?, &mut node.write().meta);
+        if meta.stamp.is_some_and(|stamp| !stamp.same_file(&stat, true)) {
+            meta.expired = true;
+            return Err(Errno::STALE.into());
+        }
+    }
+    Ok(file)
+}
+
+/// After we changed a file: sshfs caches attributes by name, and would go on reporting the old
+/// ones for the file's other names. Opening each makes it ask again.
+pub fn refresh_other_names(parts: &Parts, node: &Node) {
+    let others = node.read().meta.origin_names().iter().skip(1).cloned().collect::<Vec<_>>();
+    for link in others.iter().filter(|_| !parts.origin.traits().stable_identity) {
+        let Ok(dir) = parts.tree.get(link.dir).and_then(|dir| parts.tree.origin_path(&dir)) else {
+            continue;
+        };
+        // At worst the names are taken for separate files, as sshfs itself shows them.
+        let _ = parts
+            .origin
+            .open(&dir.join(&*link.name), false, None)
+            .and_then(|file| file.stamp(true));
+    }
+}
+
+/// Opens a file that the caller had the right to open, whatever its mode has become since.
+fn open_despite_mode<'a>(
     parts: &Parts,
     node: &Node,
     path: &Path,

@@ -2,7 +2,7 @@
 //!
 //! A hit takes none. All gates of one request are granted together and in order of arrival,
 //! so requests neither deadlock nor starve. Requests nest only in the order `Node`, `Opening`,
-//! `Paths`, with the last two taken alone. An operation whose caller has timed out keeps its gates until it really
+//! `Path`, with the last two never mixed with others. An operation whose caller has timed out keeps its gates until it really
 //! ends, which is what stops a later change from overtaking it.
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -26,8 +26,10 @@ pub enum Gate {
     Opening(NodeId),
     /// Write-back of one node.
     Sending(NodeId),
-    /// Shared while a path is in use, sole while a directory moves.
-    Paths,
+    /// Shared while a path through a directory is in use, sole while the directory moves.
+    Path(NodeId),
+    /// Orders operations in the backlog; no turn is ever taken at it.
+    Order,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

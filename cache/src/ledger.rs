@@ -18,13 +18,16 @@ pub struct Ledger {
     pub store: Store,
     bypassed: AtomicBool,
     durable: AtomicU64,
+    /// Just past the start of the last entry that ended an operation.
+    ended: AtomicU64,
     /// Makes a check for room and the append after it one step.
     admission: Mutex<()>,
 }
 
 impl Ledger {
     pub fn new(store: Store) -> Self {
-        Self { store, bypassed: false.into(), durable: 0.into(), admission: Mutex::new(()) }
+        let (bypassed, durable, ended, admission) = Default::default();
+        Self { store, bypassed, durable, ended, admission }
     }
 
     pub fn is_bypassed(&self) -> bool {
@@ -49,7 +52,11 @@ impl Ledger {
     }
 
     pub fn append(&self, records: &[Record]) -> Result<Position> {
-        self.append_bytes(&record::encode(records))
+        let at = self.append_bytes(&record::encode(records))?;
+        if records.iter().any(|record| matches!(record, Record::Done(_))) {
+            self.ended.fetch_max(at.0 + 1, Ordering::SeqCst);
+        }
+        Ok(at)
     }
 
     /// Logs for a caller that goes on regardless. A failure has bypassed the cache, after which
@@ -81,6 +88,14 @@ impl Ledger {
         self.store.journal.sync().map_err(|cause| self.bypass(cause))?;
         self.durable.fetch_max(head.0, Ordering::SeqCst);
         Ok(())
+    }
+
+    /// Makes the ends of operations durable. It precedes each change that goes straight to the
+    /// origin, over which recovery would otherwise repeat them. A failure bypasses the cache.
+    pub fn sync_ends(&self) {
+        if self.durable.load(Ordering::SeqCst) < self.ended.load(Ordering::SeqCst) {
+            let _ = self.sync();
+        }
     }
 
     pub fn is_durable(&self, entry: Position) -> bool {

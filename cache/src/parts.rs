@@ -15,7 +15,7 @@ use crate::capacity::Capacity;
 use crate::descriptors::Descriptors;
 use crate::error::{Error, Result};
 use crate::features::Features;
-use crate::gates::{Gate, Gates, Turn, Use};
+use crate::gates::{Claims, Gate, Gates, Turn, Use};
 use crate::ledger::Ledger;
 use crate::lookahead::Walks;
 use crate::origin::{self, Origin, Usage, Who};
@@ -24,7 +24,7 @@ use crate::revalidate::Listings;
 use crate::settings::Settings;
 use crate::signal::{Bell, Outcome};
 use crate::stats::Counters;
-use crate::tree::{Node, Tree};
+use crate::tree::{Node, NodeId, Tree};
 use crate::writeback::{Backlog, Throttle};
 
 pub struct Parts {
@@ -113,8 +113,27 @@ impl Parts {
         node: &Node,
         act: impl FnOnce(&Path) -> Result<T>,
     ) -> Result<T> {
-        let _turn = self.enter(caller, &[(Gate::Paths, Use::Shared)])?;
+        let _turn = self.hold_paths(caller, &[node.id], &[])?;
         act(&self.tree.origin_path(node)?)
+    }
+
+    /// Keeps the directories at and above `nodes` where they are on the origin, but for those
+    /// in `moving`, which the caller gets to itself.
+    pub fn hold_paths(
+        &self,
+        caller: &Caller,
+        nodes: &[NodeId],
+        moving: &[NodeId],
+    ) -> Result<Turn<'_>> {
+        loop {
+            let above = self.tree.origin_directories(nodes);
+            let usage = |dir| if moving.contains(dir) { Use::Sole } else { Use::Shared };
+            let claims: Claims = above.iter().map(|dir| (Gate::Path(*dir), usage(dir))).collect();
+            let turn = self.enter(caller, &claims)?;
+            if self.tree.origin_directories(nodes) == above {
+                return Ok(turn);
+            }
+        }
     }
 
     /// Fails unless the caller can wait for an origin that is there.

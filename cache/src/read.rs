@@ -19,7 +19,7 @@ use crate::sets::Demand;
 use crate::signal::guarded;
 use crate::tree::{Node, State};
 use crate::writeback::{Needs, settle};
-use crate::{capacity, descriptors, lookahead, revalidate};
+use crate::{attrs, capacity, descriptors, lookahead, revalidate};
 
 /// A run must be this long before anything is fetched ahead of it.
 const LEAST_RUN: u64 = 192 << 10;
@@ -317,13 +317,13 @@ impl Reader<'_> {
             };
             // Still within the turn, so that no change to the origin comes in between.
             parts.blocks.finish(file, fill, Ok(fetched));
-            descriptors::close_if_unused(parts, self.node);
             Ok(())
         });
-        if let Err(error) = done {
-            parts.blocks.finish(file, fill, Err(error));
-            descriptors::close_if_unused(parts, self.node);
+        match done {
+            Ok(()) => attrs::prepare_for_outage(parts, caller, self.node),
+            Err(error) => parts.blocks.finish(file, fill, Err(error)),
         }
+        descriptors::close_if_unused(parts, self.node);
     }
 
     pub fn wait(&self, file: &CachedFile, fill: &Arc<Fill>) -> Result<Fetched> {
@@ -350,11 +350,16 @@ fn fetch(
 ) -> Result<bool> {
     let describe = || {
         let state = node.read();
-        let is_ours = state.meta.is_being_written() || state.meta.origin_names().is_empty();
+        let is_deleted = state.meta.origin_names().is_empty() && !state.has_strayed();
+        let is_ours = state.meta.is_being_written() || is_deleted;
         (state.meta.stamp, is_ours, content.is_none() || state.meta.content == content)
     };
     let descriptor = descriptors::for_reading(parts, caller, node)?;
     let (before, was_ours, _) = describe();
+    if parts.origin.traits().local {
+        // A write dates the file before it copies its bytes. Seeking waits for one under way.
+        let _ = descriptor.file.seek(offset, false);
+    }
     let count = descriptor.file.read(offset, buf)?;
     parts.counters.origin_read_bytes.add(count as u64);
     let stat = if was_ours { None } else { Some(descriptor.file.stamp(false)?) };

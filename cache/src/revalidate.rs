@@ -10,13 +10,13 @@ use rustix::io::Errno;
 
 use crate::caller::Caller;
 use crate::error::{Error, Result};
-use crate::lookahead;
 use crate::options::Outage;
-use crate::origin::Target;
+use crate::origin::{OriginError, Target};
 use crate::parts::{Parts, as_either};
 use crate::signal::{Outcome, guarded};
 use crate::tree::{Look, Name, Node, NodeId, State};
-use crate::trust::{Micros, Trust};
+use crate::trust::{self, Micros, Trust};
+use crate::{attrs, descriptors, lookahead};
 
 /// With the probe's own delay, this keeps a check's wait under two seconds.
 const PATIENCE: Duration = Duration::from_millis(1400);
@@ -32,7 +32,8 @@ pub struct Listings(Mutex<FxHashMap<NodeId, (Micros, Listing)>>);
 pub fn validity(state: &State, trust: &Trust) -> Option<Duration> {
     let meta = &state.meta;
     let checked = trust.left(meta.checked).filter(|_| !meta.expired);
-    if meta.is_nameless() || meta.stamp.is_none() {
+    let is_strayed_file = state.has_strayed() && state.handles > 0;
+    if (meta.is_nameless() && !is_strayed_file) || meta.stamp.is_none() {
         Some(trust.full())
     } else if meta.ops() > 0 || meta.is_being_written() {
         // While we are at work on it, the origin cannot tell us anything.
@@ -90,7 +91,19 @@ pub fn node(parts: &Arc<Parts>, caller: &Caller, node: &Node) -> Result<()> {
 pub fn check_node(parts: &Parts, caller: &Caller, node: &Node) -> Result<()> {
     if node.id == NodeId::ROOT {
         let mut look = start(parts);
-        look.saw_root(node, &parts.origin.stat(Target::Path("".as_ref()), None)?);
+        look.saw_node(node, &parts.origin.stat(Target::Path("".as_ref()), None)?);
+    }
+    if node.read().has_strayed() {
+        let mut look = start(parts);
+        // With no descriptor, or none that works, what is cached is all that is left of it.
+        match descriptors::orphan(parts, node).map(|descriptor| descriptor.file.stamp(false)) {
+            Some(Ok(stat)) => look.saw_node(node, &stat),
+            Some(Err(OriginError::Offline)) => return Err(Error::Offline),
+            _ => {
+                let meta = &mut node.write().meta;
+                (meta.checked, meta.expired) = (trust::now(), false);
+            }
+        }
     }
     let names = node.read().meta.names.clone();
     for link in names {
@@ -245,6 +258,7 @@ fn list_now(parts: &Parts, caller: &Caller, dir: &Node) -> Result<()> {
     };
     look.saw_listing(dir, entries);
     finish(parts, look);
+    attrs::prepare_for_outage(parts, caller, dir);
     Ok(())
 }
 

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use fcache_policy::Access;
+use rustix::io::Errno;
 
 use crate::attr::AttrChange;
 use crate::blocks::{CachedFile, END};
@@ -19,9 +20,9 @@ use crate::handle::Handle;
 use crate::options::Mode;
 use crate::origin::{OriginFile, Stat, Target};
 use crate::parts::{Parts, as_either};
-use crate::tree::{Node, Stamp, State};
+use crate::tree::{Node, NodeId, Stamp, State};
 use crate::write::{self, WriteMode};
-use crate::writeback::{Needs, settle};
+use crate::writeback::{Needs, settle, settle_log};
 use crate::{attrs, capacity, read, trust};
 
 /// Sole use of a node on the origin, with its pending work out of the way.
@@ -45,9 +46,11 @@ pub fn begin<'a>(
     needs: Needs,
 ) -> Result<Changing<'a>> {
     parts.may_ask(caller)?;
+    settle_log(parts, caller)?;
     loop {
         settle(parts, caller, &[node.id], needs)?;
         let turn = parts.enter(caller, &[(Gate::Node(node.id), Use::Sole)])?;
+        parts.ledger.sync_ends();
         let mut state = node.write();
         let is_owed = needs == Needs::Everything
             && !state.meta.is_directory()
@@ -90,22 +93,31 @@ pub fn absorb_unlogged(parts: &Parts, state: &mut State, stat: &Stat) {
     {
         parts.tree.tell_kernel(state, |kernel| kernel.forget_attr(state.meta.id));
     }
-    state.changed = parts.tree.tick();
+    if !parts.settings.get().exclusive {
+        // The new ctime may also stand for someone else's change.
+        state.meta.xattrs.expire();
+    }
+    (state.changed, state.device) = (parts.tree.tick(), stat.device);
 }
 
 impl Changing<'_> {
     /// Drops the cached data unless the origin still has that version. Says whether it had.
-    pub fn compare(&self, stat: &Stat) -> bool {
-        let mut state = self.node.write();
-        let holds = state
-            .meta
-            .stamp
-            .is_some_and(|stamp| stamp.matches(stat, self.parts.origin.traits().stable_identity));
+    pub fn compare(&self, stat: &Stat) -> Result<bool> {
+        let (mut state, stable) = (self.node.write(), self.parts.origin.traits().stable_identity);
+        let is_other = state.meta.stamp.is_some_and(|stamp| !stamp.same_file(stat, stable));
+        if (is_other || stat.attr.kind != state.meta.attr.kind) && self.node.id != NodeId::ROOT {
+            state.meta.expired = true;
+            return Err(Errno::STALE.into());
+        }
+        let holds = state.meta.stamp.is_some_and(|stamp| stamp.matches(stat, stable));
         if !holds {
+            state.meta.xattrs.expire();
+        }
+        if !holds && !self.parts.tree.has_unwritten(&state.meta) {
             state.meta.adopt(stat);
             self.parts.tree.drop_content(&mut state);
         }
-        holds
+        Ok(holds)
     }
 
     /// Takes in the origin's attributes after our change. Without them, or with a size that the
@@ -130,14 +142,14 @@ impl Changing<'_> {
         let own = handle.descriptor.lock().clone();
         if let Some(own) = own.filter(|own| own.is_current(parts, node)) {
             let stat = self.stamp(&own.file)?;
-            if self.compare(&stat) || own.is_current(parts, node) {
+            if self.compare(&stat)? || own.is_current(parts, node) {
                 return Ok((own.file, stat.attr.size));
             }
         }
         flush(parts, handle)?;
         let fresh = descriptors::for_writing(parts, caller, node, handle.writer.as_ref())?;
         let stat = self.stamp(&fresh.file)?;
-        self.compare(&stat);
+        self.compare(&stat)?;
         handle.keep(parts, fresh.renewed(node));
         Ok((fresh.file, stat.attr.size))
     }
@@ -192,6 +204,7 @@ impl Changing<'_> {
         let cached = self.prepare(&range, false);
         let result = act();
         let stat = self.stamp(file);
+        descriptors::refresh_other_names(self.parts, self.node);
         let mut state = self.node.write();
         if let Some(cached) = cached {
             self.parts.blocks.drop_clean(&cached, range);
@@ -233,6 +246,7 @@ pub fn write(
     };
     let result = send();
     let stat = changing.stamp(&file);
+    descriptors::refresh_other_names(parts, &handle.node);
     let run = handle.streams.lock().observe(range.start, data.len() as u64);
     capacity::expect(parts, data.len() as u64);
     let rooms = result
@@ -258,7 +272,7 @@ pub fn resize(
     let changing = begin(parts, caller, node, Needs::Everything)?;
     let who = Some(caller.credentials());
     let Descriptor { file, .. } = descriptors::for_writing(parts, caller, node, who)?;
-    changing.compare(&changing.stamp(&file)?);
+    changing.compare(&changing.stamp(&file)?)?;
     if clear_setid {
         changing.clear_setid(caller, &file);
     }

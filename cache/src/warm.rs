@@ -19,7 +19,7 @@ use crate::read::{self, Reader};
 use crate::revalidate::{self, POLL};
 use crate::sets::Demand;
 use crate::signal::{Outcome, guarded};
-use crate::tree::{Node, NodeId, Xattrs};
+use crate::tree::{Node, NodeId};
 
 const WORKERS: usize = 16;
 const STEP_BYTES: u64 = 1 << 20;
@@ -230,16 +230,17 @@ pub fn evict(parts: &Parts, top: &Node) -> Result<()> {
     for_each_known(parts, top, |node| {
         let mut change = parts.tree.change();
         let state = change.state(node);
-        if state.meta.stamp.is_none() || state.meta.pinned {
+        if state.meta.stamp.is_none() {
             return;
         }
         state.meta.expired = true;
-        if state.meta.ops() == 0 && matches!(state.meta.xattrs, Xattrs::Known(_)) {
-            state.meta.xattrs = Xattrs::Unknown;
+        if state.meta.ops() == 0 {
+            state.meta.xattrs.expire();
         }
         parts.tree.mark(state);
         parts.tree.tell_kernel(state, |kernel| kernel.forget_data(node.id));
-        let (content, is_directory) = (state.meta.content, state.meta.is_directory());
+        let (content, is_directory) =
+            (state.meta.content.filter(|_| !state.meta.pinned), state.meta.is_directory());
         if is_directory {
             for name in change.absent_names(node) {
                 parts

@@ -27,6 +27,8 @@ use crate::{attrs, capacity, read, revalidate, through};
 
 /// The disk is started on a large sequential write each time this much has been written.
 const FLUSH_AHEAD: u64 = 4 << 20;
+/// Only the origin knows whether it can hold a file larger than this.
+const SURELY_FITS: u64 = 1 << 40;
 
 /// What a write does besides storing its bytes.
 #[derive(Clone, Copy, Debug, Default)]
@@ -77,8 +79,6 @@ pub fn resize(
     size: u64,
     clear_setid: bool,
 ) -> Result<()> {
-    // Only the origin knows how large a file it can hold.
-    const SURELY_FITS: u64 = 1 << 40;
     checked_range(size, 0)?;
     let change = Change { parts, caller, node, writer: caller.credentials(), clear_setid };
     let reshape = |from| (Edit::Resize { from, to: size }, Action::Resize { from, to: size }, size);
@@ -192,6 +192,9 @@ impl Change<'_> {
     fn try_cached(&self, written: &Range<u64>, attempt: impl Fn() -> Result<bool>) -> Result<bool> {
         let Self { parts, caller, node, .. } = *self;
         let mode = parts.settings.get().mode;
+        if written.end > SURELY_FITS.max(node.read().meta.attr.size) {
+            return Ok(false);
+        }
         if mode != Mode::Writeback {
             if !parts.settings.is_ordered() {
                 return Ok(false);
@@ -203,6 +206,9 @@ impl Change<'_> {
         // A write to a version that is long gone would only become a conflict.
         if !parts.tree.has_unwritten(&node.read().meta) {
             revalidate::node(parts, caller, node)?;
+        }
+        if node.read().has_strayed() {
+            return Ok(false);
         }
         // Write-back may have made room, and run out of work, just after an attempt.
         let mut has_spare_attempt = true;

@@ -42,9 +42,9 @@ pub enum StoreError {
 }
 
 impl StoreError {
-    /// Whether the disk is out of room, of inodes or of quota.
+    /// Whether the disk is out of room, of inodes or of quota, or cannot hold so large a file.
     pub fn is_full(&self) -> bool {
-        matches!(self.errno(), Some(Errno::NOSPC | Errno::DQUOT))
+        matches!(self.errno(), Some(Errno::NOSPC | Errno::DQUOT | Errno::FBIG))
     }
 
     pub(crate) fn errno(&self) -> Option<Errno> {

@@ -311,6 +311,7 @@ impl Engine {
         }
         revalidate::listing(parts, caller, &dir)?;
         let mut state = dir.write();
+        state.directory_mut().is_unread = true;
         let (version, listed) = (state.version, state.directory_mut().listed as u32);
         let shown = version ^ listed;
         Ok(std::mem::replace(&mut state.shown_version, shown) == shown && was_listed)
@@ -330,7 +331,9 @@ impl Engine {
         let (parts, dir) = (self.parts(), self.node(id)?);
         // A listing that is under way goes on from what is known, as long as that is complete.
         let is_complete = parts.tree.in_directory(&dir, |_, directory| directory.listed != 0)?;
-        if !is_complete || (offset == 0 && !parts.settings.trust().ttl.is_zero()) {
+        // Opening it has just done that; a rewind has not.
+        let is_rewind = offset == 0 && !std::mem::take(&mut dir.write().directory_mut().is_unread);
+        if !is_complete || is_rewind || (offset == 0 && !parts.settings.trust().ttl.is_zero()) {
             revalidate::listing(parts, caller, &dir)?;
         }
         let parent = parts.tree.parent(&dir).unwrap_or_else(|| dir.clone());
@@ -380,7 +383,7 @@ impl Engine {
     pub fn xattr_names(&self, caller: &Caller, id: NodeId) -> Result<Vec<OsString>> {
         let node = self.node(id)?;
         revalidate::node(self.parts(), caller, &node)?;
-        attrs::load_xattrs(self.parts(), caller, &node)?;
+        attrs::revalidate_xattrs(self.parts(), caller, &node, false)?;
         let mut names = attrs::xattr_names(&node);
         names.retain(|name| caller.uid() == 0 || !name.as_bytes().starts_with(b"trusted."));
         Ok(names)

@@ -23,7 +23,7 @@ use crate::recovery::Recovered;
 use crate::sets::Sets;
 use crate::settings::Settings;
 use crate::stats::Counters;
-use crate::text::printable;
+use crate::text::{printable, size_text};
 use crate::tree::{Kernel, Meta, NodeId, Stamp, Tree};
 use crate::writeback::{self, Backlog, Op, effects};
 use crate::{attrs, trust};
@@ -246,7 +246,12 @@ fn restore(parts: &Parts, state: Recovered) -> Opened<()> {
     parts.tree.graft(root, nodes.into_values().collect(), &changing);
 
     let (is_ordered, mut in_doubt): (_, Vec<Op>) = (parts.settings.is_ordered(), Vec::new());
-    for (op, at) in ops.into_values() {
+    let mut ops: Vec<_> = ops.into_values().collect();
+    if is_ordered {
+        // Concurrent callers may have logged in another order than they took their ids.
+        ops.sort_by_key(|(_, at)| *at);
+    }
+    for (op, at) in ops {
         let (mut change, involved) = (parts.tree.change(), effects::involved(parts, &op));
         effects::hold(&mut change, &op, &involved);
         let may_have_moved = matches!(op.action, writeback::Action::Rename { .. });
@@ -271,6 +276,14 @@ fn restore(parts: &Parts, state: Recovered) -> Opened<()> {
     store.recovered()?;
     parts.capacity.set_index_bytes(store.index.disk_bytes());
     capacity::refresh(parts);
+    let (size, pinned) = (parts.capacity.size(), parts.blocks.pinned_bytes());
+    if pinned > size {
+        store.close()?;
+        let (size, pinned) = (size_text(size), size_text(pinned));
+        return Err(OpenError::Refused(format!(
+            "{pinned} are pinned, which is more than the size of {size}; mount with a larger size and unpin"
+        )));
+    }
     parts.blocks.shed();
     // What the origin cannot tell now stays in the backlog, which asks again.
     in_doubt.iter().for_each(|op| drop(writeback::resume(parts, op)));

@@ -185,6 +185,7 @@ fn make_now(
     settle(parts, caller, &[dir.id], Needs::Names)?;
     writeback::settle_log(parts, caller)?;
     let _turn = parts.enter(caller, &[(Gate::Name(dir.id, cookie(&at.name)), Use::Sole)])?;
+    parts.ledger.sync_ends();
     let checked = trust::now();
     parts.tree.change().hold_name(dir, &at.name);
     let made = parts.at_path(caller, dir, |path| {

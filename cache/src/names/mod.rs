@@ -178,6 +178,7 @@ pub fn rename(
         to: link_to(to.0, to.1),
         mode,
         other: other.map(|other| other.id),
+        directory: is_directory,
     };
     perform(parts, caller, &node, action, is_safe)?;
     if mode == RenameMode::NoReplace {

@@ -20,6 +20,7 @@ pub fn perform(parts: &Arc<Parts>, caller: &Caller, node: &Node, action: Action)
     settle(parts, caller, &op.involved(), Needs::Names)?;
     writeback::settle_log(parts, caller)?;
     let _turn = parts.enter(caller, &op.gates())?;
+    parts.ledger.sync_ends();
 
     let subjects: Vec<&Node> =
         involved.iter().filter(|node| op.subjects().contains(&node.id)).collect();
@@ -90,5 +91,9 @@ pub fn perform(parts: &Arc<Parts>, caller: &Caller, node: &Node, action: Action)
     }
     drop(change);
     subjects.iter().for_each(|node| writeback::discharge(parts, node));
+    if is_owed {
+        // Others may use the old name from now on, after which the origin could not tell.
+        parts.ledger.sync_ends();
+    }
     landed.map(drop)
 }

@@ -29,6 +29,8 @@ pub struct Stat {
     pub attr: Attr,
     /// A hash of the inode number and, on a local filesystem, the birth time.
     pub identity: u64,
+    /// Tells apart the filesystems below the origin, but only while they stay mounted.
+    pub device: u32,
 }
 
 impl Stat {
@@ -69,7 +71,8 @@ impl Stat {
             mtime: time(found.stx_mtime),
             ctime: time(found.stx_ctime),
         };
-        Ok(Self { attr, identity: xxh3_64(&identity) })
+        let device = found.stx_dev_major << 20 | found.stx_dev_minor;
+        Ok(Self { attr, identity: xxh3_64(&identity), device })
     }
 }
 

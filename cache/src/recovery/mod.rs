@@ -129,7 +129,7 @@ impl Replay {
         for meta in state.nodes.values_mut() {
             let pending = meta.pending.get_or_insert_default();
             pending.logged_at = store.journal.tail();
-            if stop != Stop::Clean && pending.doubt == Doubt::Unsynced {
+            if stop == Stop::PowerCut && pending.doubt == Doubt::Unsynced {
                 pending.doubt = Doubt::MaybeUndone;
             }
             let Some((id, history)) = meta.content.and_then(|id| self.histories.remove_entry(&id))

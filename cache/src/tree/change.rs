@@ -113,12 +113,14 @@ impl Change<'_> {
 
     /// A node, as yet nameless, for what the origin has at `link`.
     pub fn insert_seen(&mut self, link: &Link, stat: &Stat, checked: Micros) -> Node {
-        self.insert(Meta::new(
+        let node = self.insert(Meta::new(
             self.new_id(link, stat.attr.kind),
             stat.attr,
             Some(Stamp::of(stat)),
             checked,
-        ))
+        ));
+        node.write().device = stat.device;
+        node
     }
 
     /// Says that a directory is new, and so is empty whatever the index has under its id.
@@ -176,6 +178,7 @@ impl Change<'_> {
         let meta = self.edit(node);
         if meta.names.is_empty() {
             meta.attr.nlink = 0;
+            self.state(node).displaced = true;
         }
     }
 

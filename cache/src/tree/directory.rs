@@ -43,6 +43,8 @@ pub struct Directory {
     pub listed: Micros,
     /// The origin may have changed since, so `listed` is good only during an outage.
     pub expired: bool,
+    /// Opened, and not yet read from its start.
+    pub is_unread: bool,
     /// Names that the origin lacked, and when.
     pub(super) absent: FxHashMap<Name, Micros>,
     pub(super) busy: FxHashMap<Cookie, Busy>,

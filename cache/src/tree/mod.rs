@@ -186,6 +186,19 @@ impl Tree {
         Ok(names.iter().rev().map(|name| &**name).collect())
     }
 
+    /// The directories among `nodes` and above them on the origin, the root aside.
+    pub fn origin_directories(&self, nodes: &[NodeId]) -> BTreeSet<NodeId> {
+        let (mut open, mut dirs) = (nodes.to_vec(), BTreeSet::new());
+        while let Some(id) = open.pop() {
+            let Some(node) = self.get(id).ok().filter(|_| id != NodeId::ROOT) else { continue };
+            let meta = &node.read().meta;
+            if !meta.is_directory() || dirs.insert(id) {
+                open.extend(meta.origin_names().iter().map(|link| link.dir));
+            }
+        }
+        dirs
+    }
+
     /// Whether the node is `top`, or has a name below it in the mount or on the origin.
     pub fn is_under(&self, node: &Node, top: NodeId) -> bool {
         let (mut open, mut seen) = (vec![node.id], FxHashSet::default());

@@ -87,6 +87,21 @@ pub enum Xattrs {
     Unknown,
     Unsupported,
     Known(Box<[(OsString, Vec<u8>)]>),
+    /// May have changed since, and so are good only during an outage.
+    Stale(Box<[(OsString, Vec<u8>)]>),
+}
+
+impl Xattrs {
+    pub fn expire(&mut self) {
+        *self = match std::mem::take(self) {
+            Self::Known(all) => Self::Stale(all),
+            other => other,
+        };
+    }
+
+    pub fn are_current(&self) -> bool {
+        matches!(self, Self::Known(_) | Self::Unsupported)
+    }
 }
 
 /// All that is stored of a node.
@@ -155,7 +170,7 @@ pub enum Doubt {
     None,
     /// We made or changed it, and the origin has not synced that.
     Unsynced,
-    /// The same, and there has been a crash since, which may have undone it.
+    /// The same, and there has been a power cut since, which may have undone it.
     MaybeUndone,
     /// A pass began at this time, and keeps the size within these bounds. It may have begun on
     /// a file that was itself unsynced.
@@ -179,6 +194,10 @@ pub struct State {
     pub changing: bool,
     /// It is being removed on the origin with no handle open.
     pub leaving: bool,
+    /// Someone else took its last known name, perhaps by renaming it.
+    pub displaced: bool,
+    /// The device that the origin reported it on during this mount, or 0.
+    pub device: u32,
     /// No longer in the table.
     pub collected: bool,
     /// We made it on the origin, which has not synced it.
@@ -304,6 +323,8 @@ impl Node {
             changed: 0,
             changing: false,
             leaving: false,
+            displaced: false,
+            device: 0,
             collected: false,
             created: false,
             unsynced: false,
@@ -323,6 +344,12 @@ impl Node {
 }
 
 impl State {
+    /// Has no name here but may have one on the origin, so that its data still matters to
+    /// others, and they can still change it.
+    pub fn has_strayed(&self) -> bool {
+        self.meta.is_nameless() && (self.displaced || self.meta.attr.nlink > 0)
+    }
+
     pub fn directory_mut(&mut self) -> &mut Directory {
         self.directory.get_or_insert_default()
     }

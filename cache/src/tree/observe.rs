@@ -11,7 +11,7 @@ use rustc_hash::FxHashSet;
 
 use super::Tree;
 use super::change::Change;
-use super::node::{Link, Name, Node, NodeId, State, Tick, Xattrs};
+use super::node::{Link, Name, Node, NodeId, State, Tick};
 use super::rows::RowKey;
 use crate::attr::Kind;
 use crate::origin::Stat;
@@ -72,8 +72,9 @@ impl Look<'_> {
         state.changing || state.changed > self.tick || state.meta.is_being_written()
     }
 
-    pub fn saw_root(&mut self, root: &Node, stat: &Stat) {
-        self.refresh(&mut root.write(), stat);
+    /// Takes in the attributes of a node that has no name: the root, or an open file.
+    pub fn saw_node(&mut self, node: &Node, stat: &Stat) {
+        self.refresh(&mut node.write(), stat);
     }
 
     /// Takes in what the origin has under one name, if anything.
@@ -197,7 +198,11 @@ impl Look<'_> {
             return None;
         }
         let node = self.tree.get(*change.structure.identities.get(&stat.identity)?).ok()?;
-        let meta = &change.state(&node).meta;
+        let State { meta, device, .. } = &*change.state(&node);
+        // A snapshot mounted below the origin repeats the identities of its source.
+        if *device != stat.device && (*device != 0 || meta.pending.is_none()) {
+            return None;
+        }
         // Where identities do not last, one from an earlier mount may now be another file's.
         let is_same = meta.stamp.is_some_and(|stamp| {
             stamp.identity == stat.identity
@@ -234,10 +239,11 @@ impl Look<'_> {
             return Seen::Same;
         };
         let (before, meta) = (state.meta.attr, &mut state.meta);
+        let is_racy_link = before.kind == Kind::Symlink && meta.racy;
         let same_data = stamp.same_data(stat);
         // The kernel keeps a symlink's target for the node's life. And where identities are
         // not to be had, names that stop agreeing are no longer one file.
-        let parted = !same_data
+        let parted = (is_racy_link || !same_data)
             && (before.kind == Kind::Symlink
                 || (meta.names.len() > 1 && stamp.identity != stat.identity));
         let is_other =
@@ -252,9 +258,9 @@ impl Look<'_> {
         let moved = !stamp.matches(stat, tree.stable_identity);
         let was_trusted = meta.checked != 0 && !meta.expired;
         (meta.checked, meta.expired) = (self.at, false);
-        state.changed = self.tick;
-        if moved && !matches!(meta.xattrs, Xattrs::Unsupported) {
-            meta.xattrs = Xattrs::Unknown;
+        (state.changed, state.device) = (self.tick, stat.device);
+        if moved {
+            meta.xattrs.expire();
         }
         if has_unwritten {
             meta.adopt_ownership(&stat.attr);

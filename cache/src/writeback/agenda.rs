@@ -67,6 +67,10 @@ pub struct Agenda {
     pub last_success: Instant,
     /// Since when writers have waited for room with no task succeeding, and when one last did.
     pub pressed: Option<(Instant, Instant)>,
+    /// The position of the latest operation.
+    pub newest: fcache_store::Position,
+    /// A barrier follows every operation, both in line and in the journal.
+    pub is_fenced: bool,
 }
 
 impl Agenda {

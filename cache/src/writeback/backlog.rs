@@ -54,6 +54,8 @@ impl Backlog {
             running: 0,
             last_success: Instant::now(),
             pressed: None,
+            newest: Position::default(),
+            is_fenced: false,
         };
         Self {
             agenda: Mutex::new(agenda),
@@ -97,11 +99,13 @@ impl Backlog {
     /// Queues a logged operation. True if it waits for no other.
     pub fn push(&self, op: Op, logged_at: Position, is_ordered: bool) -> bool {
         let claims = if is_ordered {
-            Claims::from_slice(&[(Gate::Paths, Use::Sole)])
+            Claims::from_slice(&[(Gate::Order, Use::Sole)])
         } else {
             op.dependencies()
         };
         let (mut agenda, task) = (self.agenda.lock(), Task::Op(op.id));
+        agenda.is_fenced = matches!(op.action, Action::Barrier) && logged_at >= agenda.newest;
+        agenda.newest = agenda.newest.max(logged_at);
         let is_free = agenda.graph.add(Arc::new(op), logged_at, claims);
         agenda.insert(task, if is_free { Status::Ready } else { Status::Blocked }, false);
         self.announce(&agenda, task);
@@ -118,11 +122,7 @@ impl Backlog {
     /// Whether something was logged since the last barrier and has yet to reach the origin.
     pub fn needs_barrier(&self) -> bool {
         let agenda = self.agenda.lock();
-        agenda
-            .graph
-            .ops
-            .last_key_value()
-            .is_some_and(|(_, last)| !matches!(last.op.action, Action::Barrier))
+        !agenda.is_fenced && !agenda.graph.ops.is_empty()
     }
 
     /// The next task that is due, after waiting for one for at most `patience`. With nothing

@@ -41,7 +41,8 @@ pub fn release(change: &mut Change, op: &Op, involved: &[Node]) {
         let meta = if is_subject { change.edit(node) } else { &mut change.state(node).meta };
         if let Some(pending) = &mut meta.pending {
             pending.ops -= 1;
-            pending.replacing -= u32::from(op.replaces() && node.id == op.node);
+            let replaced = u32::from(op.replaces() && node.id == op.node);
+            pending.replacing = pending.replacing.saturating_sub(replaced);
             pending.moving &= !is_subject;
         }
     }
@@ -119,8 +120,15 @@ pub fn show(parts: &Parts, change: &mut Change, op: &Op, is_deferred: bool) {
     match &op.action {
         Action::Make { at, .. } => name(&node, at, true, true),
         Action::Link(at) => name(&node, at, true, false),
-        Action::Remove { at, .. } => name(&node, at, false, false),
-        Action::Rename { from, to, mode, other } => {
+        Action::Remove { at, .. } => {
+            name(&node, at, false, false);
+            // What it replaced was to go too, so its data need not get there first.
+            let meta = change.edit(&node);
+            if let Some(pending) = meta.pending.as_mut().filter(|_| meta.names.is_empty()) {
+                pending.replacing = 0;
+            }
+        }
+        Action::Rename { from, to, mode, other, .. } => {
             let (other, swaps) =
                 (other.and_then(|other| parts.tree.get(other).ok()), *mode == RenameMode::Exchange);
             other.iter().for_each(|other| name(other, to, false, swaps));
@@ -143,7 +151,7 @@ pub fn land(parts: &Parts, change: &mut Change, op: &Op) {
     match &op.action {
         Action::Make { at, .. } | Action::Link(at) => change.set_origin_name(&node, at, true),
         Action::Remove { at, .. } => change.set_origin_name(&node, at, false),
-        Action::Rename { from, to, mode, other } => {
+        Action::Rename { from, to, mode, other, .. } => {
             change.set_origin_name(&node, from, false);
             change.set_origin_name(&node, to, true);
             if let Some(other) = other.and_then(|other| parts.tree.get(other).ok()) {

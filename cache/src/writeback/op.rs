@@ -46,6 +46,7 @@ pub enum Action {
         to: Link,
         mode: RenameMode,
         other: Option<NodeId>,
+        directory: bool,
     },
     Set(AttrChange),
     Xattr {
@@ -129,8 +130,8 @@ impl Op {
     }
 
     /// What decides its place among other operations. Those that share only a directory are
-    /// independent. Moves between directories keep their order, since another order could put a
-    /// directory inside itself.
+    /// independent. Moves of directories keep their order, since another order could put one
+    /// inside itself.
     pub fn dependencies(&self) -> Claims {
         let mut claims = self.gates();
         claims.extend(
@@ -139,8 +140,9 @@ impl Op {
                 .skip(self.subjects().len())
                 .map(|dir| (Gate::Node(dir), Use::Shared)),
         );
-        if matches!(&self.action, Action::Rename { from, to, .. } if from.dir != to.dir) {
-            claims.push((Gate::Paths, Use::Sole));
+        if matches!(&self.action, Action::Rename { from, to, directory: true, .. } if from.dir != to.dir)
+        {
+            claims.push((Gate::Order, Use::Sole));
         }
         claims
     }

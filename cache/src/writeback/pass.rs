@@ -29,10 +29,11 @@ const MOST_WRITE_BYTES: u64 = 1 << 20;
 /// Whether the origin's file is the one that our changes were made to, or what we left of it.
 pub fn is_ours(parts: &Parts, meta: &Meta, stat: &Stat) -> bool {
     let Some(stamp) = meta.stamp else { return false };
-    let Attr { kind, size, mtime, .. } = stat.attr;
+    let Attr { kind, size, mtime, ctime, .. } = stat.attr;
     let explained = match meta.doubt() {
         Doubt::None | Doubt::Unsynced => false,
-        Doubt::MaybeUndone => size == 0 || mtime <= stamp.mtime,
+        // Undoing only takes a file back in time; anyone's change would have a later ctime.
+        Doubt::MaybeUndone => ctime <= stamp.ctime,
         Doubt::Writing { since, least, most, .. } => {
             (least..=most).contains(&size)
                 && mtime.secs
@@ -152,6 +153,7 @@ pub struct Pass<'a> {
     writer: Option<Credentials>,
     /// Its size, as our writes have left it.
     pub size: u64,
+    mode: u16,
 }
 
 impl<'a> Pass<'a> {
@@ -164,9 +166,14 @@ impl<'a> Pass<'a> {
             state.meta.origin_names().is_empty(),
         );
         drop(state);
-        let pass = |file, size| Ok(Self { parts, node, file, writer: writer.clone(), size });
+        let pass = |file, Attr { size, mode, .. }| {
+            Ok(Self { parts, node, file, writer: writer.clone(), size, mode })
+        };
+        let fresh = |made: OriginFile| {
+            made.stamp(false).map_err(Error::from).and_then(|stat| pass(Arc::new(made), stat.attr))
+        };
         if let Some(made) = made {
-            return pass(Arc::new(made), 0);
+            return fresh(made);
         }
         let (file, stat) = match descriptors::for_writing(parts, caller, node, writer.as_ref()) {
             Ok(descriptor) => (Ok(descriptor.file.clone()), Some(descriptor.file.stamp(true)?)),
@@ -195,7 +202,11 @@ impl<'a> Pass<'a> {
             if let Some(content) = content.filter(|_| has_moved && !is_orphan) {
                 parts.blocks.drop_clean(&content, 0..END);
             }
-            return pass(file?, stat.attr.size);
+            drop(state);
+            if has_moved {
+                node.write().meta.xattrs.expire();
+            }
+            return pass(file?, stat.attr);
         }
         let may_be_undone =
             matches!(meta.doubt(), Doubt::MaybeUndone | Doubt::Writing { unsynced: true, .. });
@@ -207,7 +218,31 @@ impl<'a> Pass<'a> {
             None => conflict::divert(parts, node, "removed")?,
             Some(_) => conflict::divert(parts, node, "changed")?,
         };
-        pass(Arc::new(made), 0)
+        fresh(made)
+    }
+
+    /// Data must not be open to those whom an unsent mode already shuts out.
+    fn narrow_mode(&mut self) -> Result<()> {
+        let state = self.node.read();
+        let narrowed = self.mode & (state.meta.attr.mode | !0o077);
+        let is_due = narrowed != self.mode && state.meta.unsent().mode;
+        drop(state);
+        if is_due {
+            let (change, target) = (
+                AttrChange { mode: Some(narrowed), ..AttrChange::default() },
+                Target::File(&self.file),
+            );
+            match as_either(
+                None,
+                || self.writer.as_ref(),
+                |who| self.parts.origin.change(target, &change, who),
+            ) {
+                Err(Error::Offline) => return Err(Error::Offline),
+                // A refusal is reported when the mode itself is sent.
+                _ => self.mode = narrowed,
+            }
+        }
+        Ok(())
     }
 
     pub fn resize(&mut self, size: u64) -> Result<()> {
@@ -254,6 +289,7 @@ impl<'a> Pass<'a> {
         parts.throttle.take(data.len() as u64, || {
             parts.activity.running().map(|()| parts.settings.get().migration_threshold)
         })?;
+        self.narrow_mode()?;
         self.file.write(offset, data)?;
         parts.counters.origin_write_bytes.add(data.len() as u64);
         self.size = self.size.max(offset + data.len() as u64);
@@ -294,6 +330,7 @@ impl<'a> Pass<'a> {
         let sent = Sent::send(parts, node, Target::File(&self.file), which)?;
         self.file.sync()?;
         self.file.flush()?;
+        descriptors::refresh_other_names(parts, node);
         let state = node.read();
         let is_new = matches!(state.meta.doubt(), Doubt::Writing { unsynced: true, .. });
         let link = state.meta.origin_names().first().cloned().filter(|_| is_new);

@@ -13,7 +13,7 @@ use crate::attr::{Kind, RenameMode};
 use crate::caller::Caller;
 use crate::descriptors::{self, Descriptor};
 use crate::error::{Error, Result};
-use crate::gates::{Gate, Turn, Use};
+use crate::gates::Turn;
 use crate::origin::{OriginFile, Stat, Target};
 use crate::parts::{Parts, as_either};
 use crate::record::Record;
@@ -192,7 +192,9 @@ impl Doing<'_> {
                 !self.stat_name(from)?.is_some_and(is_node)
             }
             Action::Rename { from, to, .. } => {
-                self.stat_name(from)?.is_none() && self.stat_name(to)?.is_some()
+                let (from, to) = (self.stat_name(from)?, self.stat_name(to)?);
+                (from.is_none() && to.is_some())
+                    || (stable && !from.is_some_and(is_node) && to.is_some_and(is_node))
             }
             Action::Remove { at, .. } => self.stat_name(at)?.is_none(),
             Action::Link(at) => self.stat_name(at)?.is_some_and(is_node),
@@ -201,14 +203,17 @@ impl Doing<'_> {
     }
 }
 
+fn hold_paths<'a>(parts: &'a Parts, caller: &Caller, op: &Op) -> Result<Turn<'a>> {
+    let moving =
+        if matches!(op.action, Action::Rename { .. }) { op.subjects() } else { Default::default() };
+    parts.hold_paths(caller, &op.involved(), &moving)
+}
+
 /// Does an operation whose gates the caller holds, and has the origin sync it if `syncs`.
 pub fn execute<'a>(parts: &'a Parts, caller: &Caller, op: &Op, syncs: bool) -> Result<Landed<'a>> {
     let subjects =
         op.subjects().into_iter().map(|id| parts.tree.get(id)).collect::<Result<Vec<_>>>()?;
-    let moves_paths = matches!(op.action, Action::Rename { .. })
-        && subjects.iter().any(|node| node.read().meta.is_directory());
-    let paths =
-        parts.enter(caller, &[(Gate::Paths, if moves_paths { Use::Sole } else { Use::Shared })])?;
+    let paths = hold_paths(parts, caller, op)?;
     let (doing, mut landed) =
         (Doing { parts, op }, Landed { stats: Vec::new(), file: None, _paths: Some(paths) });
     if let Err(error) = doing.run(&subjects[0], subjects.get(1), &mut landed) {
@@ -264,7 +269,7 @@ pub fn conclude(parts: &Parts, op: &Op, landed: Option<&Landed>) -> Result<()> {
 /// Settles an operation that a crash or an outage left in doubt. True if that was its end.
 pub fn resume(parts: &Parts, op: &Op) -> Result<bool> {
     let (doing, node) = (Doing { parts, op }, parts.tree.get(op.node)?);
-    let paths = parts.enter(&Caller::daemon(), &[(Gate::Paths, Use::Sole)])?;
+    let paths = hold_paths(parts, &Caller::daemon(), op)?;
     if doing.has_happened(&node)? {
         doing.sync(&node)?;
         let stat = op.links().last().and_then(|link| doing.stat_name(link).ok().flatten());

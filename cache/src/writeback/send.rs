@@ -104,8 +104,10 @@ pub fn pass(parts: &Parts, node: &Node, made: Option<OriginFile>, own_ops: u32) 
         plan.cut.unwrap_or(size).min(size).min(pass.size)..=size.max(pass.size),
     );
     // A mode may only follow the operations before it, such as a change of owner.
-    let which =
-        Unsent { times: true, mode: state.meta.unsent().mode && plan.is_last && !has_other_ops };
+    let mode = state.meta.unsent().mode && plan.is_last && !has_other_ops;
+    // The final mtime on a half-written file would pass it off as whole to a backup.
+    let which = Unsent { mode, times: plan.is_last && plan.dirty.bytes() == file.dirty_bytes() };
+    state.meta.pending.get_or_insert_default().unsent.times = true;
     drop(state);
     let written = parts
         .blocks
@@ -156,6 +158,7 @@ fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
         let (which, is_directory) = (state.meta.unsent(), state.meta.is_directory());
         drop(state);
         let sent = Sent::send(parts, node, target, which)?;
+        descriptors::refresh_other_names(parts, node);
         if let (crate::origin::Target::Path(path), true) = (target, is_directory) {
             parts.origin.sync_directory(path, writer.as_ref())?;
         }
