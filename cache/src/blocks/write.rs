@@ -217,7 +217,11 @@ impl Blocks {
     /// disk, and nothing else of it stays.
     fn mend(&self, id: FileId, state: &mut FileState, range: &Range<u64>) {
         let wide = widen(range, PAGE);
-        self.drop_locked(id, state, wide.clone());
+        // Dropping what was never there would invalidate the very fill that failed to store it,
+        // and its reader would fetch for ever.
+        let mut clean: Extents = state.present.within(wide.clone()).collect();
+        state.unwritten().inspect(|unwritten| clean.subtract(&unwritten.dirty));
+        clean.iter().for_each(|run| self.drop_locked(id, state, run));
         if self.ledger.is_bypassed() {
             return;
         }

@@ -19,7 +19,7 @@ use crate::origin::{OriginFile, Special, Stat, Target, Who};
 use crate::parts::{Parts, as_either};
 use crate::tree::{Link, Meta, Node, Xattrs, cookie};
 use crate::writeback::{self, Action, Needs, Op, effects, settle};
-use crate::{attrs, revalidate, trust};
+use crate::{attrs, revalidate, trust, xattrs};
 
 /// Every filesystem with symlinks allows a target this long.
 const SURELY_FITTING_TARGET: usize = 1023;
@@ -100,8 +100,8 @@ pub fn make(
     let mut defers = parts.settings.defers_names() && parts.features.has(feature);
     if defers {
         // Only the origin applies a default ACL.
-        attrs::load_xattrs(parts, caller, dir)?;
-        defers = attrs::xattr_names(dir).iter().all(|name| name != attrs::DEFAULT_ACL)
+        xattrs::load(parts, caller, dir)?;
+        defers = xattrs::names(dir).iter().all(|name| name != crate::acl::DEFAULT)
             && what.target().is_none_or(|target| target.len() <= SURELY_FITTING_TARGET)
             && deferred::has_room(parts, caller)?;
     }

@@ -4,17 +4,31 @@
 //! `FCACHE_MODEL_ROUNDS` the steps for each. A seed fixes the steps, but not how background
 //! threads fall between them.
 
+mod damage;
+mod faults;
 mod model;
 mod past;
 mod plain;
 mod rig;
 mod step;
 
+use std::sync::mpsc;
+use std::time::Duration;
+
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().expect("a whole number"))
 }
 
-fn seeds(default_count: u64) -> std::ops::Range<u64> {
+/// Runs each seed on a thread of its own, so that a hang is a failure too.
+fn for_each_seed(default_count: u64, run: impl Fn(u64) + Clone + Send + 'static) {
     let first = setting("FCACHE_MODEL_SEED", 0);
-    first..first + setting("FCACHE_MODEL_SEEDS", default_count)
+    let patience = Duration::from_secs(60 + setting("FCACHE_MODEL_ROUNDS", 0) / 10);
+    for seed in first..first + setting("FCACHE_MODEL_SEEDS", default_count) {
+        let ((done, outcome), run) = (mpsc::channel(), run.clone());
+        std::thread::spawn(move || {
+            run(seed);
+            done.send(())
+        });
+        assert_eq!(outcome.recv_timeout(patience), Ok(()), "seed {seed}");
+    }
 }

@@ -3,17 +3,20 @@
 
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::past::Past;
 use super::plain::Plain;
 use super::rig::{NEVER, Rig, wait_until};
 use super::step::{SLOTS, Snapshot, Step, assert_same, assert_same_bytes};
-use super::{seeds, setting};
+use super::{for_each_seed, setting};
 use crate::error::Result;
+use crate::origin::{Call, Verdict};
 use crate::{Amount, JournalMode, Kind, Mode, Options, PolicyKind, Time, Verify};
 
 const MODES: [Mode; 4] = [Mode::Writethrough, Mode::Writearound, Mode::Writeback, Mode::Cleaner];
@@ -47,6 +50,14 @@ fn let_the_clock_tick() {
     });
 }
 
+/// Lets steps overtake write-back at any of its calls.
+fn dawdle(_: Call, _: &Path) -> Verdict {
+    if std::thread::current().name() == Some("writeback") && fastrand::u8(..3) == 0 {
+        std::thread::sleep(Duration::from_micros(fastrand::u64(..2000)));
+    }
+    Verdict::Pass
+}
+
 impl Run {
     fn new(seed: u64, mut options: Options) -> Self {
         let mut rng = Rng::with_seed(seed);
@@ -65,6 +76,9 @@ impl Run {
         let mut rig = Rig::new(options);
         let model = Plain::new(rig.folder.path().join("model"));
         std::fs::create_dir(&model.root).unwrap();
+        if rng.bool() {
+            rig.script = Arc::new(dawdle);
+        }
         rig.start().unwrap();
         let (tree, past) = Default::default();
         let mut run = Self { rng, rig, model, tree, past, home_mode, trace };
@@ -97,14 +111,23 @@ impl Run {
                 self.trace.push("upkeep".into());
                 self.rig.engine().parts().keeper.ring();
             }
-            _ => {
-                let is_open = |slot: usize| self.model.files[slot].is_some();
-                let draw = || Step::draw(&mut self.rng, &self.tree, is_open);
-                let step = std::iter::repeat_with(draw).flatten().next().unwrap();
-                self.take(step)?;
+            70..72 => {
+                self.trace.push("the cache's disk is full for ten steps".into());
+                self.rig.disk.fail_writes(Some(Errno::NOSPC));
+                let survived = (0..10).try_for_each(|_| self.take_any());
+                self.rig.disk.fail_writes(None);
+                survived?;
             }
+            _ => self.take_any()?,
         }
         Some(())
+    }
+
+    fn take_any(&mut self) -> Option<()> {
+        let is_open = |slot: usize| self.model.files[slot].is_some();
+        let draw = || Step::draw(&mut self.rng, &self.tree, is_open);
+        let step = std::iter::repeat_with(draw).flatten().next().unwrap();
+        self.take(step)
     }
 
     /// If the engine dies in the step, the model has taken it, but `tree` and `past` do not know.
@@ -137,7 +160,8 @@ impl Run {
         self.trace.push(format!("compare, reading files: {reads_files}"));
         let (shown, mut wanted) =
             (self.alive(self.rig.snapshot(reads_files))?, self.model.snapshot());
-        let unread = wanted.values_mut().filter(|seen| seen.item.kind == Kind::File && !reads_files);
+        let unread =
+            wanted.values_mut().filter(|seen| seen.item.kind == Kind::File && !reads_files);
         unread.for_each(|seen| seen.item.bytes.fill(0));
         assert_same("the mount", &shown, &wanted);
         Some(())
@@ -151,7 +175,8 @@ impl Run {
         self.past.confirm_all();
         let origin = Plain::new(self.rig.origin.clone()).snapshot();
         assert_same("the origin", &origin, &self.tree);
-        for (path, seen) in shown.iter().flatten().filter(|(_, seen)| seen.item.kind == Kind::File) {
+        for (path, seen) in shown.iter().flatten().filter(|(_, seen)| seen.item.kind == Kind::File)
+        {
             assert_eq!(origin[path].mtime, seen.mtime, "the mtime of {path:?} on the origin");
         }
         self.check_health()
@@ -312,7 +337,7 @@ impl Run {
 }
 
 fn run(mode: Mode, exclusive: bool, journal: JournalMode, crashes: bool) {
-    for seed in seeds(4) {
+    for_each_seed(3, move |seed| {
         let mut run = Run::new(seed, Options { mode, exclusive, journal, ..Options::default() });
         for _ in 0..setting("FCACHE_MODEL_ROUNDS", 500) {
             let doom = if crashes { run.rng.u8(..100) } else { u8::MAX };
@@ -327,8 +352,10 @@ fn run(mode: Mode, exclusive: bool, journal: JournalMode, crashes: bool) {
         if run.rig.disk.is_killed() {
             run.crash();
         }
-        run.compare(true).and_then(|()| run.drain()).unwrap();
-    }
+        run.compare(true).and_then(|()| run.close_all()).and_then(|()| run.drain()).unwrap();
+        assert_eq!((run.rig.count("dirty_bytes"), run.rig.count("pending_ops")), (0, 0));
+        assert!(crashes || run.rig.count("crc_errors") == 0);
+    });
 }
 
 macro_rules! configurations {

@@ -20,7 +20,8 @@ struct Version {
 pub struct Past(BTreeMap<u64, (Vec<Version>, OwnedFd)>);
 
 fn entries(tree: &Snapshot, dir: &Path) -> BTreeMap<OsString, u64> {
-    let children = tree.iter().filter(|(path, _)| path.parent() == Some(dir));
+    let below = tree.range(dir.to_owned()..).take_while(|(path, _)| path.starts_with(dir));
+    let children = below.filter(|(path, _)| path.parent() == Some(dir));
     children.map(|(path, seen)| (path.file_name().unwrap().into(), seen.inode)).collect()
 }
 

@@ -25,10 +25,23 @@ pub enum Step {
     Open(Slot, PathBuf),
     Close(Slot),
     /// Appends if it has no offset.
-    Write { slot: Slot, offset: Option<u64>, len: u64, seed: u64 },
-    Read { slot: Slot, offset: u64, len: u64 },
+    Write {
+        slot: Slot,
+        offset: Option<u64>,
+        len: u64,
+        seed: u64,
+    },
+    Read {
+        slot: Slot,
+        offset: u64,
+        len: u64,
+    },
     Truncate(Slot, u64),
-    Punch { slot: Slot, offset: u64, len: u64 },
+    Punch {
+        slot: Slot,
+        offset: u64,
+        len: u64,
+    },
     Sync(Slot),
     SyncDirectory(PathBuf),
     MakeDirectory(PathBuf),

@@ -139,7 +139,14 @@ impl Doing<'_> {
                 if let Some(other) = other.filter(|_| !swaps) {
                     self.prepare_removal(other, to)?;
                 }
-                origin.rename(&self.path(from)?, &self.path(to)?, *mode, who)?;
+                let rename =
+                    |mode| Ok(origin.rename(&self.path(from)?, &self.path(to)?, mode, who)?);
+                // Nobody else changes names, so the cache's own check can stand in for the flag.
+                let lacks_flag =
+                    |error: &Error| *mode == RenameMode::NoReplace && repeats(error, Errno::INVAL);
+                rename(*mode).or_else(|error| {
+                    if lacks_flag(&error) { rename(RenameMode::Replace) } else { Err(error) }
+                })?;
                 keep(node, self.stat_name(to).ok().flatten());
                 match other {
                     Some(other) if swaps => keep(other, self.stat_name(from).ok().flatten()),
