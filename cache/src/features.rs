@@ -13,7 +13,7 @@ pub enum Feature {
     HardLinks,
     Owners,
     Xattrs,
-    NoReplace,
+    Acls,
     Holes,
 }
 
@@ -23,7 +23,7 @@ impl Feature {
             Self::HardLinks => 0,
             Self::Owners => 1,
             Self::Xattrs => 2,
-            Self::NoReplace => 3,
+            Self::Acls => 3,
             Self::Holes => 4,
             Self::Making(kind) => 5 + kind as u32,
         }

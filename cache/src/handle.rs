@@ -52,7 +52,6 @@ impl Handle {
         }
         state.handles += 1;
         state.writers += u32::from(writer.is_some());
-        let version = state.version;
         Some(Self {
             node: node.clone(),
             writer,
@@ -62,7 +61,7 @@ impl Handle {
             ahead: 0.into(),
             has_read: false.into(),
             released: false.into(),
-            keeps_pages: std::mem::replace(&mut state.shown_version, version) == version,
+            keeps_pages: state.shows_current_version(),
         })
     }
 
@@ -90,7 +89,7 @@ pub fn open(parts: &Arc<Parts>, caller: &Caller, node: &Node, flags: i32) -> Res
     }
     revalidate::node(parts, caller, node)?;
     let gate = [(Gate::Node(node.id), Use::Shared)];
-    let handle = loop {
+    let mut handle = loop {
         let state = node.read();
         if state.meta.is_nameless() && state.handles == 0 {
             // The kernel answers this by looking the name up again.
@@ -102,6 +101,11 @@ pub fn open(parts: &Arc<Parts>, caller: &Caller, node: &Node, flags: i32) -> Res
             None => drop(parts.enter(caller, &gate)?),
         }
     };
+    if parts.settings.trust().ttl.is_zero() && !parts.origin.traits().local {
+        // A failure leaves the node as the check above found it.
+        let _ = revalidate::by_opening(parts, caller, node);
+        handle.keeps_pages &= node.write().shows_current_version();
+    }
     let is_on_origin = node.read().meta.stamp.is_some();
     if opens_origin && is_on_origin {
         let opened = parts.enter(caller, &gate).and_then(|_turn| {

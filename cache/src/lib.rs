@@ -5,6 +5,7 @@
 
 #![deny(unsafe_code)]
 
+mod acl;
 mod attr;
 mod attrs;
 mod blocks;
@@ -44,6 +45,7 @@ mod unsaved;
 mod warm;
 mod write;
 mod writeback;
+mod xattrs;
 
 pub use attr::{Attr, AttrChange, Kind, NewTime, RenameMode, Time};
 pub use blocks::{Backing, FileReport};
@@ -58,6 +60,8 @@ pub use options::{
     Amount, JournalMode, LogLevel, Mode, OptionError, OptionSpec, Options, Outage, Verify,
 };
 pub use origin::Usage;
+#[doc(hidden)]
+pub use origin::{Call, Faults, Verdict};
 pub use pool::Pool;
 pub use sets::Simulator;
 pub use stats::{Figure, Stats, Value};

@@ -171,9 +171,10 @@ pub fn check(cache: &Path, repair: bool) -> Result<CheckReport> {
     }
 
     // After a crash the index is expected to lag, and every page is verified before use.
-    let mut stale = FxHashSet::default();
+    let (mut stale, suspects) = (FxHashSet::default(), blocks::suspects(&cache.store.index));
     for (id, contents) in cache.indexed.iter().filter(|_| cache.store.last_stop() == Stop::Clean) {
         if !cache.state.files.contains_key(id)
+            && !suspects.contains(id)
             && !cache.read(*id, &contents.present, |_, _| Ok(()))?.is_empty()
         {
             mendable.push(format!("clean data file {id} is damaged; the origin has its bytes"));

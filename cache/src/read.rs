@@ -19,7 +19,7 @@ use crate::sets::Demand;
 use crate::signal::guarded;
 use crate::tree::{Node, State};
 use crate::writeback::{Needs, settle};
-use crate::{attrs, capacity, descriptors, lookahead, revalidate};
+use crate::{capacity, descriptors, lookahead, revalidate, xattrs};
 
 /// A run must be this long before anything is fetched ahead of it.
 const LEAST_RUN: u64 = 192 << 10;
@@ -183,7 +183,7 @@ impl Reader<'_> {
         let mut missing = missing.clone();
         let mut meanwhile = Some(meanwhile);
         let range = offset..offset + buf.len() as u64;
-        while !missing.is_empty() {
+        for _ in 0..ATTEMPTS {
             let fills = self.parts.blocks.claim(file, &range, self.size, Access::Read, self.demand);
             for (fill, _) in fills.iter().skip(1).filter(|(_, is_new)| *is_new) {
                 self.spawn(&self.parts.errands, file, fill);
@@ -218,11 +218,14 @@ impl Reader<'_> {
             }
             missing = still;
             drop(state);
+            if missing.is_empty() {
+                return Ok(true);
+            }
             if self.parts.ledger.is_bypassed() {
-                return self.fetch_uncached(&missing, offset, buf);
+                break;
             }
         }
-        Ok(true)
+        self.fetch_uncached(&missing, offset, buf)
     }
 
     fn fetch_uncached(&self, missing: &Extents, offset: u64, buf: &mut [u8]) -> Result<bool> {
@@ -320,7 +323,7 @@ impl Reader<'_> {
             Ok(())
         });
         match done {
-            Ok(()) => attrs::prepare_for_outage(parts, caller, self.node),
+            Ok(()) => xattrs::prepare_for_outage(parts, caller, self.node),
             Err(error) => parts.blocks.finish(file, fill, Err(error)),
         }
         descriptors::close_if_unused(parts, self.node);

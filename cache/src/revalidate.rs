@@ -1,6 +1,7 @@
 //! Asking the origin about names and attributes once they are no longer trusted.
 
 use std::ffi::OsStr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,13 +11,14 @@ use rustix::io::Errno;
 
 use crate::caller::Caller;
 use crate::error::{Error, Result};
+use crate::gates::{Gate, Use};
 use crate::options::Outage;
 use crate::origin::{OriginError, Target};
 use crate::parts::{Parts, as_either};
 use crate::signal::{Outcome, guarded};
 use crate::tree::{Look, Name, Node, NodeId, State};
 use crate::trust::{self, Micros, Trust};
-use crate::{attrs, descriptors, lookahead};
+use crate::{descriptors, lookahead, xattrs};
 
 /// With the probe's own delay, this keeps a check's wait under two seconds.
 const PATIENCE: Duration = Duration::from_millis(1400);
@@ -113,6 +115,21 @@ pub fn check_node(parts: &Parts, caller: &Caller, node: &Node) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Checks an open file through a descriptor. The clients of shared filesystems promise fresh
+/// attributes only to those who open a file.
+pub fn by_opening(parts: &Arc<Parts>, caller: &Caller, node: &Node) -> Result<()> {
+    let node = node.clone();
+    ask(parts, caller, true, move |parts, caller| {
+        let mut look = start(parts);
+        let _turn = parts.enter(caller, &[(Gate::Node(node.id), Use::Shared)])?;
+        let open = |path: &Path| {
+            descriptors::open(parts, &node, path, false, None, || Some(caller.credentials()))
+        };
+        look.saw_node(&node, &parts.at_path(caller, &node, open)?.stamp(true)?);
+        Ok(())
+    })
 }
 
 /// The node that has a name, or how long its absence holds.
@@ -258,7 +275,7 @@ fn list_now(parts: &Parts, caller: &Caller, dir: &Node) -> Result<()> {
     };
     look.saw_listing(dir, entries);
     finish(parts, look);
-    attrs::prepare_for_outage(parts, caller, dir);
+    xattrs::prepare_for_outage(parts, caller, dir);
     Ok(())
 }
 

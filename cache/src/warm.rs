@@ -9,7 +9,7 @@ use fcache_store::PAGE;
 use parking_lot::Mutex;
 
 use crate::attr::Kind;
-use crate::attrs;
+
 use crate::blocks::{Fetched, pieces};
 use crate::caller::Caller;
 use crate::error::{Error, Result};
@@ -20,6 +20,7 @@ use crate::revalidate::{self, POLL};
 use crate::sets::Demand;
 use crate::signal::{Outcome, guarded};
 use crate::tree::{Node, NodeId};
+use crate::{attrs, xattrs};
 
 const WORKERS: usize = 16;
 const STEP_BYTES: u64 = 1 << 20;
@@ -83,7 +84,7 @@ fn gather(
     while !level.is_empty() {
         let next = Mutex::new(Vec::new());
         let visit = |node: &Node| {
-            attrs::load_xattrs(parts, caller, node)?;
+            xattrs::load(parts, caller, node)?;
             let attr = node.read().meta.attr;
             match attr.kind {
                 Kind::Directory => {

@@ -32,7 +32,7 @@ pub use self::file::CachedFile;
 use self::file::FileState;
 pub use self::fill::{Fetched, Fill};
 pub use self::hold::{Backing, FileReport};
-pub use self::rows::{Contents, Rows, indexed, unindex};
+pub use self::rows::{Contents, Rows, indexed, suspects, unindex};
 pub use self::send::Plan;
 use self::state::Event;
 pub use self::write::{DirtyWrite, Written};
@@ -191,6 +191,8 @@ impl Blocks {
         let lost_pages = widen(&removes, PAGE);
         let was_owed = state.is_sending(lost_pages.clone())
             || (state.is_dirty(lost_pages) && !matches!(edit, Edit::Dropped(_)));
+        let is_idle = lost.is_empty() && matches!(edit, Edit::Dropped(_));
+        let spoils = if is_idle { 0..0 } else { removes };
         let dirty_before = state.dirty_bytes();
         match &mut state.log {
             None => Unwritten::default().apply(&mut state.present, &edit),
@@ -204,7 +206,7 @@ impl Blocks {
             }
         }
         self.count_dirty(dirty_before, state.dirty_bytes());
-        for fill in state.fills.iter().filter(|fill| !overlap(&fill.span, &removes).is_empty()) {
+        for fill in state.fills.iter().filter(|fill| !overlap(&fill.span, &spoils).is_empty()) {
             fill.suffer(Event::Invalidate);
         }
         let mut logged = if also.is_empty() { Ok(()) } else { self.ledger.append(also).map(drop) };

@@ -173,6 +173,13 @@ pub fn indexed(index: &Index, block_size: u64) -> FxHashMap<FileId, Contents> {
     files
 }
 
+/// The files that lived through an unclean stop, whose rows may list pages that are gone.
+pub fn suspects(index: &Index) -> FxHashSet<FileId> {
+    let mut files = FxHashSet::default();
+    let _ = scan(index, |row| files.extend(row.suspect.then_some(row.id)));
+    files
+}
+
 /// Takes files out of the index of a cache that is not mounted.
 pub fn unindex(index: &Index, files: &FxHashSet<FileId>) -> Result<(), StoreError> {
     let mut changed = Vec::new();

@@ -29,7 +29,7 @@ use crate::origin::Usage;
 use crate::parts::{Active, Parts};
 use crate::tree::{FIRST_COOKIE, Kernel, Node, NodeId};
 use crate::write::{self, WriteMode};
-use crate::{attrs, extent, lookahead, read, revalidate};
+use crate::{attrs, extent, lookahead, read, revalidate, xattrs};
 
 /// A node as the mount shows it.
 #[derive(Clone, Copy, Debug)]
@@ -377,14 +377,14 @@ impl Engine {
     }
 
     pub fn xattr(&self, caller: &Caller, id: NodeId, name: &OsStr) -> Result<Vec<u8>> {
-        attrs::xattr(self.parts(), caller, &self.node(id)?, name)
+        xattrs::get(self.parts(), caller, &self.node(id)?, name)
     }
 
     pub fn xattr_names(&self, caller: &Caller, id: NodeId) -> Result<Vec<OsString>> {
         let node = self.node(id)?;
         revalidate::node(self.parts(), caller, &node)?;
-        attrs::revalidate_xattrs(self.parts(), caller, &node, false)?;
-        let mut names = attrs::xattr_names(&node);
+        xattrs::refresh(self.parts(), caller, &node, false)?;
+        let mut names = xattrs::names(&node);
         names.retain(|name| caller.uid() == 0 || !name.as_bytes().starts_with(b"trusted."));
         Ok(names)
     }
@@ -399,6 +399,6 @@ impl Engine {
         flags: i32,
     ) -> Result<()> {
         let _active = self.begin_change()?;
-        attrs::set_xattr(self.parts(), caller, &self.node(id)?, name, value, flags)
+        xattrs::set(self.parts(), caller, &self.node(id)?, name, value, flags)
     }
 }

@@ -26,7 +26,7 @@ use crate::stats::Counters;
 use crate::text::{printable, size_text};
 use crate::tree::{Kernel, Meta, NodeId, Stamp, Tree};
 use crate::writeback::{self, Backlog, Op, effects};
-use crate::{attrs, trust};
+use crate::{trust, xattrs};
 
 const DEFAULT_GEOMETRY: Geometry = Geometry { block_size: 256 << 10, assoc: 512 };
 const MOST_ERRANDS: usize = 1024;
@@ -288,7 +288,7 @@ fn restore(parts: &Parts, state: Recovered) -> Opened<()> {
     // What the origin cannot tell now stays in the backlog, which asks again.
     in_doubt.iter().for_each(|op| drop(writeback::resume(parts, op)));
     // Whether the origin has xattrs at all decides many later answers; until known, each asks.
-    let _ = attrs::load_xattrs(parts, &Caller::daemon(), &parts.tree.get(NodeId::ROOT)?);
+    let _ = xattrs::load(parts, &Caller::daemon(), &parts.tree.get(NodeId::ROOT)?);
     Ok(())
 }
 

@@ -131,8 +131,7 @@ pub fn rename(
     mode: RenameMode,
 ) -> Result<()> {
     begin(parts, caller)?;
-    let is_safe = mode == RenameMode::Replace
-        || (mode == RenameMode::NoReplace && parts.features.has(Feature::NoReplace));
+    let is_safe = matches!(mode, RenameMode::Replace | RenameMode::NoReplace);
     let find = || {
         Ok::<_, crate::Error>((
             revalidate::existing(parts, caller, from.0, from.1)?,
@@ -180,11 +179,7 @@ pub fn rename(
         other: other.map(|other| other.id),
         directory: is_directory,
     };
-    perform(parts, caller, &node, action, is_safe)?;
-    if mode == RenameMode::NoReplace {
-        parts.features.learn(Feature::NoReplace);
-    }
-    Ok(())
+    perform(parts, caller, &node, action, is_safe)
 }
 
 fn is_below(parts: &Parts, dir: &Node, top: &Node) -> bool {

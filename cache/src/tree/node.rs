@@ -344,6 +344,11 @@ impl Node {
 }
 
 impl State {
+    /// Whether the kernel's pages are of the current version, as they will be from now on.
+    pub fn shows_current_version(&mut self) -> bool {
+        std::mem::replace(&mut self.shown_version, self.version) == self.version
+    }
+
     /// Has no name here but may have one on the origin, so that its data still matters to
     /// others, and they can still change it.
     pub fn has_strayed(&self) -> bool {

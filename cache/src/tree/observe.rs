@@ -72,7 +72,7 @@ impl Look<'_> {
         state.changing || state.changed > self.tick || state.meta.is_being_written()
     }
 
-    /// Takes in the attributes of a node that has no name: the root, or an open file.
+    /// Takes in the attributes of the root, or of an open file.
     pub fn saw_node(&mut self, node: &Node, stat: &Stat) {
         self.refresh(&mut node.write(), stat);
     }

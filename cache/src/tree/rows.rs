@@ -64,11 +64,18 @@ fn row_key(dir: NodeId, bits: u8, row: u16) -> Vec<u8> {
     [&header_key(dir)[..], &[bits], &row.to_be_bytes()].concat()
 }
 
-fn stored(meta: &Meta) -> Meta {
-    Meta { names: Default::default(), pending: None, ..meta.clone() }
-}
-
 impl Tree {
+    /// A node as its row holds it. A row may outlive the journal entries of a change in a power
+    /// cut, so it keeps nothing of pending work that the origin's stamp would not correct.
+    fn stored(&self, meta: &Meta) -> Meta {
+        let mut row = Meta { names: Default::default(), pending: None, ..meta.clone() };
+        if let Some(stamp) = meta.stamp.filter(|_| self.has_work(meta)) {
+            (row.attr.mtime, row.attr.ctime) = (stamp.mtime, stamp.ctime);
+            (row.xattrs, row.checked) = Default::default();
+        }
+        row
+    }
+
     fn header(&self, dir: NodeId) -> Option<Header> {
         self.ledger.usable().ok()?;
         postcard::from_bytes(&self.ledger.store.index.get(&header_key(dir)).ok()??).ok()
@@ -127,7 +134,7 @@ impl Tree {
             let kept = directory.row_bits.filter(|bits| (fitting..=fitting + 2).contains(bits));
             let header = Header {
                 link: state.meta.names.first().cloned(),
-                root: (dir.id == NodeId::ROOT).then(|| stored(&state.meta)),
+                root: (dir.id == NodeId::ROOT).then(|| self.stored(&state.meta)),
                 listed: directory.complete_at(),
                 absent: directory.absent.iter().map(|(name, when)| (name.clone(), *when)).collect(),
                 row_bits: kept.unwrap_or(fitting),
@@ -155,7 +162,7 @@ impl Tree {
             });
             let entries = entries.unwrap_or_default().into_iter();
             let entries: Row =
-                entries.map(|(name, node)| (name, stored(&node.read().meta))).collect();
+                entries.map(|(name, node)| (name, self.stored(&node.read().meta))).collect();
             index.put(&row_key(dir.id, bits, row), &encode(&entries))?;
         }
         dir.write().directory_mut().row_bits = Some(bits);
@@ -222,7 +229,9 @@ impl Change<'_> {
             whole.map_or((0, None), |header| (header.listed, Some(header.row_bits)));
         directory.absent = header.into_iter().flat_map(|header| header.absent).collect();
         for (name, meta) in rows.into_iter().flatten() {
-            if self.state(dir).directory_mut().get(&name).is_none() {
+            let directory = self.state(dir).directory_mut();
+            // Only the journal can vouch for what the origin never had.
+            if directory.get(&name).is_none() && meta.stamp.is_some() {
                 let node = self.revive(dir, &name, meta);
                 self.state(dir).directory_mut().entries.insert((cookie(&name), name), node);
             }

@@ -1,0 +1,54 @@
+//! POSIX ACLs as xattrs hold them, as far as a deferred change needs to understand them.
+
+use std::ffi::OsStr;
+
+pub const ACCESS: &str = "system.posix_acl_access";
+pub const DEFAULT: &str = "system.posix_acl_default";
+
+const VERSION: [u8; 4] = [2, 0, 0, 0];
+const OWNER: u8 = 0x01;
+const GROUP: u8 = 0x04;
+const MASK: u8 = 0x10;
+const OTHER: u8 = 0x20;
+
+pub fn is_acl(name: &OsStr) -> bool {
+    name == ACCESS || name == DEFAULT
+}
+
+/// What an access ACL means for a file's mode.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Access {
+    pub permissions: u16,
+    /// It says no more than the mode, so a filesystem does not keep it.
+    pub is_plain: bool,
+}
+
+impl Access {
+    pub fn parse(value: &[u8]) -> Option<Self> {
+        let (entries, rest) = value.strip_prefix(&VERSION)?.as_chunks::<8>();
+        let rights = |tag| entries.iter().find(|entry| entry[0] == tag).map(|entry| entry[2] & 7);
+        let [owner, group, other] =
+            [rights(OWNER)?, rights(MASK).or(rights(GROUP))?, rights(OTHER)?].map(u16::from);
+        let permissions = owner << 6 | group << 3 | other;
+        rest.is_empty().then_some(Self { permissions, is_plain: entries.len() == 3 })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn acl(entries: &[(u8, u8)]) -> Vec<u8> {
+        let entries = entries.iter().flat_map(|&(tag, rights)| [tag, 0, rights, 0, 0, 0, 0, 0]);
+        VERSION.into_iter().chain(entries).collect()
+    }
+
+    #[test]
+    fn mask_stands_for_the_group_in_the_mode() {
+        let plain = acl(&[(OWNER, 6), (GROUP, 4), (OTHER, 0)]);
+        assert_eq!(Access::parse(&plain), Some(Access { permissions: 0o640, is_plain: true }));
+        let full = acl(&[(OWNER, 6), (2, 7), (GROUP, 4), (MASK, 7), (OTHER, 0)]);
+        assert_eq!(Access::parse(&full), Some(Access { permissions: 0o670, is_plain: false }));
+        assert_eq!(Access::parse(&plain[..20]), None);
+    }
+}
