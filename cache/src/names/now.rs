@@ -18,6 +18,17 @@ pub fn perform(parts: &Arc<Parts>, caller: &Caller, node: &Node, action: Action)
     let op = Op { is_shown: false, ..Op::new(parts, node.id, action, caller.credentials()) };
     let involved = effects::involved(parts, &op);
     settle(parts, caller, &op.involved(), Needs::Names)?;
+    if op.links().windows(2).any(|ends| ends[0].dir != ends[1].dir) {
+        // While a move above either end is pending, the origin may have one inside the other.
+        let above =
+            |dir: &Node| std::iter::successors(Some(dir.clone()), |dir| parts.tree.parent(dir));
+        let is_directory =
+            |id| parts.tree.get(id).is_ok_and(|node| node.read().meta.is_directory());
+        if op.subjects().into_iter().any(is_directory) {
+            let dirs: Vec<_> = involved.iter().flat_map(above).map(|dir| dir.id).collect();
+            settle(parts, caller, &dirs, Needs::Names)?;
+        }
+    }
     writeback::settle_log(parts, caller)?;
     let _turn = parts.enter(caller, &op.gates())?;
     parts.ledger.sync_ends();

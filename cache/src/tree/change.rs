@@ -103,8 +103,9 @@ impl Change<'_> {
         // A node from an outdated row must not hide the one that already stands for the file.
         let holder = self.structure.identities.get(&stamp.identity).filter(|id| **id != meta.id);
         let is_held = holder.and_then(|id| self.tree.get(*id).ok()).is_some_and(|holder| {
-            let own = &self.state(&holder).meta;
-            !own.is_nameless() && own.stamp.is_some_and(|own| own.identity == stamp.identity)
+            let own = self.state(&holder);
+            (!own.meta.is_nameless() || own.awaits_name())
+                && own.meta.stamp.is_some_and(|own| own.identity == stamp.identity)
         });
         if !is_held {
             self.structure.identities.insert(stamp.identity, meta.id);

@@ -355,6 +355,11 @@ impl State {
         self.meta.is_nameless() && (self.displaced || self.meta.attr.nlink > 0)
     }
 
+    /// Is open, and we removed the names that we knew of it but not all that it has.
+    pub fn awaits_name(&self) -> bool {
+        self.has_strayed() && !self.displaced && self.handles > 0
+    }
+
     pub fn directory_mut(&mut self) -> &mut Directory {
         self.directory.get_or_insert_default()
     }

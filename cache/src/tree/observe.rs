@@ -190,15 +190,20 @@ impl Look<'_> {
         change.set_origin_name(&node, &link, true);
         change.edit(&node).prefer_name(&link);
         self.refresh(change.state(&node), stat);
+        if stat.attr.kind != Kind::Directory {
+            change.structure.identities.insert(stat.identity, node.id);
+        }
     }
 
     /// The node that is the same file as `stat` under another name.
     fn other_name_of(&self, change: &mut Change, stat: &Stat) -> Option<Node> {
-        if stat.attr.nlink < 2 || stat.attr.kind == Kind::Directory {
+        if stat.attr.kind == Kind::Directory {
             return None;
         }
         let node = self.tree.get(*change.structure.identities.get(&stat.identity)?).ok()?;
-        let State { meta, device, .. } = &*change.state(&node);
+        let state @ State { meta, device, .. } = &*change.state(&node);
+        let may_gain_name =
+            if meta.is_nameless() { state.awaits_name() } else { stat.attr.nlink >= 2 };
         // A snapshot mounted below the origin repeats the identities of its source.
         if *device != stat.device && (*device != 0 || meta.pending.is_none()) {
             return None;
@@ -208,7 +213,7 @@ impl Look<'_> {
             stamp.identity == stat.identity
                 && (self.tree.stable_identity || stamp.same_data(stat) || meta.is_being_written())
         });
-        (is_same && meta.attr.kind == stat.attr.kind && !meta.is_nameless()).then_some(node)
+        (is_same && meta.attr.kind == stat.attr.kind && may_gain_name).then_some(node)
     }
 
     /// Whether removing a name would strand unwritten work, which is then noted as contested.
