@@ -50,9 +50,17 @@ fn perform(
 }
 
 /// Whether the file has unwritten work and names that we do not know, which would keep it alive.
-fn outlives_its_names(parts: &Parts, node: &Node) -> bool {
+fn outlives_its_names(parts: &Arc<Parts>, caller: &Caller, node: &Node) -> Result<bool> {
+    let state = node.read();
+    let is_in_use = state.handles > 0 || parts.tree.has_work(&state.meta);
+    let names = state.meta.names.clone();
+    drop(state);
+    // Its handles and its data must not be left with a name that someone else has removed.
+    for link in names.iter().filter(|_| is_in_use && names.len() > 1) {
+        let _ = revalidate::name(parts, caller, &parts.tree.get(link.dir)?, &link.name)?;
+    }
     let meta = &node.read().meta;
-    meta.is_linked() && meta.names.len() == 1 && parts.tree.has_work(meta)
+    Ok(meta.is_linked() && meta.names.len() == 1 && parts.tree.has_work(meta))
 }
 
 fn check_empty(parts: &Arc<Parts>, caller: &Caller, dir: &Node) -> Result<()> {
@@ -112,7 +120,7 @@ pub fn remove(
 ) -> Result<()> {
     begin(parts, caller)?;
     let mut node = revalidate::existing(parts, caller, dir, name)?;
-    if outlives_its_names(parts, &node) {
+    if outlives_its_names(parts, caller, &node)? {
         settle(parts, caller, &[node.id], Needs::Everything)?;
         node = revalidate::existing(parts, caller, dir, name)?;
     }
@@ -143,7 +151,7 @@ pub fn rename(
         let is_deferred = is_safe && parts.settings.defers_names() && !parts.ledger.is_bypassed();
         // The new file's data must be safe before the old file's is gone.
         let mut first: Vec<_> = (!is_deferred).then_some(node.id).into_iter().collect();
-        first.extend(outlives_its_names(parts, replaced).then_some(replaced.id));
+        first.extend(outlives_its_names(parts, caller, replaced)?.then_some(replaced.id));
         if mode != RenameMode::NoReplace && !first.is_empty() {
             settle(parts, caller, &first, Needs::Everything)?;
             (node, other) = find()?;

@@ -120,6 +120,7 @@ impl Look<'_> {
         }
         let seen = match (&known, stat) {
             (None, _) => Seen::Replaced,
+            (Some(node), _) if self.has_lost(change.state(node), dir, name, stat) => Seen::Replaced,
             (Some(node), Some(stat)) => self.refresh(change.state(node), stat),
             (Some(node), None) if self.is_overtaken(change.state(node)) => Seen::Same,
             (Some(_), None) => Seen::Replaced,
@@ -137,6 +138,18 @@ impl Look<'_> {
             (Seen::Replaced, node) => self.replace(change, dir, name, node, stat),
         }
         change.finish();
+    }
+
+    /// Whether one of a node's further names no longer leads to it. Our work on the node and
+    /// later looks at it go by its first name, so they say nothing about this one.
+    fn has_lost(&self, state: &State, dir: &Node, name: &Name, stat: Option<&Stat>) -> bool {
+        let mut further = state.meta.names.iter().skip(1);
+        let is_same = |stat| {
+            state.meta.stamp.is_none_or(|stamp| stamp.same_file(stat, self.tree.stable_identity))
+        };
+        further.any(|link| link.dir == dir.id && link.name == *name)
+            && !state.changing
+            && !stat.is_some_and(is_same)
     }
 
     /// Keeps one node for a file with several names, and has it use the name seen last, since

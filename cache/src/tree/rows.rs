@@ -242,9 +242,12 @@ impl Change<'_> {
     fn revive(&mut self, dir: &Node, name: &Name, mut meta: Meta) -> Node {
         let link = Link { dir: dir.id, name: name.clone() };
         if let Ok(live) = self.tree.get(meta.id) {
+            let trusted_since = self.tree.ledger.store.trusted_since_ms().saturating_mul(1000);
             let own = &mut self.state(&live).meta;
             let identity = |meta: &Meta| meta.stamp.map(|stamp| stamp.identity);
+            // A name from before a crash joins the node only once the origin has confirmed it.
             let is_linked = meta.is_linked()
+                && meta.checked >= trusted_since
                 && !own.is_nameless()
                 && own.attr.nlink as usize > own.names.len()
                 && identity(own) == identity(&meta);
