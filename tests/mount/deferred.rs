@@ -108,3 +108,39 @@ fn names_change_at_once_without_exclusive() {
         mv mnt/d/lock mnt/moved; test -f origin/moved; rm -r mnt/d mnt/moved");
     assert!(names("origin").is_empty());
 }
+
+#[test]
+fn copy_that_preserves_everything_is_deferred() {
+    sandbox!();
+    put_tree("source", 30);
+    let mount = exclusive();
+    sh("setfacl -m u:9:r source/d0/f1; cp -a source mnt/copy");
+    assert!(names("origin").is_empty());
+    mount.assert_drains();
+    Tree::of("origin/copy").assert_same(&Tree::of("source"));
+}
+
+#[test]
+fn removing_what_the_origin_refuses_lets_the_drain_finish() {
+    sandbox!();
+    let disk = Disk::ext4("origin", 16);
+    put("origin/kept", PAGE);
+    let mount = exclusive();
+    put("mnt/new", 20 * MIB);
+    sh("mv mnt/new mnt/kept");
+    let other = put("mnt/d/other", 0);
+    refused("fcache flush mnt", &["space"]);
+    sh("fcache flush mnt/d");
+    assert_holds("origin/d/other", &other);
+    sh("rm mnt/kept");
+    mount.assert_drains();
+    assert!(disk.free_bytes() > MIB);
+}
+
+#[test]
+fn unseen_name_of_a_linked_file_counts_the_names_that_are_left() {
+    sandbox!();
+    sh("cd origin; mkdir a b c; touch a/f new; ln a/f b/f; ln a/f c/f");
+    let _mount = exclusive();
+    assert_eq!(sh("cd mnt; rm a/f; stat -c %h b/f; mv new b/f; stat -c %h c/f"), "2\n1");
+}

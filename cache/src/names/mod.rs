@@ -49,7 +49,8 @@ fn perform(
     now::perform(parts, caller, node, action)
 }
 
-/// Whether the file has unwritten work and names that we do not know, which would keep it alive.
+/// Whether the file has one name that we know, and others. Losing that name cannot be deferred:
+/// the origin's work on the file must come first, and its other names would show a stale count.
 fn outlives_its_names(parts: &Arc<Parts>, caller: &Caller, node: &Node) -> Result<bool> {
     let state = node.read();
     let is_in_use = state.handles > 0 || parts.tree.has_work(&state.meta);
@@ -60,7 +61,7 @@ fn outlives_its_names(parts: &Arc<Parts>, caller: &Caller, node: &Node) -> Resul
         let _ = revalidate::name(parts, caller, &parts.tree.get(link.dir)?, &link.name)?;
     }
     let meta = &node.read().meta;
-    Ok(meta.is_linked() && meta.names.len() == 1 && parts.tree.has_work(meta))
+    Ok(meta.is_linked() && meta.names.len() == 1)
 }
 
 fn check_empty(parts: &Arc<Parts>, caller: &Caller, dir: &Node) -> Result<()> {
@@ -120,7 +121,8 @@ pub fn remove(
 ) -> Result<()> {
     begin(parts, caller)?;
     let mut node = revalidate::existing(parts, caller, dir, name)?;
-    if outlives_its_names(parts, caller, &node)? {
+    let lives_on = outlives_its_names(parts, caller, &node)?;
+    if lives_on {
         settle(parts, caller, &[node.id], Needs::Everything)?;
         node = revalidate::existing(parts, caller, dir, name)?;
     }
@@ -128,7 +130,7 @@ pub fn remove(
     if directory {
         check_empty(parts, caller, &node)?;
     }
-    perform(parts, caller, &node, Action::Remove { at: link_to(dir, name), directory }, true)
+    perform(parts, caller, &node, Action::Remove { at: link_to(dir, name), directory }, !lives_on)
 }
 
 pub fn rename(
@@ -139,7 +141,7 @@ pub fn rename(
     mode: RenameMode,
 ) -> Result<()> {
     begin(parts, caller)?;
-    let is_safe = matches!(mode, RenameMode::Replace | RenameMode::NoReplace);
+    let mut is_safe = matches!(mode, RenameMode::Replace | RenameMode::NoReplace);
     let find = || {
         Ok::<_, crate::Error>((
             revalidate::existing(parts, caller, from.0, from.1)?,
@@ -148,10 +150,12 @@ pub fn rename(
     };
     let (mut node, mut other) = find()?;
     if let Some(replaced) = &other {
+        let lives_on = outlives_its_names(parts, caller, replaced)?;
+        is_safe &= !lives_on;
         let is_deferred = is_safe && parts.settings.defers_names() && !parts.ledger.is_bypassed();
         // The new file's data must be safe before the old file's is gone.
         let mut first: Vec<_> = (!is_deferred).then_some(node.id).into_iter().collect();
-        first.extend(outlives_its_names(parts, caller, replaced)?.then_some(replaced.id));
+        first.extend(lives_on.then_some(replaced.id));
         if mode != RenameMode::NoReplace && !first.is_empty() {
             settle(parts, caller, &first, Needs::Everything)?;
             (node, other) = find()?;
