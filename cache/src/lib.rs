@@ -60,8 +60,6 @@ pub use options::{
     Amount, JournalMode, LogLevel, Mode, OptionError, OptionSpec, Options, Outage, Verify,
 };
 pub use origin::Usage;
-#[doc(hidden)]
-pub use origin::{Call, Faults, Verdict};
 pub use pool::Pool;
 pub use sets::Simulator;
 pub use stats::{Figure, Stats, Value};

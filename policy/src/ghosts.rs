@@ -55,10 +55,7 @@ impl<Note: Copy + Default> Ghosts<Note> {
         }
         self.buckets = (0..new)
             .map(|index| {
-                self.buckets
-                    .get((2 * index + 1) * old / (2 * new))
-                    .copied()
-                    .unwrap_or_default()
+                self.buckets.get((2 * index + 1) * old / (2 * new)).copied().unwrap_or_default()
             })
             .collect();
     }
@@ -98,9 +95,7 @@ mod tests {
     #[test]
     fn the_oldest_are_forgotten_first() {
         let (mut ghosts, blocks) = (Ghosts::default(), blocks(4000));
-        blocks
-            .iter()
-            .for_each(|&block| ghosts.remember(block, 0, 1000));
+        blocks.iter().for_each(|&block| ghosts.remember(block, 0, 1000));
         assert!(known(&ghosts, &blocks[..1000]) < 10);
         assert!(known(&ghosts, &blocks[3500..]) > 480);
     }
@@ -108,9 +103,7 @@ mod tests {
     #[test]
     fn growing_keeps_what_is_known() {
         let (mut ghosts, blocks) = (Ghosts::default(), blocks(200));
-        blocks
-            .iter()
-            .for_each(|&block| ghosts.remember(block, 0, 1024));
+        blocks.iter().for_each(|&block| ghosts.remember(block, 0, 1024));
         ghosts.remember(Fingerprint(7), 0, 2048);
         assert_eq!(known(&ghosts, &blocks), 200);
     }

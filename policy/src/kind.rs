@@ -17,14 +17,8 @@ pub enum PolicyKind {
 }
 
 impl PolicyKind {
-    pub const ALL: [Self; 6] = [
-        Self::Default,
-        Self::Fifo,
-        Self::Lru,
-        Self::S3Fifo,
-        Self::Mq,
-        Self::Heat,
-    ];
+    pub const ALL: [Self; 6] =
+        [Self::Default, Self::Fifo, Self::Lru, Self::S3Fifo, Self::Mq, Self::Heat];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -71,10 +65,7 @@ pub struct Tunables {
 
 impl Default for Tunables {
     fn default() -> Self {
-        Self {
-            read_promote_adjustment: 4,
-            write_promote_adjustment: 8,
-        }
+        Self { read_promote_adjustment: 4, write_promote_adjustment: 8 }
     }
 }
 
@@ -93,9 +84,6 @@ mod tests {
     #[test]
     fn an_unknown_name_is_answered_with_the_known_ones() {
         let message = "arc".parse::<PolicyKind>().unwrap_err().to_string();
-        assert!(
-            message.contains("\"arc\"") && message.contains("s3fifo"),
-            "{message}"
-        );
+        assert!(message.contains("\"arc\"") && message.contains("s3fifo"), "{message}");
     }
 }

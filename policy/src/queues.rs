@@ -76,11 +76,7 @@ struct Queue {
     bytes: u64,
 }
 
-const EMPTY: Queue = Queue {
-    front: Slot::NONE,
-    back: Slot::NONE,
-    bytes: 0,
-};
+const EMPTY: Queue = Queue { front: Slot::NONE, back: Slot::NONE, bytes: 0 };
 
 pub(crate) struct Queues {
     blocks: Vec<Block>,
@@ -171,9 +167,7 @@ impl Queues {
     }
 
     pub fn bytes_in(&self, queue: QueueId) -> u64 {
-        self.queues
-            .get(usize::from(queue))
-            .map_or(0, |queue| queue.bytes)
+        self.queues.get(usize::from(queue)).map_or(0, |queue| queue.bytes)
     }
 
     /// The bytes in all queues, which leaves out held blocks.
@@ -224,13 +218,7 @@ impl Queues {
         if !self[slot].is_linked() {
             return;
         }
-        let Block {
-            previous,
-            next,
-            queue,
-            bytes,
-            ..
-        } = self[slot];
+        let Block { previous, next, queue, bytes, .. } = self[slot];
         let queue = &mut self.queues[usize::from(queue)];
         match previous.some() {
             Some(previous) => self.blocks[previous.index()].next = next,

@@ -22,11 +22,7 @@ pub struct Ranking {
 
 impl Ranking {
     pub fn new(kind: PolicyKind, tunables: Tunables) -> Self {
-        Self {
-            queues: Queues::new(),
-            kind,
-            policy: policies::build(kind, tunables),
-        }
+        Self { queues: Queues::new(), kind, policy: policies::build(kind, tunables) }
     }
 
     /// Whether an uncached block is worth an eviction.

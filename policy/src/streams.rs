@@ -40,14 +40,7 @@ impl Streams {
         let continued = (0..STREAMS)
             .filter(|&index| self.0[index].accepts(offset, len))
             .max_by_key(|&index| self.0[index].bytes);
-        let mut run = continued.map_or(
-            Run {
-                start: offset,
-                end,
-                bytes: 0,
-            },
-            |index| self.0[index],
-        );
+        let mut run = continued.map_or(Run { start: offset, end, bytes: 0 }, |index| self.0[index]);
         run.start = run.start.min(offset);
         run.end = run.end.max(end);
         // Reading the same bytes again makes a run no longer.
@@ -78,9 +71,7 @@ mod tests {
     fn reordered_readahead_is_one_run() {
         let mut order: Vec<u64> = (0..256).collect();
         let mut random = fastrand::Rng::with_seed(1);
-        order[16..]
-            .chunks_mut(16)
-            .for_each(|window| random.shuffle(window));
+        order[16..].chunks_mut(16).for_each(|window| random.shuffle(window));
         let mut streams = Streams::default();
         for (done, request) in (1..).zip(order) {
             assert_eq!(streams.observe(request * REQUEST, REQUEST), done * REQUEST);

@@ -65,10 +65,7 @@ impl Figures {
     /// proportion, or it would make no difference to anything that was ever warm.
     fn has_expired(&self, now: Tick, age_ms: u64) -> bool {
         let used = self.0.iter().filter(|(count, _)| *count > 0);
-        let idle = used
-            .map(|(_, pace)| now.since(pace.last))
-            .min()
-            .unwrap_or(0);
+        let idle = used.map(|(_, pace)| now.since(pace.last)).min().unwrap_or(0);
         let scaled = (u64::from(idle) * USUAL_AGE_MS / age_ms.max(1)).min(1 << 30) as u32;
         let then = Tick(now.0.wrapping_sub(idle).wrapping_add(scaled));
         u64::from(idle) * 1000 >= age_ms && self.temperature(then) < COLD
@@ -106,9 +103,7 @@ impl<T: Default> Default for Shards<T> {
 impl<T> Shards<T> {
     fn of(&self, key: impl Hash) -> MutexGuard<'_, T> {
         // Mixed again, since the tables within use the same hash.
-        let hash = FxBuildHasher
-            .hash_one(key)
-            .wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let hash = FxBuildHasher.hash_one(key).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         self.0[(hash >> (64 - SHARDS.ilog2())) as usize].0.lock()
     }
 
@@ -165,9 +160,7 @@ impl HeatTracker {
         let now = tick(now_ms);
         let mut dropped = FxHashSet::default();
         for mut shard in self.files.each() {
-            let expired = shard
-                .tracked
-                .extract_if(|_, file| file.figures.has_expired(now, age_ms));
+            let expired = shard.tracked.extract_if(|_, file| file.figures.has_expired(now, age_ms));
             dropped.extend(expired.map(|(file, _)| file));
         }
         for mut shard in self.ranges.each() {
@@ -210,10 +203,7 @@ impl HeatTracker {
         let mut files = Vec::new();
         for shard in self.files.each() {
             files.extend(
-                shard
-                    .tracked
-                    .iter()
-                    .map(|(&id, file)| (id, file.figures.heat(tick(now_ms)))),
+                shard.tracked.iter().map(|(&id, file)| (id, file.figures.heat(tick(now_ms)))),
             );
         }
         sort_hottest_first(&mut files);
@@ -242,12 +232,8 @@ impl HeatTracker {
 
     /// Drops all figures, and keeps the settings of files.
     pub fn clear(&self) {
-        self.files
-            .each()
-            .for_each(|mut shard| shard.tracked = FxHashMap::default());
-        self.ranges
-            .each()
-            .for_each(|mut shard| *shard = FxHashMap::default());
+        self.files.each().for_each(|mut shard| shard.tracked = FxHashMap::default());
+        self.ranges.each().for_each(|mut shard| *shard = FxHashMap::default());
     }
 
     pub fn is_empty(&self) -> bool {
@@ -267,9 +253,7 @@ impl HeatTracker {
                 self.ranges.of(key).remove(&key);
             }
         } else {
-            self.ranges
-                .each()
-                .for_each(|mut shard| shard.retain(|key, _| key.0 != file));
+            self.ranges.each().for_each(|mut shard| shard.retain(|key, _| key.0 != file));
         }
     }
 }
@@ -290,15 +274,9 @@ fn drop_coldest<K: Copy + Eq + Hash, V>(
     table: &mut FxHashMap<K, V>,
     temperature: impl Fn(&V) -> f32,
 ) -> Vec<(K, V)> {
-    let mut ranked: Vec<_> = table
-        .iter()
-        .map(|(&key, value)| (temperature(value), key))
-        .collect();
+    let mut ranked: Vec<_> = table.iter().map(|(&key, value)| (temperature(value), key)).collect();
     let (coldest, ..) = ranked.select_nth_unstable_by(table.len() / 4, |a, b| a.0.total_cmp(&b.0));
-    coldest
-        .iter()
-        .filter_map(|(_, key)| table.remove_entry(key))
-        .collect()
+    coldest.iter().filter_map(|(_, key)| table.remove_entry(key)).collect()
 }
 
 #[cfg(test)]
@@ -312,13 +290,7 @@ mod tests {
     }
 
     fn offsets(tracker: &HeatTracker, file: u64) -> Vec<u64> {
-        tracker
-            .file(file, 0)
-            .unwrap()
-            .ranges
-            .iter()
-            .map(|range| range.0)
-            .collect()
+        tracker.file(file, 0).unwrap().ranges.iter().map(|range| range.0).collect()
     }
 
     #[test]
@@ -328,11 +300,8 @@ mod tests {
         tracker.record(1, 0, RANGE_BYTES, false, 0);
         let file = tracker.file(1, 0).unwrap();
         assert_eq!((file.heat.reads, file.heat.writes), (1, 1));
-        let ranges: Vec<_> = file
-            .ranges
-            .iter()
-            .map(|(at, heat)| (*at, heat.reads, heat.writes))
-            .collect();
+        let ranges: Vec<_> =
+            file.ranges.iter().map(|(at, heat)| (*at, heat.reads, heat.writes)).collect();
         assert_eq!(ranges, [(0, 1, 1), (RANGE_BYTES, 0, 1)]);
     }
 
@@ -342,14 +311,7 @@ mod tests {
         read(&tracker, 1, 0, 2);
         read(&tracker, 2, 3, 5);
         read(&tracker, 2, 1 << 30, 50);
-        assert_eq!(
-            tracker
-                .files(0)
-                .iter()
-                .map(|file| file.0)
-                .collect::<Vec<_>>(),
-            [2, 1]
-        );
+        assert_eq!(tracker.files(0).iter().map(|file| file.0).collect::<Vec<_>>(), [2, 1]);
         assert_eq!(offsets(&tracker, 2), [1 << 50, 3 << 20]);
     }
 
@@ -382,18 +344,8 @@ mod tests {
             read(&tracker, other, 0, 1);
             read(&tracker, 1, other, 1);
         }
-        assert!(
-            tracker
-                .files
-                .each()
-                .all(|shard| shard.tracked.len() <= FILES_PER_SHARD)
-        );
-        assert!(
-            tracker
-                .ranges
-                .each()
-                .all(|shard| shard.len() <= RANGES_PER_SHARD)
-        );
+        assert!(tracker.files.each().all(|shard| shard.tracked.len() <= FILES_PER_SHARD));
+        assert!(tracker.ranges.each().all(|shard| shard.len() <= RANGES_PER_SHARD));
         assert_eq!(offsets(&tracker, 0), [7 << 20]);
     }
 

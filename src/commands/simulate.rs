@@ -12,12 +12,8 @@ use fcache_cache::{PolicyKind, Simulator, printable};
 
 const LONGEST_LINE: usize = 4096;
 const LONGEST_QUOTE: usize = 40;
-const COMPRESSORS: [(&[u8], &str); 4] = [
-    (b"\xfd7zX", "xz"),
-    (b"\x1f\x8b", "gzip"),
-    (b"\x28\xb5\x2f\xfd", "zstd"),
-    (b"BZh", "bzip2"),
-];
+const COMPRESSORS: [(&[u8], &str); 4] =
+    [(b"\xfd7zX", "xz"), (b"\x1f\x8b", "gzip"), (b"\x28\xb5\x2f\xfd", "zstd"), (b"BZh", "bzip2")];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -99,21 +95,14 @@ fn read_trace(input: impl Read, mut access: impl FnMut(u64)) -> Result<u64> {
 fn bare(line: &str) -> &str {
     // A byte-order mark may start any line of files that were joined; old tools end with Ctrl-Z.
     let padding = |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\x1a');
-    let field = line
-        .trim_start_matches(padding)
-        .trim_end_matches(|c| padding(c) || matches!(c, ',' | ';'));
-    field
-        .strip_prefix('"')
-        .and_then(|rest| rest.strip_suffix('"'))
-        .map_or(field, str::trim)
+    let field =
+        line.trim_start_matches(padding).trim_end_matches(|c| padding(c) || matches!(c, ',' | ';'));
+    field.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).map_or(field, str::trim)
 }
 
 /// What starts like a number is a bad number, and must not vanish as a header.
 fn is_header(field: &str) -> bool {
-    field
-        .chars()
-        .find(|c| c.is_alphanumeric())
-        .is_none_or(char::is_alphabetic)
+    field.chars().find(|c| c.is_alphanumeric()).is_none_or(char::is_alphabetic)
 }
 
 #[derive(Clone, Copy)]
@@ -136,10 +125,7 @@ impl<R: Read> Lines<R> {
     fn new(mut input: R) -> Result<Self> {
         let mut start = Vec::new();
         input.by_ref().take(4).read_to_end(&mut start)?;
-        if let Some((_, tool)) = COMPRESSORS
-            .iter()
-            .find(|(magic, _)| start.starts_with(magic))
-        {
+        if let Some((_, tool)) = COMPRESSORS.iter().find(|(magic, _)| start.starts_with(magic)) {
             bail!("it is compressed; use `{tool} -dc TRACE | fcache simulate - ...`");
         }
         let encoding = match start[..] {
@@ -148,13 +134,7 @@ impl<R: Read> Lines<R> {
             _ => Encoding::Utf8,
         };
         let input = BufReader::new(io::Cursor::new(start).chain(input));
-        Ok(Self {
-            input,
-            encoding,
-            line: Vec::new(),
-            number: 0,
-            after_cr: false,
-        })
+        Ok(Self { input, encoding, line: Vec::new(), number: 0, after_cr: false })
     }
 
     /// Reads the next line; false at the end.
@@ -166,10 +146,9 @@ impl<R: Read> Lines<R> {
             match (u8::try_from(unit), self.encoding) {
                 (Ok(b'\n'), _) if after_cr => {}
                 (Ok(b'\n' | b'\r'), _) => return Ok(true),
-                (Ok(0), _) => bail!(
-                    "line {}: this is not text; save the trace as UTF-8",
-                    self.number
-                ),
+                (Ok(0), _) => {
+                    bail!("line {}: this is not text; save the trace as UTF-8", self.number)
+                }
                 (Ok(byte), Encoding::Utf8) => self.line.push(byte),
                 _ => {
                     let c = char::from_u32(unit.into()).unwrap_or(char::REPLACEMENT_CHARACTER);
@@ -234,16 +213,10 @@ mod tests {
     #[test]
     fn utf16_is_read_in_either_byte_order() {
         for order in [u16::to_le_bytes, u16::to_be_bytes] {
-            let trace: Vec<u8> = "\u{feff}Blöcke\r\n1\r\n20\r\n"
-                .encode_utf16()
-                .flat_map(order)
-                .collect();
+            let trace: Vec<u8> =
+                "\u{feff}Blöcke\r\n1\r\n20\r\n".encode_utf16().flat_map(order).collect();
             assert_eq!(blocks(&trace), Ok(vec![1, 20]));
-            assert!(
-                blocks(&trace[..trace.len() - 5])
-                    .unwrap_err()
-                    .contains("line 3")
-            );
+            assert!(blocks(&trace[..trace.len() - 5]).unwrap_err().contains("line 3"));
         }
     }
 
@@ -266,9 +239,7 @@ mod tests {
 
     #[test]
     fn an_endless_line_is_refused() {
-        let message = read_trace(io::repeat(b'7'), |_| {})
-            .unwrap_err()
-            .to_string();
+        let message = read_trace(io::repeat(b'7'), |_| {}).unwrap_err().to_string();
         assert!(message.contains("too long"), "{message}");
     }
 

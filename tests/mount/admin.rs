@@ -156,3 +156,15 @@ fn each_help_has_an_example() {
         assert!(help.contains("Example"), "{help}");
     }
 }
+
+#[test]
+fn mount_with_a_size_below_the_pins_is_refused() {
+    sandbox!();
+    let bytes = put("origin/f", 20 * MIB);
+    let mut mount = Mount::new("");
+    sh("fcache warm --pin mnt/f");
+    mount.unmount();
+    refused(&mount.command("size=4M"), &["pin"]);
+    mount.start();
+    assert_eq!(mount.fetched(|| assert_holds("mnt/f", &bytes)), 0);
+}

@@ -86,3 +86,15 @@ fn change_of_ctime_alone_is_no_conflict() {
     assert_eq!(sh("stat -c %a origin/f"), "600");
     assert_holds("origin/f", &bytes);
 }
+
+#[test]
+fn outside_write_to_a_new_file_after_a_kill_is_kept() {
+    sandbox!();
+    let mut mount = Mount::new(HELD);
+    let ours = put("mnt/f", 5000);
+    mount.kill();
+    let theirs = put("origin/f", 300);
+    mount.start();
+    assert_holds(format!("origin/{}", conflict_copy(&mount)), &ours);
+    assert_holds("origin/f", &theirs);
+}

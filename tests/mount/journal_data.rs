@@ -150,3 +150,13 @@ fn writethrough_loses_nothing_with_the_cache() {
     assert_holds("origin/first", &first);
     assert_holds("origin/second", &second);
 }
+
+#[test]
+fn allocation_does_not_overtake_the_log() {
+    sandbox!();
+    put("origin/first", 0);
+    put("origin/second", 0);
+    let _mount = Mount::new(&format!("{HELD},journal=data"));
+    sh("echo logged >>mnt/first; sync mnt/first; fallocate -l 1M mnt/second");
+    assert_holds("origin/first", b"logged\n");
+}

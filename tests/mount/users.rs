@@ -138,3 +138,16 @@ fn control_characters_in_names_reach_no_terminal_and_no_log() {
     assert!(said.matches("odd").count() >= 5, "{said:?}");
     assert!(!said.contains(['\x1b', '\x07']) && !said.contains("\nname"), "{said:?}");
 }
+
+#[test]
+fn cached_file_is_served_to_another_user_during_an_outage() {
+    sandbox!();
+    let bytes = put("origin/d/f", 5000);
+    fs::write("copy", &bytes).unwrap();
+    let mut origin = Sshfs::new();
+    let mount = Mount::new("ttl=100ms");
+    sh("ls mnt mnt/d; cmp mnt/d/f copy");
+    origin.disconnect();
+    mount.wait_for("origin_state", "offline");
+    sh(&as_user(BOB, &[], "cmp mnt/d/f copy"));
+}

@@ -223,3 +223,39 @@ fn cleaner_drains_admits_nothing_and_writes_through() {
     assert_holds("origin/new", &new);
     assert_eq!(cached_bytes("mnt/cold") + cached_bytes("mnt/new"), 0);
 }
+
+#[test]
+fn half_written_file_has_the_narrower_mode_and_not_the_final_mtime() {
+    sandbox!();
+    let mount = Mount::new(&format!("{HELD},migration_threshold=256K"));
+    put("mnt/f", 4 * MIB);
+    sh("chmod 600 mnt/f; touch -d 2001-01-01 mnt/f");
+    mount.set("writeback_delay=0");
+    wait_until("a second pass is under way", || mount.count("origin_write_bytes") > 300 * KIB);
+    assert_eq!(sh("stat -c %a origin/f; find origin/f ! -newermt 2002-01-01"), "600");
+    mount.set("migration_threshold=0");
+    mount.assert_drains();
+}
+
+#[test]
+fn write_beyond_the_origins_largest_file_is_refused_at_once() {
+    sandbox!();
+    let _disk = Disk::ext4("origin", 16);
+    let mount = Mount::new(HELD);
+    put("mnt/f", PAGE);
+    assert_eq!(errno(open("mnt/f").write_all_at(b"x", 17 << 40)), libc::EFBIG);
+    mount.assert_drains();
+}
+
+#[test]
+fn dirty_file_with_two_names_drains_to_sshfs_without_a_conflict() {
+    sandbox!();
+    let _origin = Sshfs::new();
+    let mount = Mount::new(&format!("{HELD},ttl=0"));
+    for name in ["a", "b", "a"] {
+        sh(&format!("cd mnt; echo {name} >>{name}; test -e b || ln a b; cmp a b"));
+        mount.flush();
+    }
+    assert_eq!(mount.count("conflicts"), 0);
+    assert_holds("server/b", b"a\nb\na\n");
+}

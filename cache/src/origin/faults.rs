@@ -13,6 +13,7 @@ pub trait Faults: Send + Sync {
 
 /// What becomes of one attempt at a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(not(test), expect(dead_code, reason = "only tests give verdicts"))]
 pub enum Verdict {
     Pass,
     /// The call fails and does not reach the origin.

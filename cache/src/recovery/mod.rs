@@ -98,14 +98,14 @@ impl Replay {
                     meta.attr.size = size;
                 }
             }
-            Record::Edit(id, edit) => drop(
-                self.histories.entry(id).and_modify(|history| history.edit(at, edit.into_owned())),
-            ),
+            Record::Edit(id, edit) => {
+                self.histories.entry(id).and_modify(|history| history.edit(at, edit.into_owned()));
+            }
             Record::Synced(id, before) => {
-                drop(self.histories.entry(id).and_modify(|history| history.synced(before)))
+                self.histories.entry(id).and_modify(|history| history.synced(before));
             }
             Record::Carried(id, pages) => {
-                drop(self.histories.entry(id).and_modify(|history| history.carried(at, &pages)))
+                self.histories.entry(id).and_modify(|history| history.carried(at, &pages));
             }
         }
     }

@@ -46,10 +46,7 @@ impl Stamp {
 
 fn read_note(queues: &Queues, slot: Slot) -> (Stamp, u8) {
     let note = queues[slot].note;
-    (
-        Stamp(note >> CREDIT_BITS),
-        (note % (1 << CREDIT_BITS)) as u8,
-    )
+    (Stamp(note >> CREDIT_BITS), (note % (1 << CREDIT_BITS)) as u8)
 }
 
 fn write_note(queues: &mut Queues, slot: Slot, stamp: Stamp, credit: u8) {
@@ -96,9 +93,7 @@ impl Adaptive {
     /// Under LRU a block takes up a place from one access until the next, or for one turnover if
     /// that is sooner. Sharing those spans among the set's places gives the time that has passed.
     fn advance(&mut self, queues: &Queues, age: u32) {
-        self.clock = self
-            .clock
-            .wrapping_add(age.min(TURNOVER) / queues.evictable_count().max(1));
+        self.clock = self.clock.wrapping_add(age.min(TURNOVER) / queues.evictable_count().max(1));
     }
 
     fn grow_small(&mut self, queues: &Queues, blocks: f32) {
@@ -109,9 +104,7 @@ impl Adaptive {
     /// The front of the small queue, if that has reached its share.
     fn due_in_small(&self, queues: &Queues) -> Option<Slot> {
         let [small, main] = [SMALL, MAIN].map(|queue| queues.bytes_in(queue) as f32);
-        queues
-            .front(SMALL)
-            .filter(|_| small >= (small + main) * self.small_share)
+        queues.front(SMALL).filter(|_| small >= (small + main) * self.small_share)
     }
 
     /// Until the cache is first full no block need prove itself, so each arrival may move one on.
@@ -127,10 +120,7 @@ impl Adaptive {
 impl Policy for Adaptive {
     fn insert(&mut self, queues: &mut Queues, slot: Slot, _: Access, _: Tick) {
         self.fill_main(queues);
-        let age = self
-            .ghosts
-            .take(queues[slot].fingerprint)
-            .map(|stamp| self.age(stamp));
+        let age = self.ghosts.take(queues[slot].fingerprint).map(|stamp| self.age(stamp));
         let outranks_main = age.is_some_and(|age| {
             weakest_in_main(queues).is_none_or(|rival| age < self.age(read_note(queues, rival).0))
         });
@@ -175,11 +165,7 @@ impl Policy for Adaptive {
             }
         };
         let capacity = GHOSTS_PER_BLOCK * queues.count() as usize;
-        self.ghosts.remember(
-            queues[slot].fingerprint,
-            read_note(queues, slot).0,
-            capacity,
-        );
+        self.ghosts.remember(queues[slot].fingerprint, read_note(queues, slot).0, capacity);
         Some(slot)
     }
 
@@ -193,12 +179,7 @@ impl Policy for Adaptive {
 
     fn restore(&mut self, queues: &mut Queues, slot: Slot, hint: Hint, _: Tick) {
         let credit = MOST_LAPS.min(hint.0 % Hint::PROVEN.0 / HINT_PER_CREDIT);
-        write_note(
-            queues,
-            slot,
-            Stamp::at(self.clock.wrapping_sub(TURNOVER)),
-            credit,
-        );
+        write_note(queues, slot, Stamp::at(self.clock.wrapping_sub(TURNOVER)), credit);
         queues.push(if hint >= Hint::PROVEN { MAIN } else { SMALL }, slot);
     }
 }

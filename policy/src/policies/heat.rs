@@ -32,13 +32,7 @@ impl Figures {
     }
 
     fn temperature(&self, now: Tick) -> f32 {
-        temperature(
-            [
-                (self.reads.into(), self.reading),
-                (self.writes.into(), self.writing),
-            ],
-            now,
-        )
+        temperature([(self.reads.into(), self.reading), (self.writes.into(), self.writing)], now)
     }
 }
 
@@ -75,11 +69,7 @@ impl Policy for Coldest {
         (0..QUEUES)
             .filter_map(|queue| queues.front(queue))
             .map(|slot| {
-                (
-                    slot,
-                    self.figures[slot.index()].temperature(now),
-                    now.since(queues[slot].seen),
-                )
+                (slot, self.figures[slot.index()].temperature(now), now.since(queues[slot].seen))
             })
             .min_by(|a, b| a.1.total_cmp(&b.1).then(b.2.cmp(&a.2)))
             .map(|(slot, ..)| slot)
@@ -92,10 +82,7 @@ impl Policy for Coldest {
     fn restore(&mut self, queues: &mut Queues, slot: Slot, hint: Hint, now: Tick) {
         let figures = Figures {
             reads: 1 << (hint.0 / HINT_PER_DOUBLING).saturating_sub(1),
-            reading: Pace {
-                last: now,
-                gap_seconds: RESTORED_GAP_SECONDS,
-            },
+            reading: Pace { last: now, gap_seconds: RESTORED_GAP_SECONDS },
             ..Figures::default()
         };
         self.place(queues, slot, figures, now);

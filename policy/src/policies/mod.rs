@@ -38,11 +38,7 @@ pub struct Tick(pub u32);
 impl Tick {
     /// Zero if `earlier` is in fact later, as when two threads read the clock and then race.
     pub(crate) fn since(self, earlier: Self) -> u32 {
-        self.0
-            .wrapping_sub(earlier.0)
-            .cast_signed()
-            .max(0)
-            .cast_unsigned()
+        self.0.wrapping_sub(earlier.0).cast_signed().max(0).cast_unsigned()
     }
 }
 

@@ -35,12 +35,7 @@ pub(super) struct Mq {
 
 impl Mq {
     pub fn new(tunables: Tunables) -> Self {
-        Self {
-            tunables,
-            ghosts: Ghosts::default(),
-            generation: 0,
-            accesses: 0,
-        }
+        Self { tunables, ghosts: Ghosts::default(), generation: 0, accesses: 0 }
     }
 
     fn hits(&self, queues: &Queues, slot: Slot) -> u16 {
@@ -81,12 +76,8 @@ impl Mq {
     }
 
     fn remember(&mut self, queues: &Queues, block: Fingerprint, hits: u16, seen: Tick) {
-        let note = Uncached {
-            hits,
-            tick: seen.0 as u16,
-        };
-        self.ghosts
-            .remember(block, note, GHOSTS_PER_BLOCK * queues.count() as usize);
+        let note = Uncached { hits, tick: seen.0 as u16 };
+        self.ghosts.remember(block, note, GHOSTS_PER_BLOCK * queues.count() as usize);
     }
 }
 
@@ -123,12 +114,7 @@ impl Policy for Mq {
 
     fn victim(&mut self, queues: &mut Queues, _: Tick) -> Option<Slot> {
         let slot = self.coldest(queues)?;
-        self.remember(
-            queues,
-            queues[slot].fingerprint,
-            self.hits(queues, slot),
-            queues[slot].seen,
-        );
+        self.remember(queues, queues[slot].fingerprint, self.hits(queues, slot), queues[slot].seen);
         Some(slot)
     }
 

@@ -58,11 +58,7 @@ impl Policy for S3Fifo {
     }
 
     fn hint(&self, queues: &Queues, slot: Slot, _: Tick) -> Hint {
-        let base = if queues[slot].queue() == MAIN {
-            Hint::PROVEN.0
-        } else {
-            0
-        };
+        let base = if queues[slot].queue() == MAIN { Hint::PROVEN.0 } else { 0 };
         Hint(base + queues[slot].note as u8 * HINT_PER_HIT)
     }
 

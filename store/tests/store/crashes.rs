@@ -28,10 +28,7 @@ fn interrupted_format_is_finished_by_the_next_open() {
 
 #[test]
 fn interrupted_reformat_happens_wholly_or_not_at_all() {
-    let geometry = Geometry {
-        block_size: 4096,
-        assoc: 8,
-    };
+    let geometry = Geometry { block_size: 4096, assoc: 8 };
     for calls in 0.. {
         let rig = Rig::new();
         let (store, _) = rig.recover();
@@ -175,9 +172,7 @@ fn what_was_promised_survives_crashes_also_during_recovery() {
             rig.crash(store, rng.bool().then(|| rng.u64(..)));
             if rng.bool() {
                 rig.disk.kill_after(rng.u64(..20));
-                let _ = rig
-                    .try_open()
-                    .and_then(|store| store.journal.replay(|_, _| ()));
+                let _ = rig.try_open().and_then(|store| store.journal.replay(|_, _| ()));
                 rig.disk.revive(rng.bool().then(|| rng.u64(..)));
             }
         }

@@ -62,10 +62,7 @@ fn small_file_costs_one_private_inode_and_leaves_nothing() {
     }
     let all = tree(&rig.layout.data_folder());
     assert_eq!(all.len(), 1 + 2 * 2 + ids.len());
-    assert!(
-        all.iter()
-            .all(|path| fs::metadata(path).unwrap().mode() & 0o077 == 0)
-    );
+    assert!(all.iter().all(|path| fs::metadata(path).unwrap().mode() & 0o077 == 0));
     assert!(scan(&store).keys().eq(&ids));
     assert!(store.data.overhead_bytes() > idle);
     for &id in &ids {

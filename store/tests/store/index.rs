@@ -28,11 +28,7 @@ fn scan_keeps_to_its_prefix_and_may_change_the_index() {
         let each = |key: &[u8], _: &[u8]| {
             seen.push(key[3]);
             store.index.delete(key).unwrap();
-            if seen.len() < most {
-                ControlFlow::Continue(())
-            } else {
-                ControlFlow::Break(())
-            }
+            if seen.len() < most { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         };
         store.index.scan(&[0, 0, 1], from, each).unwrap();
         seen

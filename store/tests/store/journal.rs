@@ -51,10 +51,7 @@ fn full_ring_refuses_entries_until_it_is_trimmed() {
     let entries = append_some(&store, JOURNAL_BYTES / 1032);
     let refused = journal.append(&[&[0; 1000]]);
     assert!(matches!(refused, Err(StoreError::JournalFull)));
-    assert_eq!(
-        journal.segments_in_use() * journal.segment_bytes(),
-        JOURNAL_BYTES
-    );
+    assert_eq!(journal.segments_in_use() * journal.segment_bytes(), JOURNAL_BYTES);
     journal.trim(entries[8].0).unwrap();
     assert!(journal.read(entries[7].0).is_err());
     assert!(journal.read(Position(entries[9].0.0 + 8)).is_err());
@@ -114,9 +111,7 @@ fn entries_of_another_cache_are_not_replayed() {
     rig.crash(rig.recover().0, None);
     let theirs = fs::read(other.layout.journal_file()).unwrap();
     let ring = &theirs[RING_START as usize..];
-    edit(&rig.layout.journal_file())
-        .write_all_at(ring, RING_START)
-        .unwrap();
+    edit(&rig.layout.journal_file()).write_all_at(ring, RING_START).unwrap();
     assert_eq!(rig.recover().1, []);
 }
 
@@ -162,9 +157,7 @@ fn journal_that_was_cut_short_is_damaged() {
     let (store, _) = rig.recover();
     append_some(&store, 2);
     rig.crash(store, None);
-    edit(&rig.layout.journal_file())
-        .set_len(RING_START)
-        .unwrap();
+    edit(&rig.layout.journal_file()).set_len(RING_START).unwrap();
     assert!(replay(&rig.open()).1.is_some());
 }
 
@@ -192,10 +185,7 @@ struct Watched<T>(T, Arc<Watch>);
 
 impl Disk for Watched<Arc<SimDisk>> {
     fn open(&self, path: &Path, create: bool) -> io::Result<Box<dyn DiskFile>> {
-        Ok(Box::new(Watched(
-            self.0.open(path, create)?,
-            self.1.clone(),
-        )))
+        Ok(Box::new(Watched(self.0.open(path, create)?, self.1.clone())))
     }
     fn make_folder(&self, path: &Path) -> io::Result<()> {
         self.0.make_folder(path)
@@ -271,10 +261,7 @@ fn appends_pass_a_slow_sync_and_then_share_one_flush() {
         }
     });
     store.journal.sync().unwrap();
-    assert_eq!(
-        (watch.writes.load(SeqCst), watch.syncs.load(SeqCst)),
-        (9, 2)
-    );
+    assert_eq!((watch.writes.load(SeqCst), watch.syncs.load(SeqCst)), (9, 2));
 }
 
 proptest! {

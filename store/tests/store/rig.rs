@@ -29,19 +29,10 @@ impl Rig {
         let dir = tempfile::tempdir().unwrap();
         Self {
             disk: SimDisk::new(),
-            layout: Layout {
-                cache: dir.path().join("cache"),
-                meta: None,
-            },
+            layout: Layout { cache: dir.path().join("cache"), meta: None },
             format: Format {
-                origin: OriginId {
-                    path: "/slow".into(),
-                    filesystem: "nfs server:/export".into(),
-                },
-                geometry: Geometry {
-                    block_size: 256 << 10,
-                    assoc: 512,
-                },
+                origin: OriginId { path: "/slow".into(), filesystem: "nfs server:/export".into() },
+                geometry: Geometry { block_size: 256 << 10, assoc: 512 },
                 default_size: 1 << 30,
                 journal_bytes: JOURNAL_BYTES,
             },

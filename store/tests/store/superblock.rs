@@ -79,10 +79,7 @@ fn other_files_in_the_cache_folder_are_left_alone() {
     }
     let mut before = rig.snapshot();
     let store = rig.open();
-    let geometry = Geometry {
-        block_size: 4096,
-        assoc: 1,
-    };
+    let geometry = Geometry { block_size: 4096, assoc: 1 };
     store.reformat(geometry, JOURNAL_BYTES).unwrap();
     store.close().unwrap();
     let (ours, mut after) = (rig.layout.cache.join("fcache-store"), rig.snapshot());
@@ -123,10 +120,7 @@ fn newer_format_is_refused() {
     rig.open().close().unwrap();
     reseal(&rig.layout.superblock_files()[1], |frame| frame[12] = 2);
     let refused = refusal(&rig);
-    assert!(matches!(
-        refused,
-        StoreError::NewerFormat { version: 2, .. }
-    ));
+    assert!(matches!(refused, StoreError::NewerFormat { version: 2, .. }));
 }
 
 #[test]
@@ -154,10 +148,7 @@ fn copy_with_the_higher_sequence_number_wins() {
         let store = rig.open();
         let path = &rig.layout.superblock_files()[stale];
         let old = fs::read(path).unwrap();
-        let origin = OriginId {
-            path: "/moved".into(),
-            filesystem: "ext4".into(),
-        };
+        let origin = OriginId { path: "/moved".into(), filesystem: "ext4".into() };
         store.set_origin(origin.clone()).unwrap();
         assert!(store.trusted_since_ms() > 0);
         store.close().unwrap();
@@ -209,10 +200,7 @@ fn meta_may_move_but_must_be_present_and_ours() {
 fn worst_stop_is_reported_until_recovery_ends() {
     let rig = Rig::new();
     let store = rig.open();
-    assert_eq!(
-        (store.last_stop(), store.trusted_since_ms()),
-        (Stop::Clean, 0)
-    );
+    assert_eq!((store.last_stop(), store.trusted_since_ms()), (Stop::Clean, 0));
     rig.crash(store, None);
     let store = rig.open();
     assert_eq!(store.last_stop(), Stop::Killed);
@@ -228,10 +216,7 @@ fn worst_stop_is_reported_until_recovery_ends() {
     assert!(since > 0);
     store.close().unwrap();
     let store = rig.open();
-    assert_eq!(
-        (store.last_stop(), store.trusted_since_ms()),
-        (Stop::Clean, since)
-    );
+    assert_eq!((store.last_stop(), store.trusted_since_ms()), (Stop::Clean, since));
 }
 
 #[test]
@@ -290,9 +275,7 @@ fn only_a_new_geometry_drops_index_and_data() {
     write_pages(&store, id, 0, &[7; 4096]).unwrap();
     store.index.put(b"key", b"value").unwrap();
     let (old, _) = append(&store, b"old");
-    store
-        .reformat(rig.format.geometry, 2 * JOURNAL_BYTES)
-        .unwrap();
+    store.reformat(rig.format.geometry, 2 * JOURNAL_BYTES).unwrap();
     assert_eq!(store.journal.capacity(), 2 * JOURNAL_BYTES);
     let new = append(&store, b"new");
     assert!(new.0 > old);
@@ -301,10 +284,7 @@ fn only_a_new_geometry_drops_index_and_data() {
     let (store, entries) = rig.recover();
     assert_eq!((entries, rows(&store).len()), (vec![new], 1));
     assert!(read_pages(&store, id, 0, 1).1.is_empty());
-    let geometry = Geometry {
-        block_size: 4096,
-        assoc: 8,
-    };
+    let geometry = Geometry { block_size: 4096, assoc: 8 };
     store.reformat(geometry, JOURNAL_BYTES).unwrap();
     assert_eq!((store.format().geometry, rows(&store).len()), (geometry, 0));
     assert_eq!(tree(&rig.layout.data_folder()).len(), 1);
