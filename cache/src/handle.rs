@@ -31,6 +31,7 @@ pub struct Handle {
     pub(crate) has_read: AtomicBool,
     released: AtomicBool,
     keeps_pages: bool,
+    wants_flush: bool,
 }
 
 impl Handle {
@@ -43,8 +44,14 @@ impl Handle {
         self.keeps_pages
     }
 
+    /// Whether [`crate::Engine::flush`] must be called at each close. If not, a write that goes
+    /// to the origin after all gets the error that a close would.
+    pub fn wants_flush(&self) -> bool {
+        self.wants_flush
+    }
+
     /// `None` while the file is being removed.
-    pub(crate) fn new(caller: &Caller, node: &Node, flags: i32) -> Option<Self> {
+    pub(crate) fn new(parts: &Parts, caller: &Caller, node: &Node, flags: i32) -> Option<Self> {
         let writer = can_write(flags).then(|| caller.credentials().clone());
         let mut state = node.write();
         if state.leaving {
@@ -62,6 +69,12 @@ impl Handle {
             has_read: false.into(),
             released: false.into(),
             keeps_pages: state.shows_current_version(),
+            wants_flush: match flags & libc::O_ACCMODE {
+                libc::O_RDONLY => false,
+                libc::O_WRONLY => !parts.settings.is_writeback(),
+                // A close is also when the kernel sends what was written to a mapping.
+                _ => true,
+            },
         })
     }
 
@@ -96,7 +109,7 @@ pub fn open(parts: &Arc<Parts>, caller: &Caller, node: &Node, flags: i32) -> Res
             return Err(Errno::STALE.into());
         }
         drop(state);
-        match Handle::new(caller, node, flags) {
+        match Handle::new(parts, caller, node, flags) {
             Some(handle) => break handle,
             None => drop(parts.enter(caller, &gate)?),
         }

@@ -107,6 +107,7 @@ pub fn directory_opened(parts: &Arc<Parts>, caller: &Caller, dir: &Node) {
     let Some(link) = dir.read().meta.names.first().cloned().filter(|_| is_on(parts)) else {
         return;
     };
+    parts.walks.visit(dir.id, |visit| visit.read_files = 0);
     let (is_walk, is_reading) = parts.walks.visit(link.dir, |visit| {
         visit.opened_subdirectories += 1;
         (visit.opened_subdirectories >= 2, visit.is_being_read)
@@ -144,7 +145,9 @@ pub fn file_read(parts: &Arc<Parts>, caller: &Caller, node: &Node) {
         let is_new = visit.last_read.replace(node.id) != Some(node.id);
         visit.read_files += u32::from(is_new);
         visit.is_being_read |= visit.read_files >= FILES_TO_START;
-        (if is_new { visit.read_files } else { 0 }, visit.is_fetched_ahead)
+        let count = if is_new { visit.read_files } else { 0 };
+        // The walk has arrived, and the next one must be run ahead of again.
+        (count, count == FILES_TO_START && std::mem::take(&mut visit.is_fetched_ahead))
     });
     let is_due =
         count >= FILES_TO_START && (count - FILES_TO_START).is_multiple_of(FILES_AHEAD as u32 / 2);
@@ -154,7 +157,7 @@ pub fn file_read(parts: &Arc<Parts>, caller: &Caller, node: &Node) {
     if let Some(parent) = parts.tree.parent(&dir) {
         parts.walks.visit(parent.id, |visit| visit.is_being_read = true);
     }
-    if count == FILES_TO_START && was_fetched {
+    if was_fetched {
         return;
     }
     let (own_parts, caller) = (parts.clone(), caller.detached());

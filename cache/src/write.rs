@@ -59,6 +59,9 @@ pub fn write(
     let change = Change { parts, caller, node, writer, clear_setid: how.clear_setid };
     if !change.try_cached(&range, || change.write(offset, data, how.append))? {
         through::write(parts, caller, handle, offset, data, how)?;
+        if !handle.wants_flush() {
+            through::flush(parts, handle)?;
+        }
     }
     if was_cached { &parts.counters.write_hits } else { &parts.counters.write_misses }.add(1);
     if parts.settings.get().hot_track {

@@ -80,7 +80,7 @@ impl OpenFile {
     pub fn kernel_flags(&self) -> FopenFlags {
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, self.handle.keeps_pages());
-        flags.set(FopenFlags::FOPEN_NOFLUSH, !self.can_write());
+        flags.set(FopenFlags::FOPEN_NOFLUSH, !self.handle.wants_flush());
         flags
     }
 }

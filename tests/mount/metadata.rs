@@ -86,3 +86,13 @@ fn many_files_need_few_descriptors() {
     mount.unmount();
     sh(&format!("ulimit -n 1024; {}; diff -r origin mnt", mount.command("")));
 }
+
+#[test]
+fn directory_on_sshfs_has_the_origins_mtime_after_a_create() {
+    sandbox!();
+    put("origin/d/old", 1);
+    let _origin = Sshfs::new();
+    let _mount = Mount::new("mode=writeback,ttl=forever");
+    let shown = sh("ls mnt/d >/dev/null; : >mnt/d/new; stat -c %y mnt/d");
+    assert_eq!(shown, sh("stat -c %y origin/d"));
+}

@@ -92,6 +92,10 @@ fn error_that_the_origin_reports_at_close_reaches_the_writer() {
         assert_eq!(cached_bytes("mnt/f"), 0);
         mount.unmount();
     }
+    let _mount = Mount::new("mode=writeback");
+    let script = "import os; f = os.open('mnt/f', os.O_WRONLY)
+os.system('fcache set mnt mode=writethrough'); os.write(f, bytes(4096)); os.close(f)";
+    refused(&format!("python3 -c \"{script}\""), &["OSError"]);
 }
 
 #[test]

@@ -17,7 +17,7 @@ use crate::gates::{Gate, Use};
 use crate::handle::Handle;
 use crate::origin::{OriginFile, Special, Stat, Target, Who};
 use crate::parts::{Parts, as_either};
-use crate::tree::{Link, Meta, Node, Xattrs, cookie};
+use crate::tree::{Link, Meta, Node, Stamp, Xattrs, cookie};
 use crate::writeback::{self, Action, Needs, Op, effects, settle};
 use crate::{attrs, revalidate, trust, xattrs};
 
@@ -206,13 +206,15 @@ fn make_now(
     change.edit(&node).target = what.target().map(Into::into);
     let state = change.state(&node);
     (state.created, state.changed) = (true, parts.tree.tick());
-    effects::date_directory(
-        parts,
-        &mut change,
-        dir,
-        i32::from(what.kind() == Kind::Directory),
-        false,
-    );
+    let was_expired = change.state(dir).meta.expired;
+    let subdirectories = i32::from(what.kind() == Kind::Directory);
+    effects::date_directory(parts, &mut change, dir, subdirectories, false);
+    if Stamp::of(&stat).has_whole_seconds() {
+        // To the second, the origin gave the directory the new node's date: no need to ask.
+        let meta = change.edit(dir);
+        (meta.attr.mtime, meta.attr.ctime) = (stat.attr.ctime, stat.attr.ctime);
+        meta.expired = was_expired;
+    }
     Ok((node, file))
 }
 
@@ -233,12 +235,14 @@ pub fn create(
         }
         made => made?,
     };
-    let handle = Handle::new(caller, &node, flags).ok_or(Errno::STALE)?;
-    match file {
-        Some(file) if !parts.settings.is_writeback() => {
-            handle.keep(parts, Descriptor::new(&node, file))
+    let handle = Handle::new(parts, caller, &node, flags).ok_or(Errno::STALE)?;
+    match file.map(|file| Descriptor::new(&node, file)) {
+        // It is closed with the handle, when nobody waits for that.
+        Some(descriptor) if parts.settings.is_writeback() => {
+            parts.descriptors.keep(node.id, descriptor)
         }
-        _ => {}
+        Some(descriptor) => handle.keep(parts, descriptor),
+        None => {}
     }
     Ok(handle)
 }
@@ -260,5 +264,5 @@ pub fn tmpfile(
     let unique = link_to(dir, OsStr::new(&format!("/{}", trust::now())));
     let node = parts.tree.change().insert_seen(&unique, &stat, trust::now());
     parts.descriptors.keep_orphan(node.id, Descriptor::new(&node, file));
-    Ok(Handle::new(caller, &node, flags).ok_or(Errno::STALE)?)
+    Ok(Handle::new(parts, caller, &node, flags).ok_or(Errno::STALE)?)
 }

@@ -69,6 +69,10 @@ impl Stamp {
             && self.same_file(stat, stable_identity)
     }
 
+    pub fn has_whole_seconds(&self) -> bool {
+        self.mtime.nanos == 0 && self.ctime.nanos == 0
+    }
+
     /// On an origin with whole-second times, another change could still leave this stamp.
     pub fn is_racy(&self) -> bool {
         let (now, ctime) = (Time::now(), self.ctime);
@@ -77,7 +81,7 @@ impl Stamp {
             .saturating_sub(ctime.secs)
             .saturating_mul(1000)
             .saturating_add(i64::from(now.nanos / 1_000_000));
-        self.mtime.nanos == 0 && ctime.nanos == 0 && (-2000..1100).contains(&age_ms)
+        self.has_whole_seconds() && (-2000..1100).contains(&age_ms)
     }
 }
 
