@@ -21,7 +21,7 @@ use crate::options::Mode;
 use crate::parts::Parts;
 use crate::record::Record;
 use crate::sets::Demand;
-use crate::tree::{Doubt, Node, State};
+use crate::tree::{Node, State};
 use crate::writeback::{self, Action, Needs, Op};
 use crate::{attrs, capacity, read, revalidate, through};
 
@@ -244,7 +244,7 @@ impl Change<'_> {
             self.parts.enter(self.caller, &[(Gate::Node(self.node.id), Use::Shared)])?;
             return Ok(None);
         }
-        let (is_unsynced, mode) = (state.created || state.unsynced, state.meta.attr.mode);
+        let (doubts, mode) = (state.doubt_if_unsynced(), state.meta.attr.mode);
         let cleared = if self.clear_setid {
             attrs::without_setid(&state.meta.attr, self.writer)
         } else {
@@ -252,9 +252,7 @@ impl Change<'_> {
         };
         state.meta.attr.mode = cleared;
         let pending = state.meta.pending.get_or_insert_default();
-        let doubts = is_unsynced && pending.doubt == Doubt::None;
         if doubts || cleared != mode || pending.writer.as_ref() != Some(self.writer) {
-            pending.doubt = if doubts { Doubt::Unsynced } else { pending.doubt };
             pending.unsent.mode |= cleared != mode;
             pending.writer = Some(self.writer.clone());
             self.parts.tree.save(&mut state);

@@ -191,3 +191,43 @@ fn msync_and_o_sync_writes_survive_a_power_cut() {
         assert_holds(format!("mnt/{name}"), &[7; 2 * PAGE]);
     }
 }
+
+/// Runs `script` on a file of the origin, cuts the power of both disks, and mounts again.
+fn after_a_full_power_cut(options: &str, script: &str, check: impl FnOnce(&Mount)) {
+    sandbox!();
+    let disks = [Disk::ext4("cache", 128), Disk::ext4("origin", 16)];
+    put("origin/f", 5000);
+    sh("sync -f origin");
+    let mut mount = Mount::new(&format!("{HELD},exclusive,{options}"));
+    sh(script);
+    mount.daemon().freeze();
+    disks.iter().for_each(Disk::cut_power);
+    mount.kill();
+    disks.iter().for_each(Disk::restart);
+    mount.start();
+    check(&mount);
+}
+
+#[test]
+fn flushed_times_survive_a_power_cut() {
+    after_a_full_power_cut("", "touch -d @1000 mnt/f; fcache flush mnt", |_| {
+        assert_eq!(sh("stat -c %Y origin/f"), "1000");
+    });
+}
+
+fn undone_change_is_no_conflict(options: &str) {
+    after_a_full_power_cut(options, "fallocate -l 9000 mnt/f; mv mnt/f mnt/g; sync mnt", |mount| {
+        sh("printf edit | dd of=mnt/g conv=notrunc status=none");
+        mount.assert_drains();
+    });
+}
+
+#[test]
+fn change_that_a_power_cut_undid_is_no_conflict_after_a_rename() {
+    undone_change_is_no_conflict("");
+}
+
+#[test]
+fn change_that_a_power_cut_undid_is_no_conflict_in_an_ordered_log() {
+    undone_change_is_no_conflict("journal=data");
+}

@@ -364,6 +364,13 @@ impl State {
         self.has_strayed() && !self.displaced && self.handles > 0
     }
 
+    /// Notes for the journal that a power cut could undo the stamp. True if that is news.
+    pub fn doubt_if_unsynced(&mut self) -> bool {
+        let is_unsynced = (self.created || self.unsynced) && self.meta.attr.kind == Kind::File;
+        let pending = self.meta.pending.as_mut().filter(|pending| pending.doubt == Doubt::None);
+        pending.filter(|_| is_unsynced).map(|pending| pending.doubt = Doubt::Unsynced).is_some()
+    }
+
     pub fn directory_mut(&mut self) -> &mut Directory {
         self.directory.get_or_insert_default()
     }

@@ -28,6 +28,9 @@ pub fn hold(change: &mut Change, op: &Op, involved: &[Node]) {
     hold_names(change, op, involved);
     for node in involved {
         change.track(node);
+        if change.state(node).doubt_if_unsynced() {
+            change.edit(node);
+        }
         let pending = change.state(node).meta.pending.get_or_insert_default();
         pending.ops += 1;
         pending.replacing += u32::from(op.replaces() && node.id == op.node);

@@ -90,17 +90,21 @@ fn send_file(
         Action::Resize { to, .. } => Some(*to),
         _ => None,
     });
-    let (least, most) =
-        sizes.fold((pass.size, pass.size), |(least, most), size| (least.min(size), most.max(size)));
     let mut state = node.write();
-    announce(parts, &mut state, least..=most);
     let is_last = state.meta.ops() as usize == ops.len();
+    // A power cut may have undone a change of size that was not in the log.
+    let last_size = is_last.then_some(state.meta.attr.size);
+    let (least, most) = (sizes.chain(last_size))
+        .fold((pass.size, pass.size), |(least, most), size| (least.min(size), most.max(size)));
+    announce(parts, &mut state, least..=most);
     let (which, content) = (
         Unsent { times: is_last, mode: is_last && state.meta.unsent().mode },
         parts.blocks.get(state.meta.content),
     );
     drop(state);
-    let written = parts.ledger.sync().and_then(|()| apply(parts, &mut pass, ops));
+    let written = (parts.ledger.sync())
+        .and_then(|()| apply(parts, &mut pass, ops))
+        .and_then(|()| last_size.map_or(Ok(()), |size| pass.resize(size)));
     let cleaned = || {
         let mut ranges: Extents = ops.iter().filter_map(|(op, _)| op.action.touched()).collect();
         parts.backlog.touched_after(id, ids[ids.len() - 1], |later| ranges.remove(later));

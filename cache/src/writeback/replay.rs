@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use rustix::io::Errno;
 
 use super::op::{Action, Op};
+use super::pass::is_ours;
 use super::{conflict, effects, send};
 use crate::attr::{Kind, RenameMode};
 use crate::caller::Caller;
@@ -18,7 +19,7 @@ use crate::origin::{OriginFile, Stat, Target};
 use crate::parts::{Parts, as_either};
 use crate::record::Record;
 use crate::through;
-use crate::tree::{Link, Node};
+use crate::tree::{Doubt, Link, Node, Stamp};
 
 /// An operation that the origin has done. Paths stay as they are until this is dropped.
 pub struct Landed<'a> {
@@ -56,6 +57,34 @@ impl Doing<'_> {
     fn stat_elsewhere(&self, node: &Node, gone: &Link) -> Option<(Node, Stat)> {
         let link = node.read().meta.origin_names().iter().find(|link| *link != gone).cloned()?;
         Some((node.clone(), self.stat_name(&link).ok()??))
+    }
+
+    /// Takes on the stamp that a power cut left on a file, while its ctime can still tell that
+    /// from someone else's change.
+    fn restamp_if_undone(&self, node: &Node) -> Result<()> {
+        let state = node.read();
+        let link = state.meta.origin_names().first().cloned();
+        let Some(link) = link.filter(|_| state.meta.doubt() == Doubt::MaybeUndone) else {
+            return Ok(());
+        };
+        drop(state);
+        let Some(stat) = self.stat_name(&link)? else { return Ok(()) };
+        let mut state = node.write();
+        if state.meta.stamp.is_some_and(|stamp| stamp.same_data(&stat))
+            || !is_ours(self.parts, &state.meta, &stat)
+        {
+            return Ok(());
+        }
+        state.meta.stamp = Some(Stamp::of(&stat));
+        if !self.parts.tree.has_unwritten(&state.meta) {
+            state.meta.attr.size = stat.attr.size;
+            self.parts.tree.drop_content(&mut state);
+        }
+        state.meta.pending.get_or_insert_default().unsent.times = true;
+        self.parts.tree.save(&mut state);
+        self.parts.backlog.add(node.id, false);
+        drop(state);
+        self.parts.ledger.sync()
     }
 
     /// Readies a file for losing a name: its handles get a descriptor, or none stays open.
@@ -223,6 +252,7 @@ pub fn execute<'a>(parts: &'a Parts, caller: &Caller, op: &Op, syncs: bool) -> R
     let paths = hold_paths(parts, caller, op)?;
     let (doing, mut landed) =
         (Doing { parts, op }, Landed { stats: Vec::new(), file: None, _paths: Some(paths) });
+    subjects.iter().try_for_each(|node| doing.restamp_if_undone(node))?;
     if let Err(error) = doing.run(&subjects[0], subjects.get(1), &mut landed) {
         let is_named = |node: &&Node| {
             !node.read().meta.origin_names().is_empty() && !matches!(error, Error::Offline)

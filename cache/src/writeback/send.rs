@@ -7,9 +7,9 @@ use crate::caller::Caller;
 use crate::descriptors;
 use crate::error::Result;
 use crate::gates::{Gate, Use};
-use crate::origin::OriginFile;
+use crate::origin::{OriginFile, Target, Who};
 use crate::parts::{Parts, as_either};
-use crate::tree::{Doubt, Meta, Node, NodeId, Unsent};
+use crate::tree::{Meta, Node, NodeId, Unsent};
 
 const MOST_PASS_BYTES: u64 = 64 << 20;
 
@@ -155,24 +155,20 @@ fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
             }
             announce(parts, &mut state, before.attr.size..=before.attr.size);
         }
-        let (which, is_directory) = (state.meta.unsent(), state.meta.is_directory());
+        let (which, kind) = (state.meta.unsent(), state.meta.attr.kind);
         drop(state);
         let sent = Sent::send(parts, node, target, which)?;
         descriptors::refresh_other_names(parts, node);
-        if let (crate::origin::Target::Path(path), true) = (target, is_directory) {
-            parts.origin.sync_directory(path, writer.as_ref())?;
-        }
-        Ok(Some((sent, stat()?)))
+        let is_synced = sync_attributes(parts, target, kind, writer.as_ref())?;
+        Ok(Some((sent, is_synced, stat()?)))
     });
     let mut state = node.write();
     match sent {
         Ok(None) => return Ok(false),
-        Ok(Some((sent, stat))) => {
+        Ok(Some((sent, is_synced, stat))) => {
             sent.record(parts, &mut state, &stat);
-            state.unsynced |= !state.meta.is_directory();
-            if state.unsynced && parts.tree.has_unwritten(&state.meta) {
-                state.meta.pending.get_or_insert_default().doubt = Doubt::Unsynced;
-            }
+            state.unsynced |= !is_synced;
+            state.doubt_if_unsynced();
         }
         Err(error)
             if (error.is_absence() || error.is(rustix::io::Errno::STALE))
@@ -185,5 +181,20 @@ fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
         Err(error) => return Err(error),
     }
     parts.tree.save(&mut state);
+    Ok(true)
+}
+
+/// Has the origin sync a node's attributes. False if the node cannot be opened for that.
+fn sync_attributes(parts: &Parts, target: Target, kind: Kind, writer: Who) -> Result<bool> {
+    match (target, kind) {
+        (Target::Path(path), Kind::Directory) => parts.origin.sync_directory(path, writer)?,
+        (Target::Path(path), Kind::File) => {
+            match as_either(None, || writer, |who| parts.origin.open(path, false, who)) {
+                Err(error) if error.is_denial() => return Ok(false),
+                opened => opened?.sync()?,
+            }
+        }
+        _ => return Ok(false),
+    }
     Ok(true)
 }
