@@ -1,6 +1,9 @@
 //! The process behind a mount. It opens the cache, mounts, and answers commands
 //! until the kernel ends the session or a signal arrives. Then it drains if it
 //! should, commits, and exits. Nothing here runs before the fork.
+//!
+//! It never looks into its own mount: if it were killed meanwhile, it would wait for
+//! its own answer for ever, and keep the cache locked.
 
 mod life;
 mod plan;
@@ -8,8 +11,8 @@ mod requests;
 
 use std::path::Path;
 use std::sync::{Arc, mpsc};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use anyhow::{Context, Result, anyhow};
 use fcache_cache::{Engine, NodeId, printable};
@@ -148,7 +151,6 @@ fn start(
     let open_for_business = || -> Result<()> {
         thread::Builder::new().name("session".into()).spawn(await_session)?;
         listen(plan, engine, life)?;
-        fs::metadata(&plan.mountpoint).context("the new mount does not answer")?;
         if let Some(annotations) = &plan.annotations
             && let Err(error) = utab().record(&plan.origin, &plan.mountpoint, annotations)
         {

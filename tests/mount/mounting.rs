@@ -243,3 +243,19 @@ fn idle_mount_writes_nothing_and_uses_no_cpu() {
         after.0 <= before.0 + 1 && after.1 == before.1
     });
 }
+
+#[test]
+fn daemon_that_is_killed_while_it_starts_exits() {
+    sandbox!();
+    let mount = Mount::new("");
+    mount.unmount();
+    for _ in 0..40 {
+        let daemon = Job::start(&format!("exec {}", mount.command("foreground")));
+        while !mount.is_mounted() {}
+        std::thread::sleep(std::time::Duration::from_micros(fastrand::u64(..1500)));
+        daemon.process().freeze();
+        daemon.process().signal(Signal::KILL);
+        assert_eq!(daemon.finish().code, None);
+        mount.detach();
+    }
+}
