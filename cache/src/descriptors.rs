@@ -27,6 +27,7 @@ const MOST_RECENT: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 pub struct Descriptor {
     pub file: Arc<OriginFile>,
     version: u32,
+    incarnation: u16,
 }
 
 pub struct Descriptors {
@@ -42,20 +43,29 @@ impl Default for Descriptors {
 
 impl Descriptor {
     pub fn new(node: &Node, file: OriginFile) -> Self {
-        Self { file: Arc::new(file), version: node.read().version }
+        let state = node.read();
+        Self { file: Arc::new(file), version: state.version, incarnation: state.incarnation }
+    }
+
+    /// For the version that the node stood for before `open` began.
+    fn opened(node: &Node, open: impl FnOnce() -> Result<OriginFile>) -> Result<Self> {
+        let state = node.read();
+        let (version, incarnation) = (state.version, state.incarnation);
+        drop(state);
+        Ok(Self { file: Arc::new(open()?), version, incarnation })
     }
 
     /// The same descriptor, after the node has taken on what it is open on.
     pub fn renewed(&self, node: &Node) -> Self {
-        Self { file: self.file.clone(), version: node.read().version }
+        Self { version: node.read().version, ..self.clone() }
     }
 
-    /// A nameless file cannot be opened again, so any descriptor is its best.
+    /// A nameless file cannot be opened again, so any descriptor on that file is its best.
     pub fn is_current(&self, parts: &Parts, node: &Node) -> bool {
         let state = node.read();
-        state.meta.origin_names().is_empty()
-            || (self.version == state.version
-                && self.file.connection() == parts.origin.connection())
+        let is_recent =
+            self.version == state.version && self.file.connection() == parts.origin.connection();
+        self.incarnation == state.incarnation && (is_recent || state.meta.origin_names().is_empty())
     }
 }
 
@@ -99,7 +109,7 @@ impl Descriptors {
 /// The descriptor of a file that the origin has under no name.
 pub fn orphan(parts: &Parts, node: &Node) -> Option<Descriptor> {
     let is_orphan = node.read().meta.origin_names().is_empty();
-    parts.descriptors.find(node.id).filter(|_| is_orphan)
+    parts.descriptors.find(node.id).filter(|found| is_orphan && found.is_current(parts, node))
 }
 
 /// Runs `act` on the node's file on the origin, by name if it has one.
@@ -130,11 +140,8 @@ pub fn for_reading(parts: &Parts, caller: &Caller, node: &Node) -> Result<Descri
     if let Some(found) = find() {
         return Ok(found);
     }
-    let version = node.read().version;
-    let file = parts.at_path(caller, node, |path| {
-        open(parts, node, path, false, None, || Some(caller.credentials()))
-    })?;
-    let descriptor = Descriptor { file: Arc::new(file), version };
+    let open = |path: &Path| open(parts, node, path, false, None, || Some(caller.credentials()));
+    let descriptor = Descriptor::opened(node, || parts.at_path(caller, node, open))?;
     parts.descriptors.keep(node.id, descriptor.clone());
     Ok(descriptor)
 }
@@ -150,10 +157,8 @@ pub fn for_writing(parts: &Parts, caller: &Caller, node: &Node, writer: Who) -> 
     if let Some(found) = orphan(parts, node) {
         return if found.file.can_write() { Ok(found) } else { Err(Errno::ACCESS.into()) };
     }
-    let version = node.read().version;
-    let file =
-        parts.at_path(caller, node, |path| open(parts, node, path, true, writer, || None))?;
-    Ok(Descriptor { file: Arc::new(file), version })
+    let open = |path: &Path| open(parts, node, path, true, writer, || None);
+    Descriptor::opened(node, || parts.at_path(caller, node, open))
 }
 
 /// Opens a node's file. Gives `ESTALE` if its path has come to lead to another.

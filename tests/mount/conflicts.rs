@@ -1,5 +1,8 @@
 //! Someone else changes a dirty file on the origin: theirs stays, and ours is saved beside it.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
 use crate::rig::*;
 
 /// The name of the one conflict copy of `f`.
@@ -94,6 +97,44 @@ fn outside_write_to_a_new_file_after_a_kill_is_kept() {
     let ours = put("mnt/f", 5000);
     mount.kill();
     let theirs = put("origin/f", 300);
+    mount.start();
+    assert_holds(format!("origin/{}", conflict_copy(&mount)), &ours);
+    assert_holds("origin/f", &theirs);
+}
+
+#[test]
+fn descriptor_never_reaches_their_file_once_the_copy_is_gone() {
+    sandbox!();
+    let _origin = Sshfs::new();
+    let mount = Mount::new(&format!("{HELD},ttl=0"));
+    let file = File::create_new("mnt/f").unwrap();
+    file.write_all_at(b"ours", 0).unwrap();
+    let theirs = put("origin/f", 300);
+    let copy = conflict_copy(&mount);
+    sh(&format!("rm origin/{copy}; fails test -e mnt/{copy}; fcache evict mnt"));
+    let mut start = [0; 4];
+    drop_pages(&file);
+    assert!(file.read_exact_at(&mut start, 0).is_err() || &start == b"ours");
+    // It may fail, but must not land in their file.
+    let _ = file.write_all_at(b"more", 0);
+    drop(file);
+    attempt("fcache flush mnt");
+    assert_holds("server/f", &theirs);
+}
+
+#[test]
+fn backdated_outside_write_after_a_power_cut_is_kept_on_sshfs() {
+    sandbox!();
+    let (_origin, disk) = (Sshfs::new(), Disk::ext4("cache", 128));
+    let mut mount = Mount::new(HELD);
+    let ours = put("mnt/f", 5000);
+    sync("mnt/f");
+    mount.daemon().freeze();
+    disk.cut_power();
+    mount.kill();
+    disk.restart();
+    let theirs = put("origin/f", 300);
+    sh("touch -d yesterday origin/f");
     mount.start();
     assert_holds(format!("origin/{}", conflict_copy(&mount)), &ours);
     assert_holds("origin/f", &theirs);

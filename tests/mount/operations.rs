@@ -264,3 +264,15 @@ fn read_only_mount_refuses_every_change() {
     }
     assert_holds("mnt/d/f", &bytes);
 }
+
+#[test]
+fn directory_on_sshfs_can_be_removed_right_after_its_last_file() {
+    sandbox!();
+    let _origin = Sshfs::new();
+    let _mount = Mount::new("");
+    for _ in 0..300 {
+        put("mnt/d/f", 1);
+        fs::remove_file("mnt/d/f").unwrap();
+        fs::remove_dir("mnt/d").unwrap();
+    }
+}

@@ -190,6 +190,8 @@ pub struct State {
     pub writers: u32,
     /// Grows with each outside change, which voids descriptors and the kernel's pages.
     pub version: u32,
+    /// Grows when the node moves to another file of the origin, such as a conflict copy.
+    pub incarnation: u16,
     /// The version that the kernel's pages or listing belong to.
     pub shown_version: u32,
     /// Looks at the origin that began before this are out of date.
@@ -323,6 +325,7 @@ impl Node {
             handles: 0,
             writers: 0,
             version: 0,
+            incarnation: 0,
             shown_version: 0,
             changed: 0,
             changing: false,

@@ -30,10 +30,12 @@ const MOST_WRITE_BYTES: u64 = 1 << 20;
 pub fn is_ours(parts: &Parts, meta: &Meta, stat: &Stat) -> bool {
     let Some(stamp) = meta.stamp else { return false };
     let Attr { kind, size, mtime, ctime, .. } = stat.attr;
+    let stable = parts.origin.traits().stable_identity;
     let explained = match meta.doubt() {
         Doubt::None | Doubt::Unsynced => false,
         // Undoing only takes a file back in time; anyone's change would have a later ctime.
-        Doubt::MaybeUndone => ctime <= stamp.ctime,
+        // Origins without identities have no ctime either, and give the mtime in its place.
+        Doubt::MaybeUndone => ctime <= stamp.ctime && (stable || size == 0),
         Doubt::Writing { since, least, most, .. } => {
             (least..=most).contains(&size)
                 && mtime.secs
@@ -41,7 +43,7 @@ pub fn is_ours(parts: &Parts, meta: &Meta, stat: &Stat) -> bool {
         }
     };
     kind == meta.attr.kind
-        && stamp.same_file(stat, parts.origin.traits().stable_identity)
+        && stamp.same_file(stat, stable)
         && (kind != Kind::File || stamp.same_data(stat) || explained)
 }
 

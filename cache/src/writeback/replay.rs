@@ -4,6 +4,8 @@
 //! That is sound because the journal durably has the end of every operation it depends on.
 
 use std::path::PathBuf;
+use std::thread;
+use std::time::Duration;
 
 use rustix::io::Errno;
 
@@ -20,6 +22,8 @@ use crate::parts::{Parts, as_either};
 use crate::record::Record;
 use crate::through;
 use crate::tree::{Doubt, Link, Node, Stamp};
+
+const CLOSING_PAUSES_MS: [u64; 3] = [5, 25, 125];
 
 /// An operation that the origin has done. Paths stay as they are until this is dropped.
 pub struct Landed<'a> {
@@ -115,6 +119,23 @@ impl Doing<'_> {
         Ok(())
     }
 
+    /// Network filesystems hide a file that is removed while open, and a close trails the call
+    /// that asked for it. So a directory that we have just emptied gets a moment.
+    fn remove(&self, node: &Node, at: &Link, directory: bool) -> Result<()> {
+        let (parts, path) = (self.parts, self.path(at)?);
+        let may_hide = directory && !parts.origin.traits().local && node.read().unsynced;
+        let is_emptied = || parts.tree.children(node, 0, 1).is_ok_and(|left| left.is_empty());
+        let mut pauses = CLOSING_PAUSES_MS.iter().filter(|_| may_hide && is_emptied());
+        loop {
+            match parts.origin.remove(&path, directory, Some(&self.op.who)).map_err(Error::from) {
+                Err(error) if error.is(Errno::NOTEMPTY) => {
+                    thread::sleep(Duration::from_millis(*pauses.next().ok_or(error)?));
+                }
+                removed => return removed,
+            }
+        }
+    }
+
     fn run(&self, node: &Node, other: Option<&Node>, landed: &mut Landed) -> Result<()> {
         let (origin, who) = (&self.parts.origin, Some(&self.op.who));
         let repeats = |error: &Error, errno| self.op.is_shown && error.is(errno);
@@ -157,10 +178,9 @@ impl Doing<'_> {
             }
             Action::Remove { at, directory } => {
                 self.prepare_removal(node, at)?;
-                let removed = origin.remove(&self.path(at)?, *directory, who).map_err(Error::from);
-                removed.or_else(
-                    |error| if repeats(&error, Errno::NOENT) { Ok(()) } else { Err(error) },
-                )?;
+                self.remove(node, at, *directory).or_else(|error| {
+                    if repeats(&error, Errno::NOENT) { Ok(()) } else { Err(error) }
+                })?;
                 landed.stats.extend(self.stat_elsewhere(node, at));
             }
             Action::Rename { from, to, mode, .. } => {
