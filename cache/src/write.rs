@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 
 use fcache_policy::Access;
 use fcache_store::PAGE;
-use parking_lot::RwLockWriteGuard;
+use parking_lot::{MutexGuard, RwLockWriteGuard};
 use rustix::io::Errno;
 
 use crate::attr::{Credentials, Time};
@@ -151,6 +151,7 @@ pub fn commit(parts: &Parts) -> Result<()> {
     if parts.settings.is_ordered() && parts.backlog.needs_barrier() {
         let op =
             Op::new(parts, crate::tree::NodeId::ROOT, Action::Barrier, &Credentials::default());
+        let _sequence = parts.backlog.sequence();
         let at = parts.ledger.append(&[Record::Op(Cow::Borrowed(&op))])?;
         parts.backlog.push(op, at, true);
     }
@@ -263,11 +264,11 @@ impl Change<'_> {
         Ok(Some((state, file)))
     }
 
-    fn op(&self, action: Action) -> Option<Op> {
-        self.parts
-            .settings
-            .is_ordered()
-            .then(|| Op::new(self.parts, self.node.id, action, self.writer))
+    /// In an ordered log: the operation, and the right to log it next.
+    fn op(&self, action: Action) -> (Option<Op>, Option<MutexGuard<'_, ()>>) {
+        let Self { parts, node, writer, .. } = *self;
+        let next = || (Op::new(parts, node.id, action, writer), parts.backlog.sequence());
+        parts.settings.is_ordered().then(next).unzip()
     }
 
     /// One attempt at a write; false if another is needed.
@@ -288,7 +289,7 @@ impl Change<'_> {
             return Ok(false);
         };
         let (size_before, time) = (state.meta.attr.size, Time::now());
-        let op = self.op(Action::Write { range: range.clone(), size_before });
+        let (op, sequence) = self.op(Action::Write { range: range.clone(), size_before });
         let record = op.as_ref().map(|op| Record::Op(Cow::Borrowed(op)));
         let write = DirtyWrite {
             node: self.node.id,
@@ -299,7 +300,7 @@ impl Change<'_> {
             op: record,
         };
         let Written::At(at) = parts.blocks.write_dirty(&file, write)? else {
-            drop(state);
+            drop((sequence, state));
             self.caller.may_wait()?;
             return parts.ledger.sync().map(|()| false);
         };
@@ -315,7 +316,7 @@ impl Change<'_> {
         }
         state.meta.note_data_change(size_before.max(range.end), time);
         self.enqueue(&mut state, op.map(|op| (op, at)));
-        drop(state);
+        drop((sequence, state));
         parts.blocks.touch(&file, &range, Access::Write);
         if len >= 16 * PAGE && range.start / FLUSH_AHEAD != range.end / FLUSH_AHEAD {
             let end = range.end / FLUSH_AHEAD * FLUSH_AHEAD;
@@ -335,7 +336,7 @@ impl Change<'_> {
         }
         let Some((mut state, file)) = self.begin()? else { return Ok(false) };
         let (edit, action, size) = plan(state.meta.attr.size);
-        let (op, at) = (self.op(action), parts.ledger.head());
+        let ((op, _sequence), at) = (self.op(action), parts.ledger.head());
         if let Some(lost) = &mut state.lost {
             lost.remove(edit.removes());
         }

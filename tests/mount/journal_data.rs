@@ -160,3 +160,17 @@ fn allocation_does_not_overtake_the_log() {
     sh("echo logged >>mnt/first; sync mnt/first; fallocate -l 1M mnt/second");
     assert_holds("origin/first", b"logged\n");
 }
+
+#[test]
+fn file_that_is_removed_in_mid_write_back_raises_no_conflict_after_a_kill() {
+    sandbox!();
+    put("origin/f", 0);
+    let mut mount = Mount::new(&format!("{HELD},journal=data,exclusive,migration_threshold=1M"));
+    open("mnt/f").write_all(&noise(1, MIB)).unwrap();
+    mount.set("writeback_delay=0");
+    wait_until("a pass is under way", || mount.count("origin_write_bytes") > 0);
+    fs::remove_file("mnt/f").unwrap();
+    mount.kill();
+    mount.start_with("migration_threshold=0");
+    mount.assert_drains();
+}

@@ -60,9 +60,11 @@ pub fn log(parts: &Parts, change: &mut Change, op: Op) -> Result<()> {
     let involved = effects::involved(parts, &op);
     effects::hold(change, &op, &involved);
     effects::show(parts, change, &op, true);
+    let sequence = parts.backlog.sequence();
     let at = parts.ledger.head();
     let logged = change.commit(vec![Record::Op(Cow::Borrowed(&op))]);
     parts.backlog.push(op, at, parts.settings.is_ordered());
+    drop(sequence);
     for node in &involved {
         let state = node.read();
         let (has_unsent, is_nameless) = (state.meta.unsent().any(), state.meta.is_nameless());

@@ -8,7 +8,7 @@ use parking_lot::{ArcRwLockWriteGuard, MutexGuard, RawRwLock};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::directory::cookie;
-use super::node::{Link, Meta, Name, Node, NodeId, Pending, Stamp, State};
+use super::node::{Doubt, Link, Meta, Name, Node, NodeId, Pending, Stamp, State};
 use super::rows::RowKey;
 use super::{Structure, Tree};
 use crate::attr::Kind;
@@ -282,7 +282,9 @@ impl Change<'_> {
             if state.meta.is_nameless() && !is_needed {
                 contents.push(state.meta.content.take());
                 if let Some(pending) = &mut state.meta.pending {
-                    (pending.unsent, pending.doubt) = Default::default();
+                    pending.unsent = Default::default();
+                    // An ordered log still sends its data, and must know its own work.
+                    pending.doubt = if pending.ops > 0 { pending.doubt } else { Doubt::None };
                 }
             }
             if state.meta.is_nameless() && state.meta.is_directory() {

@@ -42,6 +42,8 @@ pub struct Backlog {
     /// Wakes those who wait for a task.
     pub(super) ended: Condvar,
     next_id: AtomicU64,
+    /// Taken after the locks of nodes, and before that of a cached file.
+    sequence: Mutex<()>,
 }
 
 impl Backlog {
@@ -62,11 +64,18 @@ impl Backlog {
             due: Condvar::new(),
             ended: Condvar::new(),
             next_id: next_id.into(),
+            sequence: Mutex::default(),
         }
     }
 
     pub fn next_id(&self) -> OpId {
         OpId(self.next_id.fetch_add(1, Ordering::SeqCst))
+    }
+
+    /// To be held from logging an ordered operation until it is pushed. Recovery takes the first
+    /// in the journal for the one that was under way, so the line must have the same order.
+    pub fn sequence(&self) -> MutexGuard<'_, ()> {
+        self.sequence.lock()
     }
 
     /// Wakes the scheduler and all who wait for a task.

@@ -21,7 +21,7 @@ use crate::gates::{Gate, Use};
 use crate::parts::Parts;
 use crate::record::{self, Record};
 use crate::signal::guarded;
-use crate::tree::{NodeId, Unsent};
+use crate::tree::{Doubt, NodeId, Unsent};
 
 const MOST_FILES_AT_ONCE: usize = 16;
 /// A run's bytes are held in memory while they are merged.
@@ -77,7 +77,8 @@ fn send_file(
     if is_gone {
         // The origin has removed it, and nobody can read it any more.
         let mut state = node.write();
-        state.meta.pending.get_or_insert_default().ops -= ids.len() as u32;
+        let pending = state.meta.pending.get_or_insert_default();
+        (pending.ops, pending.doubt) = (pending.ops - ids.len() as u32, Doubt::None);
         done.lock().extend(&ids);
         return parts
             .ledger
