@@ -46,8 +46,9 @@ fn concurrent_readers_share_one_fetch() {
     sandbox!();
     put("origin/f", 8 * MIB);
     let mount = Mount::new("");
-    sh("for n in {1..8}; do dd if=mnt/f iflag=direct bs=64k status=none | cmp - origin/f & done
-        for n in {1..8}; do wait -n; done");
+    sh(
+        "seq 8 | xargs -P8 -I@ sh -c 'dd if=mnt/f iflag=direct bs=64k status=none | cmp - origin/f'",
+    );
     assert_eq!(mount.count("origin_read_bytes"), 8 * MIB);
 }
 
