@@ -59,7 +59,8 @@ fn assert_unnoticed(verdict: Verdict, hits: fn(Call) -> bool) {
     thread_local!(static ATTEMPTS: AtomicU64 = const { AtomicU64::new(0) });
     for mode in [Mode::Writethrough, Mode::Writeback] {
         let (mut rig, is_on) = rig(mode, JournalMode::Meta, move |call, _, _| {
-            let is_hit = hits(call) && ATTEMPTS.with(|count| count.fetch_add(1, SeqCst)) % 2 == 0;
+            let is_hit =
+                hits(call) && ATTEMPTS.with(|count| count.fetch_add(1, SeqCst)).is_multiple_of(2);
             if is_hit { verdict } else { Verdict::Pass }
         });
         is_on.store(true, SeqCst);
