@@ -41,6 +41,7 @@ enum Notice {
     Data(NodeId),
     Attr(NodeId),
     Name(NodeId, OsString),
+    Release(NodeId, OsString),
 }
 
 impl Invalidations {
@@ -116,6 +117,7 @@ impl Notice {
             Self::Name(parent, name) => kernel
                 .expire_entry(INodeNo(parent.0), name)
                 .or_else(|_| kernel.inval_entry(INodeNo(parent.0), name)),
+            Self::Release(parent, name) => kernel.inval_entry(INodeNo(parent.0), name),
         }
     }
 }
@@ -131,6 +133,10 @@ impl Kernel for Invalidations {
 
     fn forget_name(&self, parent: NodeId, name: &OsStr) {
         self.push(Notice::Name(parent, name.to_owned()));
+    }
+
+    fn release_name(&self, parent: NodeId, name: &OsStr) {
+        self.push(Notice::Release(parent, name.to_owned()));
     }
 }
 

@@ -96,3 +96,13 @@ fn directory_on_sshfs_has_the_origins_mtime_after_a_create() {
     let shown = sh("ls mnt/d >/dev/null; : >mnt/d/new; stat -c %y mnt/d");
     assert_eq!(shown, sh("stat -c %y origin/d"));
 }
+
+#[test]
+fn nodes_leave_memory_after_a_walk_of_many_files() {
+    sandbox!();
+    sh("mount -t tmpfs tmpfs origin; cd origin
+        for d in {1..210}; do mkdir $d; (cd $d; touch {1..1000}); done");
+    let mount = Mount::new("size=1G");
+    assert_eq!(sh("find mnt -type f | wc -l"), "210000");
+    wait_until("idle nodes are unloaded", || mount.count("nodes") <= 200_000);
+}
