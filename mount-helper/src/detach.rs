@@ -86,3 +86,15 @@ pub fn raise_descriptor_limit() -> io::Result<()> {
     let maximum = getrlimit(Resource::Nofile).maximum;
     Ok(setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
 }
+
+/// Has all threads allocate from one heap. Call it before the first thread is started.
+///
+/// glibc would give each thread a heap that stays at its own peak, so the same work would take
+/// more and more memory as the threads take turns at it.
+pub fn share_one_heap() {
+    // SAFETY: this only sets a number in the allocator, under the allocator's own lock.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}

@@ -14,7 +14,7 @@ mod unmount;
 mod utab;
 
 pub use arguments::{Exit, MountArguments, UmountArguments, enter_namespace};
-pub use detach::{Forked, Readiness, fork_daemon, raise_descriptor_limit};
+pub use detach::{Forked, Readiness, fork_daemon, raise_descriptor_limit, share_one_heap};
 pub use flags::KernelFlags;
 pub use mountinfo::{Mount, MountTable};
 pub use option_list::{OptionList, OptionListError, Setting, split_setting};

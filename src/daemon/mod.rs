@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use fcache_cache::{Engine, NodeId, printable};
 use fcache_mount_helper::{
-    Exit, Insistence, MountTable, Readiness, Utab, raise_descriptor_limit, unmount,
+    Exit, Insistence, MountTable, Readiness, Utab, raise_descriptor_limit, share_one_heap, unmount,
 };
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
@@ -48,6 +48,7 @@ pub fn utab() -> Utab {
 /// leaves nothing mounted.
 pub fn run(plan: Plan, readiness: Option<Readiness>) -> Result<()> {
     std::env::set_current_dir("/")?;
+    share_one_heap();
     logging::start(&plan.options, &plan.mountpoint)?;
     if let Err(error) = raise_descriptor_limit() {
         tracing::warn!("cannot raise the limit on open files: {error}");
