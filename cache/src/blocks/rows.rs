@@ -4,6 +4,7 @@
 //! describes, the journal overrules it.
 
 use std::ops::{ControlFlow, Range};
+use std::sync::atomic::Ordering;
 
 use fcache_policy::Hint;
 use fcache_store::{Extents, FileId, Index, PAGE, Stop, StoreError};
@@ -216,7 +217,10 @@ impl Blocks {
                 .clone();
             let mut state = file.state.write();
             state.present.add(&contents.present);
-            state.pinned |= row.pinned;
+            if row.pinned {
+                state.pinned = true;
+                self.pinned_bytes.store(UNCOUNTED, Ordering::Relaxed);
+            }
             state.suspect |= row.suspect || stop != Stop::Clean;
             for (index, block, stored) in row.blocks(self.block_size) {
                 let (bytes, standing) =
@@ -228,7 +232,6 @@ impl Blocks {
             }
         });
         self.unsaved.mark(stale);
-        self.pinned_bytes.store(UNCOUNTED, std::sync::atomic::Ordering::Relaxed);
         let must_sweep = stop != Stop::Clean || indexed.is_err() || self.files.is_empty();
         for (id, Contents { present, unwritten }) in logged {
             self.count_dirty(0, unwritten.dirty.bytes());

@@ -5,9 +5,11 @@ use super::descriptors::{Descriptor, Descriptors};
 use crate::error::{IoResult, Result};
 use crate::{Disk, DiskFile, FileId};
 use parking_lot::RwLock;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
+use std::fs;
 use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -125,6 +127,18 @@ impl Groups {
     pub fn all(&self) -> Result<BTreeSet<u64>> {
         let names = self.list(&self.root)?;
         Ok(names.iter().filter_map(|n| n.to_str()?.parse().ok()).collect())
+    }
+
+    /// The disk space of each file in a group, its side file included.
+    pub fn allocated(&self, group: u64) -> Result<BTreeMap<FileId, u64>> {
+        let mut files = BTreeMap::new();
+        for (id, part) in self.parts(group)? {
+            let stat = fs::symlink_metadata(self.path(part)).if_present();
+            if let Some(stat) = self.named(stat, "examine", part)? {
+                *files.entry(id).or_default() += stat.blocks() * 512;
+            }
+        }
+        Ok(files)
     }
 
     /// The data files and side files of a group.

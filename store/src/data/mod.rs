@@ -16,14 +16,15 @@ use groups::Groups;
 use parking_lot::Mutex;
 use rustix::fs::{Advice, OFlags, fadvise};
 use rustix::io::Errno;
-use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File};
+use std::collections::BTreeSet;
+use std::fs::File;
 use std::num::NonZeroU64;
 use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
+use std::panic::resume_unwind;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
 
 /// Ids that one update of the superblock reserves. A crash skips the unused ones.
 pub(crate) const ID_BATCH: u64 = 1 << 16;
@@ -31,6 +32,8 @@ pub(crate) const ID_BATCH: u64 = 1 << 16;
 const SUM_BYTES: u64 = 4;
 const TABLE_PAGES: u64 = 32;
 const FOLDER_BYTES: u64 = 4 * PAGE;
+/// A scan waits for the disk to give up each inode, so it asks for several groups at once.
+const SCAN_THREADS: usize = 16;
 
 /// The CRC32 of a page, padded with zeros. The salt makes a page in the wrong place fail.
 pub fn page_sum(file: FileId, page: u64, bytes: &[u8]) -> u32 {
@@ -280,15 +283,16 @@ impl DataFiles {
 
     /// Passes on each file, in order, with the disk space of its data and its side file.
     pub fn scan(&self, mut each: impl FnMut(FileId, u64)) -> Result<()> {
-        for group in self.groups.all()? {
-            let mut files = BTreeMap::<FileId, u64>::new();
-            for (id, part) in self.groups.parts(group)? {
-                let stat = fs::symlink_metadata(self.groups.path(part)).if_present();
-                if let Some(stat) = self.groups.named(stat, "examine", part)? {
-                    *files.entry(id).or_default() += stat.blocks() * 512;
+        let groups = Vec::from_iter(self.groups.all()?);
+        for batch in groups.chunks(SCAN_THREADS) {
+            thread::scope(|scope| {
+                let sizing = |&group: &u64| scope.spawn(move || self.groups.allocated(group));
+                for sized in batch.iter().map(sizing).collect::<Vec<_>>() {
+                    let files = sized.join().unwrap_or_else(|panic| resume_unwind(panic))?;
+                    files.into_iter().for_each(|(id, bytes)| each(id, bytes));
                 }
-            }
-            files.into_iter().for_each(|(id, bytes)| each(id, bytes));
+                Ok::<_, StoreError>(())
+            })?;
         }
         Ok(())
     }

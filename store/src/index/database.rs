@@ -106,6 +106,14 @@ impl Database {
     /// Opens or creates the database and reads all of it, so that damage shows now.
     pub fn open(folder: &Path) -> io::Result<Self> {
         wait_for_release(folder);
+        std::thread::scope(|scope| {
+            // sled reads in small scattered pieces, which is slow until the file is in memory.
+            scope.spawn(|| io::copy(&mut File::open(folder.join("db"))?, &mut io::sink()));
+            Self::open_and_verify(folder)
+        })
+    }
+
+    fn open_and_verify(folder: &Path) -> io::Result<Self> {
         for path in files(folder)? {
             if path.extension().is_some_and(|end| end == "generating") {
                 fs::remove_file(path)?;
