@@ -8,14 +8,14 @@ use std::time::{Duration, Instant};
 use fcache_store::{Position, StoreError};
 
 use crate::blocks::Rows;
-use crate::capacity;
 use crate::error::Result;
 use crate::parts::Parts;
 use crate::record::Record;
 use crate::signal::guarded;
 use crate::tree::Saved;
+use crate::{capacity, committer};
 
-const PERIOD: Duration = Duration::from_secs(1);
+pub const PERIOD: Duration = Duration::from_secs(1);
 const LEAST_COMPACTED_BYTES: u64 = 256 << 20;
 
 pub struct Keeper {
@@ -30,16 +30,6 @@ pub struct Keeper {
     index_is_down: bool,
     heat_refreshed: Instant,
     was_offline: bool,
-}
-
-/// Keeps dirty data from waiting for a long checkpoint or a compaction of the index.
-fn commit_when_late(parts: &Parts) {
-    while parts.activity.pause(PERIOD) {
-        if parts.blocks.since_commit() > PERIOD + PERIOD / 10 {
-            // A failure has bypassed the cache and been logged.
-            let _ = parts.blocks.commit().and_then(|()| parts.ledger.sync());
-        }
-    }
 }
 
 impl Keeper {
@@ -59,7 +49,7 @@ impl Keeper {
     pub fn run(mut self) -> Self {
         let parts = self.parts.clone();
         std::thread::scope(|scope| {
-            scope.spawn(|| commit_when_late(&parts));
+            scope.spawn(|| committer::run(&parts));
             self.tend_each_period();
         });
         self

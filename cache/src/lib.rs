@@ -11,6 +11,7 @@ mod attrs;
 mod blocks;
 mod caller;
 mod capacity;
+mod committer;
 mod descriptors;
 mod engine;
 mod error;

@@ -4,7 +4,7 @@
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use fcache_policy::HeatTracker;
 use parking_lot::Mutex;
@@ -22,7 +22,7 @@ use crate::origin::{self, Origin, Usage, Who};
 use crate::pool::Pool;
 use crate::revalidate::Listings;
 use crate::settings::Settings;
-use crate::signal::{Bell, Outcome};
+use crate::signal::Bell;
 use crate::stats::Counters;
 use crate::tree::{Node, NodeId, Tree};
 use crate::writeback::{Backlog, Throttle};
@@ -49,6 +49,7 @@ pub struct Parts {
     pub errands: Pool,
     pub prefetchers: Pool,
     pub keeper: Bell,
+    pub committer: Bell,
     pub activity: Activity,
     pub started: Instant,
 }
@@ -57,7 +58,6 @@ pub struct Parts {
 #[derive(Default)]
 pub struct Activity {
     stopping: AtomicBool,
-    stopped: Outcome<()>,
     changes: AtomicUsize,
 }
 
@@ -88,12 +88,6 @@ impl Activity {
 
     pub fn stop(&self) {
         self.stopping.store(true, Ordering::SeqCst);
-        self.stopped.set(());
-    }
-
-    /// Sleeps, and says whether the engine is still running.
-    pub fn pause(&self, time: Duration) -> bool {
-        self.stopped.wait(time).is_none()
     }
 
     pub fn is_idle(&self) -> bool {

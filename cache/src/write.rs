@@ -25,7 +25,7 @@ use crate::tree::{Node, State};
 use crate::writeback::{self, Action, Needs, Op};
 use crate::{attrs, capacity, read, revalidate, through};
 
-/// The disk is started on a large sequential write each time this much has been written.
+/// A long write is synced in the background each time this much has been written.
 const FLUSH_AHEAD: u64 = 4 << 20;
 /// Only the origin knows whether it can hold a file larger than this.
 const SURELY_FITS: u64 = 1 << 40;
@@ -319,8 +319,8 @@ impl Change<'_> {
         drop((sequence, state));
         parts.blocks.touch(&file, &range, Access::Write);
         if len >= 16 * PAGE && range.start / FLUSH_AHEAD != range.end / FLUSH_AHEAD {
-            let end = range.end / FLUSH_AHEAD * FLUSH_AHEAD;
-            parts.blocks.start_sync(&file, end - FLUSH_AHEAD..end);
+            parts.blocks.note_stream(&file);
+            parts.committer.ring();
         }
         Ok(true)
     }

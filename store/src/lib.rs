@@ -3,7 +3,7 @@
 //! The store knows bytes, not their meaning. It says what is durable, what is damaged and how
 //! the last run ended; the engine decides what follows. `docs/format.md` has the layouts.
 
-#![deny(unsafe_code)]
+#![forbid(unsafe_code)]
 
 mod data;
 mod disk;
@@ -16,7 +16,6 @@ mod journal;
 mod sim;
 mod store;
 mod superblock;
-mod sys;
 mod twin;
 mod units;
 

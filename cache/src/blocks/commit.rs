@@ -62,6 +62,18 @@ impl Blocks {
         self.sync(&ids.into_iter().filter_map(|id| self.get(Some(id))).collect::<Vec<_>>())
     }
 
+    /// Puts a file up for [`Self::sync_streams`].
+    pub fn note_stream(&self, file: &CachedFile) {
+        self.streams.lock().insert(file.id);
+    }
+
+    /// Syncs the files of long writes, so that the `fsync` at their end finds little to do. Only
+    /// starting the write-out would leave it all in the disk's own cache, still to be flushed.
+    pub fn sync_streams(&self) -> Result<()> {
+        let ids = std::mem::take(&mut *self.streams.lock());
+        self.sync(&ids.into_iter().filter_map(|id| self.get(Some(id))).collect::<Vec<_>>())
+    }
+
     /// How long ago the last commit began.
     pub fn since_commit(&self) -> std::time::Duration {
         self.committed.lock().elapsed()
@@ -131,10 +143,5 @@ impl Blocks {
         let state = file.map(|file| (file.id, file.state.read()));
         let maps = state.as_ref().and_then(|(id, state)| state.record(*id, false));
         self.ledger.append(&[node].into_iter().chain(maps).collect::<Vec<_>>())
-    }
-
-    /// Starts the disk on a range, so that a later sync finds less to do.
-    pub fn start_sync(&self, file: &CachedFile, range: std::ops::Range<u64>) {
-        self.ledger.store.data.start_sync(file.id, range);
     }
 }

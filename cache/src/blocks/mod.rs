@@ -61,6 +61,8 @@ pub struct Blocks {
     unsaved: Unsaved<rows::RowKey>,
     /// Files whose data file has changed since it was synced.
     unsynced: Mutex<FxHashSet<FileId>>,
+    /// Files that are being written at length, and are synced while their writer goes on.
+    streams: Mutex<FxHashSet<FileId>>,
     committed: Mutex<std::time::Instant>,
     /// Files that may hold nothing any more.
     emptied: Mutex<FxHashSet<FileId>>,
@@ -82,6 +84,7 @@ impl Blocks {
             files: DashMap::default(),
             unsaved: Unsaved::default(),
             unsynced: Mutex::default(),
+            streams: Mutex::default(),
             committed: Mutex::new(std::time::Instant::now()),
             emptied: Mutex::default(),
             trash: Mutex::default(),

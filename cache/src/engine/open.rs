@@ -221,6 +221,7 @@ fn assemble(
         heat: fcache_policy::HeatTracker::new(),
         usage: Default::default(),
         keeper: Default::default(),
+        committer: Default::default(),
         activity: Default::default(),
     }))
 }
@@ -339,6 +340,7 @@ impl Running {
         self.parts.activity.stop();
         let (keeper, scheduler) = self.threads.lock().take()?;
         self.parts.keeper.ring();
+        self.parts.committer.ring();
         self.parts.backlog.interrupt();
         let _ = scheduler.join();
         keeper.join().ok()

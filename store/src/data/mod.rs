@@ -238,7 +238,7 @@ impl DataFiles {
         let mut folders = BTreeSet::new();
         for part in files.iter().flat_map(parts).collect::<BTreeSet<_>>() {
             if let Some(open) = self.groups.existing(part)? {
-                self.groups.named(open.file.sync(), "sync", part)?;
+                self.groups.named(open.sync(), "sync", part)?;
                 if !open.name_synced.load(SeqCst) {
                     folders.insert(self.groups.folder(part.group()));
                     folders.insert(self.groups.root().to_owned());
@@ -254,13 +254,6 @@ impl DataFiles {
             open.name_synced.store(true, SeqCst);
         }
         Ok(())
-    }
-
-    /// Starts writing these bytes to the disk, so that a later sync has less to wait for.
-    pub fn start_sync(&self, id: FileId, bytes: Range<u64>) {
-        if let (Ok(Some(open)), false) = (self.groups.existing(Part::Data(id)), bytes.is_empty()) {
-            crate::sys::start_writing(open.file.descriptor(), bytes);
-        }
     }
 
     /// Starts reading these bytes and their sums into the kernel's cache.

@@ -263,11 +263,11 @@ mod tests {
 
     #[test]
     fn errno_survives_sleds_copies_of_an_error() {
-        let full = sled::Error::Io(io::Error::from_raw_os_error(libc::ENOSPC));
+        let full = sled::Error::Io(rustix::io::Errno::NOSPC.into());
         let once = full.clone();
         for copy in [once.clone(), once, full] {
             let error = guarded::<()>(|| Err(copy)).unwrap_err();
-            assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
+            assert_eq!(error.raw_os_error(), Some(rustix::io::Errno::NOSPC.raw_os_error()));
         }
     }
 }

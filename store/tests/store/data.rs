@@ -2,6 +2,7 @@
 
 use crate::rig::*;
 use fcache_store::{FileId, PAGE, Store, page_sum};
+use rustix::io::Errno;
 use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -19,6 +20,18 @@ fn sum_depends_on_file_and_page_but_not_on_padding() {
     assert_eq!(sum, page_sum(FileId(1), 2, b"abc\0\0"));
     assert_ne!(sum, page_sum(FileId(2), 2, b"abc"));
     assert_ne!(sum, page_sum(FileId(1), 3, b"abc"));
+}
+
+#[test]
+fn failed_sync_also_fails_the_next_one() {
+    let rig = Rig::new();
+    let store = rig.open();
+    let id = store.data.allocate().unwrap();
+    write_pages(&store, id, 0, &noise(1, 4096)).unwrap();
+    rig.disk.fail_writes(Some(Errno::IO));
+    assert!(store.data.sync(&[id]).is_err());
+    rig.disk.fail_writes(None);
+    assert_eq!(store.data.sync(&[id]).unwrap_err().errno(), Some(Errno::IO));
 }
 
 #[test]

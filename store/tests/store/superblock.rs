@@ -52,7 +52,6 @@ fn real_disk_keeps_everything_across_a_drop_and_a_close() {
     let (id, page) = (store.data.allocate().unwrap(), noise(1, 4096));
     let entry = append(&store, b"entry");
     write_pages(&store, id, 40, &page).unwrap();
-    store.data.start_sync(id, 0..u64::MAX);
     store.data.will_need(id, 0..1 << 20);
     store.data.sync(&[id]).unwrap();
     store.index.put(b"key", b"value").unwrap();
