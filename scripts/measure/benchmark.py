@@ -18,6 +18,7 @@ GROUPS = ["read", "tree", "write", "untar", "edit"]
 EVERYONE = [
     *contenders.PLAIN,
     "fcache:mode=writeback",
+    "fcache:mode=writeback,journal=data",
     "fcache:mode=writeback,exclusive",
     "fcache:mode=writeback,exclusive,writeback_cache",
     "fcache:ro,passthrough",
