@@ -71,7 +71,17 @@ impl Blocks {
     /// starting the write-out would leave it all in the disk's own cache, still to be flushed.
     pub fn sync_streams(&self) -> Result<()> {
         let ids = std::mem::take(&mut *self.streams.lock());
-        self.sync(&ids.into_iter().filter_map(|id| self.get(Some(id))).collect::<Vec<_>>())
+        let files: Vec<_> = ids.into_iter().filter_map(|id| self.get(Some(id))).collect();
+        let written = |file: &Arc<CachedFile>| {
+            Some((file.id, file.state.read().log.as_ref()?.tentative.clone()))
+        };
+        let written: Vec<_> = files.iter().filter_map(written).collect();
+        self.sync(&files)?;
+        // The kernel holds these bytes a second time, as pages of the mount.
+        for (id, ranges) in written {
+            ranges.iter().for_each(|range| self.ledger.store.data.wont_need(id, range));
+        }
+        Ok(())
     }
 
     /// How long ago the last commit began.

@@ -11,6 +11,7 @@ mod past;
 mod plain;
 mod rig;
 mod step;
+mod streams;
 
 use std::sync::mpsc;
 use std::time::Duration;

@@ -256,6 +256,14 @@ impl DataFiles {
         Ok(())
     }
 
+    /// Gives up the memory that holds these bytes, as far as they are synced.
+    pub fn wont_need(&self, id: FileId, bytes: Range<u64>) {
+        let len = NonZeroU64::new(bytes.end.saturating_sub(bytes.start));
+        if let (Ok(Some(open)), Some(_)) = (self.groups.existing(Part::Data(id)), len) {
+            let _ = fadvise(open.file.descriptor(), bytes.start, len, Advice::DontNeed);
+        }
+    }
+
     /// Starts reading these bytes and their sums into the kernel's cache.
     pub fn will_need(&self, id: FileId, bytes: Range<u64>) {
         let advise = |part, offset, len| {
