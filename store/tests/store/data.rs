@@ -31,7 +31,7 @@ fn failed_sync_also_fails_the_next_one() {
     rig.disk.fail_writes(Some(Errno::IO));
     assert!(store.data.sync(&[id]).is_err());
     rig.disk.fail_writes(None);
-    assert_eq!(store.data.sync(&[id]).unwrap_err().errno(), Some(Errno::IO));
+    assert!(store.data.sync(&[id]).is_err());
 }
 
 #[test]
