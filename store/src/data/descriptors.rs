@@ -8,7 +8,6 @@ use crate::DiskFile;
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustc_hash::FxBuildHasher;
-use rustix::io::Errno;
 use std::hash::BuildHasher;
 use std::io;
 use std::num::NonZeroUsize;
@@ -22,20 +21,6 @@ pub struct Descriptor {
     pub file: Box<dyn DiskFile>,
     /// The names that lead to the file are known to be durable.
     pub name_synced: AtomicBool,
-    sync_failure: Mutex<Option<Errno>>,
-}
-
-impl Descriptor {
-    /// The kernel reports lost pages to only one sync on a descriptor, so syncs take turns and
-    /// a failure is kept for those that follow.
-    pub fn sync(&self) -> io::Result<()> {
-        let mut failure = self.sync_failure.lock();
-        if let Some(why) = *failure {
-            return Err(why.into());
-        }
-        let keep = |error: &_| *failure = Some(Errno::from_io_error(error).unwrap_or(Errno::IO));
-        self.file.sync().inspect_err(keep)
-    }
 }
 
 struct Shard {
@@ -65,8 +50,7 @@ impl Descriptors {
             }
             shard.removals
         };
-        let (name_synced, sync_failure) = Default::default();
-        let descriptor = Arc::new(Descriptor { file: open()?, name_synced, sync_failure });
+        let descriptor = Arc::new(Descriptor { file: open()?, name_synced: false.into() });
         let _closed_after_unlocking = {
             let mut shard = shard.lock();
             (shard.removals == removals).then(|| shard.open.push(part, descriptor.clone()))

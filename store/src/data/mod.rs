@@ -6,6 +6,7 @@
 
 mod descriptors;
 mod groups;
+mod syncs;
 
 use crate::disk::{MANY_FILES, open_quietly};
 use crate::error::{IoResult, Result, StoreError};
@@ -25,6 +26,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
+use syncs::{Syncs, may_have_lost_writes};
 
 /// Ids that one update of the superblock reserves. A crash skips the unused ones.
 pub(crate) const ID_BATCH: u64 = 1 << 16;
@@ -83,6 +85,7 @@ fn sum_places(
 pub struct DataFiles {
     disk: Arc<dyn Disk>,
     groups: Groups,
+    syncs: Syncs,
     superblock: Arc<Superblock>,
     /// `None` once closing has handed the unused ids back.
     next_id: Mutex<Option<u64>>,
@@ -93,6 +96,7 @@ impl DataFiles {
     pub(crate) fn new(disk: Arc<dyn Disk>, root: PathBuf, superblock: Arc<Superblock>) -> Self {
         Self {
             groups: Groups::new(disk.clone(), root),
+            syncs: Syncs::default(),
             next_id: Mutex::new(Some(superblock.get(|now| now.unused_ids))),
             changed: AtomicBool::new(false),
             disk,
@@ -219,8 +223,7 @@ impl DataFiles {
     pub fn sync(&self, files: &[FileId]) -> Result<()> {
         let synced = if files.len() > MANY_FILES { self.sync_all() } else { self.sync_each(files) };
         synced.inspect_err(|error| {
-            // Running out of descriptors loses no writes; any other failure may have.
-            if !matches!(error.errno(), Some(Errno::MFILE | Errno::NFILE)) {
+            if may_have_lost_writes(error.errno()) {
                 self.superblock.note_failure();
             }
         })
@@ -228,8 +231,9 @@ impl DataFiles {
 
     fn sync_all(&self) -> Result<()> {
         let root = self.groups.root();
-        let synced = self.disk.sync_filesystem(root).if_present();
-        synced.during("sync", root).map(drop)
+        let synced =
+            self.syncs.run(None, || self.disk.sync_filesystem(root).if_present().map(drop));
+        synced.during("sync", root)
     }
 
     fn sync_each(&self, files: &[FileId]) -> Result<()> {
@@ -238,7 +242,7 @@ impl DataFiles {
         let mut folders = BTreeSet::new();
         for part in files.iter().flat_map(parts).collect::<BTreeSet<_>>() {
             if let Some(open) = self.groups.existing(part)? {
-                self.groups.named(open.sync(), "sync", part)?;
+                self.groups.named(self.syncs.run(Some(part), || open.file.sync()), "sync", part)?;
                 if !open.name_synced.load(SeqCst) {
                     folders.insert(self.groups.folder(part.group()));
                     folders.insert(self.groups.root().to_owned());

@@ -23,15 +23,21 @@ fn sum_depends_on_file_and_page_but_not_on_padding() {
 }
 
 #[test]
-fn failed_sync_also_fails_the_next_one() {
-    let rig = Rig::new();
-    let store = rig.open();
-    let id = store.data.allocate().unwrap();
-    write_pages(&store, id, 0, &noise(1, 4096)).unwrap();
-    rig.disk.fail_writes(Some(Errno::IO));
-    assert!(store.data.sync(&[id]).is_err());
-    rig.disk.fail_writes(None);
-    assert!(store.data.sync(&[id]).is_err());
+fn failed_sync_fails_all_later_ones() {
+    // Many files are synced with their whole filesystem.
+    for (failing, later) in [(1, 1), (1, 100), (100, 1), (100, 100)] {
+        let rig = Rig::new();
+        let store = rig.open();
+        let ids: Vec<_> = (0..500).map(|_| store.data.allocate().unwrap()).collect();
+        let write = |id: &FileId| write_pages(&store, *id, 0, &noise(1, 4096)).unwrap();
+        ids[..100].iter().for_each(write);
+        rig.disk.fail_writes(Some(Errno::IO));
+        assert!(store.data.sync(&ids[..failing]).is_err());
+        rig.disk.fail_writes(None);
+        // These push the descriptors of the others out.
+        ids[100..].iter().for_each(write);
+        assert!(store.data.sync(&ids[..later]).is_err());
+    }
 }
 
 #[test]

@@ -227,7 +227,7 @@ fn run_that_saw_a_failed_sync_does_not_stop_cleanly() {
     rig.disk.fail_writes(Some(Errno::IO));
     store.data.sync(&[id]).unwrap_err();
     rig.disk.fail_writes(None);
-    store.close().unwrap();
+    assert!(matches!(store.close(), Err(StoreError::Io { action: "sync", .. })));
     assert_eq!(rig.open().last_stop(), Stop::PowerCut);
 }
 
