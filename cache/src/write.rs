@@ -23,10 +23,8 @@ use crate::record::Record;
 use crate::sets::Demand;
 use crate::tree::{Node, State};
 use crate::writeback::{self, Action, Needs, Op};
-use crate::{attrs, capacity, read, revalidate, through};
+use crate::{attrs, capacity, committer, read, revalidate, through};
 
-/// A long write is synced in the background each time this much has been written.
-const FLUSH_AHEAD: u64 = 4 << 20;
 /// Only the origin knows whether it can hold a file larger than this.
 const SURELY_FITS: u64 = 1 << 40;
 
@@ -57,7 +55,9 @@ pub fn write(
         .get(node.read().meta.content)
         .is_some_and(|file| file.holds_any(crate::blocks::widen(&range, parts.blocks.block_size)));
     let change = Change { parts, caller, node, writer, clear_setid: how.clear_setid };
-    if !change.try_cached(&range, || change.write(offset, data, how.append))? {
+    if change.try_cached(&range, || change.write(offset, data, how.append))? {
+        committer::sync_ahead(parts, handle, &range);
+    } else {
         through::write(parts, caller, handle, offset, data, how)?;
         if !handle.wants_flush() {
             through::flush(parts, handle)?;
@@ -318,10 +318,6 @@ impl Change<'_> {
         self.enqueue(&mut state, op.map(|op| (op, at)));
         drop((sequence, state));
         parts.blocks.touch(&file, &range, Access::Write);
-        if len >= 16 * PAGE && range.start / FLUSH_AHEAD != range.end / FLUSH_AHEAD {
-            parts.blocks.note_stream(&file);
-            parts.committer.ring();
-        }
         Ok(true)
     }
 
