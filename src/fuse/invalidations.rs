@@ -6,7 +6,8 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::ffi::{OsStr, OsString};
-use std::io;
+use std::fs::File;
+use std::io::{self, Write};
 use std::mem;
 use std::sync::Arc;
 use std::thread;
@@ -41,7 +42,14 @@ enum Notice {
     Data(NodeId),
     Attr(NodeId),
     Name(NodeId, OsString),
-    Release(NodeId, OsString),
+    Release { node: NodeId, parent: NodeId, name: OsString },
+}
+
+/// The kernel's end of a mount.
+pub(super) struct Recipient {
+    pub kernel: Notifier,
+    pub device: File,
+    pub inodes: Arc<Inodes>,
 }
 
 impl Invalidations {
@@ -49,12 +57,10 @@ impl Invalidations {
         Arc::default()
     }
 
-    pub(super) fn start(self: &Arc<Self>, kernel: Notifier, inodes: Arc<Inodes>) -> io::Result<()> {
+    pub(super) fn start(self: &Arc<Self>, to: Recipient) -> io::Result<()> {
         let queue = Arc::clone(self);
         let mut state = self.state.lock();
-        thread::Builder::new()
-            .name("fuse-notify".into())
-            .spawn(move || queue.send_all(&kernel, &inodes))?;
+        thread::Builder::new().name("fuse-notify".into()).spawn(move || queue.send_all(&to))?;
         state.sender_runs = true;
         Ok(())
     }
@@ -78,20 +84,19 @@ impl Invalidations {
         }
     }
 
-    fn send_all(&self, kernel: &Notifier, inodes: &Inodes) {
+    fn send_all(&self, to: &Recipient) {
         let mut state = self.state.lock();
         while !state.stopped {
             if let Some(notice) = state.order.pop_front() {
                 state.queued.remove(&notice);
-                if let Err(error) = MutexGuard::unlocked(&mut state, || notice.send(kernel, inodes))
-                {
+                if let Err(error) = MutexGuard::unlocked(&mut state, || to.send(&notice)) {
                     tracing::debug!("the kernel refused an invalidation: {error}");
                 }
             } else if mem::take(&mut state.overflowed) {
                 state.order.shrink_to_fit();
                 state.queued.shrink_to_fit();
                 // Has every name looked up again, which renews its attributes too. Needs Linux 6.16.
-                if kernel.inc_epoch().is_err() {
+                if to.kernel.inc_epoch().is_err() {
                     tracing::warn!("too many outside changes at once; some show only after 'ttl'");
                 }
             } else {
@@ -103,22 +108,39 @@ impl Invalidations {
     }
 }
 
-impl Notice {
-    fn send(&self, kernel: &Notifier, inodes: &Inodes) -> io::Result<()> {
-        let forget_from = |node: NodeId, offset| {
-            let mut known = inodes.aliases_of(node).into_iter().chain([INodeNo(node.0)]);
-            known.try_for_each(|inode| kernel.inval_inode(inode, offset, 0))
+impl Recipient {
+    fn send(&self, notice: &Notice) -> io::Result<()> {
+        let kernel = &self.kernel;
+        let forget_from = |node, offset| {
+            self.inodes_of(node).try_for_each(|inode| kernel.inval_inode(inode, offset, 0))
         };
-        match self {
-            Self::Data(node) => forget_from(*node, 0),
+        match notice {
+            Notice::Data(node) => forget_from(*node, 0),
             // A negative offset spares the pages.
-            Self::Attr(node) => forget_from(*node, -1),
+            Notice::Attr(node) => forget_from(*node, -1),
             // Expiry spares what is mounted on the name, should the name turn out to stand.
-            Self::Name(parent, name) => kernel
+            Notice::Name(parent, name) => kernel
                 .expire_entry(INodeNo(parent.0), name)
                 .or_else(|_| kernel.inval_entry(INodeNo(parent.0), name)),
-            Self::Release(parent, name) => kernel.inval_entry(INodeNo(parent.0), name),
+            // Pruning spares a name that is in use in any way.
+            Notice::Release { node, parent, name } => self
+                .inodes_of(*node)
+                .try_for_each(|inode| self.prune(inode))
+                .or_else(|_| kernel.inval_entry(INodeNo(parent.0), name)),
         }
+    }
+
+    fn inodes_of(&self, node: NodeId) -> impl Iterator<Item = INodeNo> {
+        self.inodes.aliases_of(node).into_iter().chain([INodeNo(node.0)])
+    }
+
+    /// Sends `FUSE_NOTIFY_PRUNE` of Linux 6.18, which fuser lacks.
+    fn prune(&self, inode: INodeNo) -> io::Result<()> {
+        const PRUNE: u32 = 9;
+        const LEN: u32 = 40;
+        // A reply's header, whose request number is 0; then a count, padding, and the inodes.
+        let words = [LEN, PRUNE, 0, 0, 1, 0, 0, 0].map(u32::to_ne_bytes);
+        (&self.device).write_all(&[words.as_flattened(), &inode.0.to_ne_bytes()].concat())
     }
 }
 
@@ -135,8 +157,8 @@ impl Kernel for Invalidations {
         self.push(Notice::Name(parent, name.to_owned()));
     }
 
-    fn release_name(&self, parent: NodeId, name: &OsStr) {
-        self.push(Notice::Release(parent, name.to_owned()));
+    fn release(&self, node: NodeId, parent: NodeId, name: &OsStr) {
+        self.push(Notice::Release { node, parent, name: name.to_owned() });
     }
 }
 

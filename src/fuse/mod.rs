@@ -124,7 +124,11 @@ impl Unmounter {
         let session =
             Session::from_fd(adapter, self.attachment.device()?, SessionACL::All, config)?;
         self.attachment.raise_readahead();
-        self.invalidations.start(session.notifier(), Arc::clone(&self.mirror.inodes))?;
+        self.invalidations.start(invalidations::Recipient {
+            kernel: session.notifier(),
+            device: self.attachment.device()?.into(),
+            inodes: Arc::clone(&self.mirror.inodes),
+        })?;
         thread::Builder::new().name("fuse-session".into()).spawn(move || session.run())
     }
 }

@@ -98,11 +98,13 @@ fn directory_on_sshfs_has_the_origins_mtime_after_a_create() {
 }
 
 #[test]
-fn nodes_leave_memory_after_a_walk_of_many_files() {
+fn walk_of_many_files_unloads_idle_nodes_and_spares_bind_mounts() {
     sandbox!();
     sh("mount -t tmpfs tmpfs origin; cd origin
         for d in {1..210}; do mkdir $d; (cd $d; touch {1..1000}); done");
     let mount = Mount::new("size=1G");
+    sh("echo mask >mask; : >bound; mount --bind mask mnt/1/1; mount --bind mnt/1/2 bound");
     assert_eq!(sh("find mnt -type f | wc -l"), "210000");
     wait_until("idle nodes are unloaded", || mount.count("nodes") <= 200_000);
+    assert_eq!(sh("cat mnt/1/1; findmnt -no FSROOT bound; umount mnt/1/1 bound"), "mask\n/1/2");
 }

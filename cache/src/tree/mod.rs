@@ -42,8 +42,8 @@ pub trait Kernel: Send + Sync {
     fn forget_attr(&self, node: NodeId);
     /// Has it ask again before it next uses the name.
     fn forget_name(&self, parent: NodeId, name: &OsStr);
-    /// Has it drop the name, and with that its reference to an idle node.
-    fn release_name(&self, parent: NodeId, name: &OsStr);
+    /// Has it let go of a node that is not open, which it knows by this name.
+    fn release(&self, node: NodeId, parent: NodeId, name: &OsStr);
 }
 
 /// No real path is this deep, but a walk that races with renames could go on for ever.

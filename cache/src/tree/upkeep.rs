@@ -248,7 +248,7 @@ impl Change<'_> {
             if state.lookups > 0 {
                 // A directory stays: it may be a working directory, or have something mounted on it.
                 if !state.meta.is_directory() && tree.kernel.is_some() {
-                    tree.tell_kernel(&state, |kernel| kernel.release_name(dir.id, name));
+                    tree.tell_kernel(&state, |kernel| kernel.release(child.id, dir.id, name));
                     asked += 1;
                 }
                 return true;
