@@ -11,7 +11,7 @@ from pathlib import Path
 
 from . import contenders, report
 from .link import Link
-from .machine import MIB, SCRATCH, Failed, describe
+from .machine import MIB, SCRATCH, Failed, call, describe
 from .workloads import UNITS, Workloads
 
 GROUPS = ["read", "tree", "write", "untar", "edit"]
@@ -78,6 +78,9 @@ def main() -> None:
         sys.exit(f"benchmark: {failure}")
     finally:
         print(f"{describe()}; origin at {arguments.rtt_ms:g} ms and {arguments.link_mb:g} MB/s\n")
+        for peer in ("rclone", "juicefs"):
+            if peer in results:
+                print(call(peer, "--version").splitlines()[0], end="\n\n")
         print(report.table(results))
         arguments.chart.parent.mkdir(parents=True, exist_ok=True)
         arguments.chart.write_text(report.chart(results))

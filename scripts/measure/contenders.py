@@ -80,15 +80,17 @@ class Peer(Contender):
 
 class Rclone(Peer):
     def start(self) -> None:
+        # Its control port is on the loopback of the benchmark's own network namespace.
+        call("ip", "link", "set", "lo", "up")
         self.launch(
-            "rclone mount origin mnt --config= --rc --rc-no-auth --rc-addr=unix://rc.socket "
+            "rclone mount origin mnt --config= --rc "
             "--cache-dir=cache --vfs-cache-mode=full --vfs-fast-fingerprint --vfs-write-back=1s "
             "--ignore-checksum --transfers=16"
         )
 
     def settle(self) -> None:
         def idle() -> bool:
-            reply = call("rclone", "rc", f"--unix-socket={self.home}/rc.socket", "vfs/stats")
+            reply = call("rclone", "rc", "vfs/stats")
             cache = json.loads(reply)["diskCache"]
             return bool(cache["uploadsQueued"] + cache["uploadsInProgress"] == 0)
 
