@@ -8,7 +8,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use rustix::fs::{self, AtFlags, FallocateFlags, Mode, OFlags, SeekFrom};
+use rustix::fs::{self, Advice, AtFlags, FallocateFlags, Mode, OFlags, SeekFrom};
 use rustix::io::{self, Errno, ReadWriteFlags};
 
 use super::acting::as_user;
@@ -58,6 +58,9 @@ impl Opened {
 
 impl OriginFile {
     pub(super) fn new(channel: &Arc<Channel>, opened: Opened, path: &Path, opener: Who) -> Self {
+        // Our prefetch reads many blocks at once. The kernel's readahead takes that for no pattern
+        // it knows, and fetches each block in several round trips.
+        let _ = fs::fadvise(&opened.file, 0, None, Advice::Random);
         Self {
             channel: Arc::clone(channel),
             file: Some(opened.file),
