@@ -255,12 +255,12 @@ fn restore(parts: &Parts, state: Recovered) -> Opened<()> {
     for (op, at) in ops {
         let (mut change, involved) = (parts.tree.change(), effects::involved(parts, &op));
         effects::hold(&mut change, &op, &involved);
-        let may_have_moved = matches!(op.action, writeback::Action::Rename { .. });
-        if parts.backlog.push(op.clone(), at, is_ordered && op.is_shown)
-            && (may_have_moved || !op.is_shown)
-        {
-            effects::set_moving(&mut change, &op, &involved, true);
-            in_doubt.push(op);
+        if parts.backlog.push(op.clone(), at, is_ordered && op.is_shown) {
+            effects::set_maybe_done(&mut change, &op, &involved, true);
+            // These stand in the way of callers. The others can wait for their turn.
+            if matches!(op.action, writeback::Action::Rename { .. }) || !op.is_shown {
+                in_doubt.push(op);
+            }
         }
     }
     for node in parts.tree.tracked() {

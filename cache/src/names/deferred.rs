@@ -89,8 +89,8 @@ pub fn bury(parts: &Parts, change: &mut Change, node: &Node) {
         && state.meta.ops() > 0
         && !parts.settings.is_ordered()
     {
-        let (is_unborn, is_plain) =
-            (state.meta.stamp.is_none(), !state.meta.is_directory() && state.meta.attr.nlink == 0);
+        let is_unborn = state.meta.stamp.is_none() && !state.meta.is_maybe_done();
+        let is_plain = !state.meta.is_directory() && state.meta.attr.nlink == 0;
         for op in parts.backlog.cancel(node.id, is_unborn, is_plain) {
             effects::release(change, &op, &effects::involved(parts, &op));
             done.push(Record::Done(op.id));

@@ -75,7 +75,7 @@ pub fn perform(parts: &Arc<Parts>, caller: &Caller, node: &Node, action: Action)
         (state.changing, state.leaving, state.changed) = (false, false, now);
     }
     if is_logged && matches!(landed, Err(Error::Offline)) {
-        effects::set_moving(&mut change, &op, &involved, true);
+        effects::set_maybe_done(&mut change, &op, &involved, true);
         parts.backlog.fail_op(op.id, Error::Offline);
         return Err(Error::Offline);
     }

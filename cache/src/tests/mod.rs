@@ -5,6 +5,7 @@
 //! threads fall between them.
 
 mod damage;
+mod doubt;
 mod faults;
 mod model;
 mod past;

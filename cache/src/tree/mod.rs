@@ -169,7 +169,7 @@ impl Tree {
     /// The path at which the origin has the node now.
     pub fn origin_path(&self, node: &Node) -> Result<PathBuf> {
         self.walk_up(node, |meta| match meta.origin_names().first() {
-            _ if meta.pending.as_ref().is_some_and(|pending| pending.moving) => Err(Error::Offline),
+            Some(_) if meta.is_maybe_done() => Err(Error::Offline),
             Some(link) => Ok(link.clone()),
             None if meta.is_directory() => Err(Errno::NOENT.into()),
             None => Err(Errno::STALE.into()),

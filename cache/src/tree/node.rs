@@ -146,9 +146,10 @@ pub struct Pending {
     /// Those among them that put it in another file's place, and so need its data.
     #[serde(skip)]
     pub replacing: u32,
-    /// A rename of it may or may not have happened, so its path must not be used.
+    /// The origin may have done its next rename, or its creation, without our knowing. Until
+    /// that is settled, its path must not be used and the operation must not be cancelled.
     #[serde(skip)]
-    pub moving: bool,
+    pub maybe_done: bool,
     /// The oldest journal entry that recovery needs for it.
     #[serde(skip)]
     pub logged_at: Position,
@@ -266,6 +267,10 @@ impl Meta {
 
     pub fn ops(&self) -> u32 {
         self.pending.as_ref().map_or(0, |pending| pending.ops)
+    }
+
+    pub fn is_maybe_done(&self) -> bool {
+        self.pending.as_ref().is_some_and(|pending| pending.maybe_done)
     }
 
     pub fn unsent(&self) -> Unsent {

@@ -118,6 +118,16 @@ impl Agenda {
         self.items.remove(&task);
     }
 
+    /// Removes a node's task, unless it is running. True if it did.
+    pub fn discharge(&mut self, node: NodeId) -> bool {
+        let task = Task::Node(node);
+        let is_idle = self.items.get(&task).is_some_and(|item| item.status != Status::Running);
+        if is_idle {
+            self.remove(task);
+        }
+        is_idle
+    }
+
     pub fn unblock(&mut self, task: Task) {
         if self.items.get(&task).is_some_and(|item| item.status == Status::Blocked) {
             self.set_status(task, Status::Ready);

@@ -286,9 +286,7 @@ impl Backlog {
 
     /// Drops the task of a node that has no work left. The caller holds the node's lock.
     pub fn discharge(&self, node: NodeId) {
-        let (mut agenda, task) = (self.agenda.lock(), Task::Node(node));
-        if agenda.items.get(&task).is_some_and(|item| item.status != Status::Running) {
-            agenda.remove(task);
+        if self.agenda.lock().discharge(node) {
             self.ended.notify_all();
         }
     }
@@ -306,14 +304,10 @@ impl Backlog {
             .collect();
         let is_own =
             |op: &Op| op.node == node && op.is_shown && !op.replaces() && !agenda.is_running(op);
-        // An attempt that failed may still have made the file.
-        let was_tried = |op: &Op| {
-            agenda
-                .items
-                .get(&Task::Op(op.id))
-                .is_some_and(|item| matches!(item.failure, Some((_, Error::Offline))))
-        };
-        if !(is_unborn && ops.iter().all(|op| is_own(op) && !was_tried(op))) {
+        if is_unborn && ops.iter().all(|op| is_own(op)) {
+            // Left for later, it could start, and be counted as owed after a drain.
+            agenda.discharge(node);
+        } else {
             ops.retain(|op| {
                 is_plain && is_own(op) && matches!(op.action, Action::Set(_) | Action::Xattr { .. })
             });

@@ -46,17 +46,17 @@ pub fn release(change: &mut Change, op: &Op, involved: &[Node]) {
             pending.ops -= 1;
             let replaced = u32::from(op.replaces() && node.id == op.node);
             pending.replacing = pending.replacing.saturating_sub(replaced);
-            pending.moving &= !is_subject;
+            pending.maybe_done &= !(is_subject && op.leaves_doubt());
         }
     }
 }
 
-/// Says whether a rename may have happened without our knowing.
-pub fn set_moving(change: &mut Change, op: &Op, involved: &[Node], moving: bool) {
-    let is_rename = matches!(op.action, Action::Rename { .. });
-    for node in involved.iter().filter(|node| is_rename && op.subjects().contains(&node.id)) {
+/// Says whether the operation may have happened without our knowing.
+pub fn set_maybe_done(change: &mut Change, op: &Op, involved: &[Node], maybe_done: bool) {
+    for node in involved.iter().filter(|node| op.leaves_doubt() && op.subjects().contains(&node.id))
+    {
         if let Some(pending) = &mut change.state(node).meta.pending {
-            pending.moving = moving;
+            pending.maybe_done = maybe_done;
         }
     }
 }

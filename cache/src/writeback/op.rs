@@ -114,6 +114,11 @@ impl Op {
         ids
     }
 
+    /// Whether it matters to its subjects if an attempt went through unnoticed.
+    pub fn leaves_doubt(&self) -> bool {
+        matches!(self.action, Action::Make { .. } | Action::Rename { .. })
+    }
+
     pub fn replaces(&self) -> bool {
         matches!(self.action, Action::Rename { other: Some(_), .. })
     }

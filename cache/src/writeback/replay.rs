@@ -57,6 +57,12 @@ impl Doing<'_> {
         }
     }
 
+    /// What has the name, if an earlier attempt to make a node could have left it.
+    fn stat_made(&self, at: &Link, kind: Kind) -> Result<Option<Stat>> {
+        let is_new = |stat: &Stat| kind != Kind::File || stat.attr.size == 0;
+        Ok(self.stat_name(at)?.filter(|stat| stat.attr.kind == kind && is_new(stat)))
+    }
+
     /// The node's attributes under a name other than `gone`.
     fn stat_elsewhere(&self, node: &Node, gone: &Link) -> Option<(Node, Stat)> {
         let link = node.read().meta.origin_names().iter().find(|link| *link != gone).cloned()?;
@@ -152,11 +158,7 @@ impl Doing<'_> {
                         landed.file = file;
                     }
                     Err(error) if repeats(&error, Errno::EXIST) => {
-                        let is_ours = |stat: &Stat| {
-                            stat.attr.kind == what.kind()
-                                && (what.kind() != Kind::File || stat.attr.size == 0)
-                        };
-                        keep(node, Some(self.stat_name(at)?.filter(is_ours).ok_or(error)?));
+                        keep(node, Some(self.stat_made(at, what.kind())?.ok_or(error)?));
                     }
                     Err(error) => return Err(error),
                 }
@@ -252,6 +254,7 @@ impl Doing<'_> {
                 (from.is_none() && to.is_some())
                     || (stable && !from.is_some_and(is_node) && to.is_some_and(is_node))
             }
+            Action::Make { at, what, .. } => self.stat_made(at, what.kind())?.is_some(),
             Action::Remove { at, .. } => self.stat_name(at)?.is_none(),
             Action::Link(at) => self.stat_name(at)?.is_some_and(is_node),
             _ => false,
@@ -340,16 +343,25 @@ pub fn resume(parts: &Parts, op: &Op) -> Result<bool> {
     if !op.is_shown {
         return conclude(parts, op, None).map(|()| true);
     }
-    effects::set_moving(&mut parts.tree.change(), op, &effects::involved(parts, op), false);
+    set_maybe_done(parts, op, false);
     Ok(false)
+}
+
+fn set_maybe_done(parts: &Parts, op: &Op, maybe_done: bool) {
+    effects::set_maybe_done(
+        &mut parts.tree.change(),
+        op,
+        &effects::involved(parts, op),
+        maybe_done,
+    );
 }
 
 /// One attempt at an operation from the backlog.
 pub fn replay(parts: &Parts, op: &Op) -> Result<()> {
     let (caller, node) = (Caller::daemon(), parts.tree.get(op.node)?);
     let _turn = parts.enter(&caller, &op.gates())?;
-    let is_moving = node.read().meta.pending.as_ref().is_some_and(|pending| pending.moving);
-    if (is_moving || !op.is_shown) && resume(parts, op)? {
+    let is_maybe_done = node.read().meta.is_maybe_done();
+    if (is_maybe_done || !op.is_shown) && resume(parts, op)? {
         return Ok(());
     }
     if op.replaces() && !parts.settings.is_ordered() {
@@ -368,11 +380,13 @@ pub fn replay(parts: &Parts, op: &Op) -> Result<()> {
     if is_void {
         return conclude(parts, op, None);
     }
+    // Whoever cancelled what this waited for holds the structure lock until that is logged.
+    drop(parts.tree.change());
     parts.ledger.sync()?;
     let mut landed = match execute(parts, &caller, op, true) {
         Ok(landed) => landed,
         Err(Error::Offline) => {
-            effects::set_moving(&mut parts.tree.change(), op, &effects::involved(parts, op), true);
+            set_maybe_done(parts, op, true);
             return Err(Error::Offline);
         }
         Err(error)
@@ -381,6 +395,11 @@ pub fn replay(parts: &Parts, op: &Op) -> Result<()> {
         {
             conflict::divert(parts, &node, "created")?;
             return conclude(parts, op, None);
+        }
+        // Making a node takes several calls, and it may be a later one that failed.
+        Err(error) if matches!(op.action, Action::Make { .. }) && !error.is_denial() => {
+            set_maybe_done(parts, op, true);
+            return if resume(parts, op)? { Ok(()) } else { Err(error) };
         }
         Err(error) => return Err(error),
     };

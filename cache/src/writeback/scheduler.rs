@@ -8,6 +8,7 @@ use super::backlog::{Job, Pace};
 use super::op::Action;
 use super::{ordered, replay, send};
 use crate::error::{Error, Result};
+use crate::names;
 use crate::options::Mode;
 use crate::parts::Parts;
 use crate::pool::Pool;
@@ -67,6 +68,12 @@ fn run(parts: &Parts, job: &Job) {
             |(op, _)| op.node,
         );
         report(parts, node, &error, parts.backlog.fail(job.task, error.clone()));
+        // An operation that was running or in doubt when its node was removed can go now.
+        if let Some(node) = parts.tree.get(node).ok().filter(|_| job.op.is_some())
+            && node.read().meta.is_nameless()
+        {
+            names::bury(parts, &mut parts.tree.change(), &node);
+        }
     }
 }
 
