@@ -2,8 +2,8 @@
 //!
 //! A hit takes none. All gates of one request are granted together and in order of arrival,
 //! so requests neither deadlock nor starve. Requests nest only in the order `Node`, `Opening`,
-//! `Path`, with the last two never mixed with others. An operation whose caller has timed out keeps its gates until it really
-//! ends, which is what stops a later change from overtaking it.
+//! `Path`, with the last two never mixed with others. An operation whose caller has timed out
+//! keeps its gates until it really ends, which is what stops a later change from overtaking it.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -24,7 +24,8 @@ pub enum Gate {
     Name(NodeId, u64),
     /// Opening one node's descriptor for reading.
     Opening(NodeId),
-    /// Write-back of one node.
+    /// Write-back of one node. A change of name that is not deferred shares its directory's, or
+    /// times that are on their way would replace the later ones that the origin gives it.
     Sending(NodeId),
     /// Shared while a path through a directory is in use, sole while the directory moves.
     Path(NodeId),

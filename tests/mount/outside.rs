@@ -107,6 +107,18 @@ fn write_to_an_unlinked_file_reaches_its_unseen_other_name() {
 }
 
 #[test]
+fn directory_moves_outside_while_a_file_linked_from_it_is_dirty() {
+    sandbox!();
+    let mount = Mount::new("mode=writeback,writeback_delay=1h,ttl=0");
+    sh("mkdir origin/old; echo first >origin/f; ln origin/f origin/old/f; cat mnt/old/f mnt/f");
+    sh("echo second >>mnt/f; mv origin/old origin/new");
+    sh(r#"test "$(ls mnt | xargs)" = 'f new'; fcache flush mnt"#);
+    assert_holds("origin/new/f", b"first\nsecond\n");
+    sh(r#"test "$(ls origin | xargs)" = 'f new'"#);
+    mount.unmount();
+}
+
+#[test]
 fn linked_files_of_a_cloned_filesystem_stay_apart_from_their_source() {
     sandbox!();
     sh("mkdir seed origin/a origin/b; echo same >seed/f; ln seed/f seed/g

@@ -286,8 +286,7 @@ fn restore(parts: &Parts, state: Recovered) -> Opened<()> {
         )));
     }
     parts.blocks.shed();
-    // What the origin cannot tell now stays in the backlog, which asks again.
-    in_doubt.iter().for_each(|op| drop(writeback::resume(parts, op)));
+    writeback::resume_all(parts, in_doubt);
     // Whether the origin has xattrs at all decides many later answers; until known, each asks.
     let _ = xattrs::load(parts, &Caller::daemon(), &parts.tree.get(NodeId::ROOT)?);
     Ok(())

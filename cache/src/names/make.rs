@@ -184,7 +184,8 @@ fn make_now(
     parts.may_ask(caller)?;
     settle(parts, caller, &[dir.id], Needs::Names)?;
     writeback::settle_log(parts, caller)?;
-    let _turn = parts.enter(caller, &[(Gate::Name(dir.id, cookie(&at.name)), Use::Sole)])?;
+    let name = Gate::Name(dir.id, cookie(&at.name));
+    let _turn = parts.enter(caller, &[(name, Use::Sole), (Gate::Sending(dir.id), Use::Shared)])?;
     parts.ledger.sync_ends();
     let checked = trust::now();
     parts.tree.change().hold_name(dir, &at.name);

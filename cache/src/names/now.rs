@@ -77,6 +77,7 @@ pub fn perform(parts: &Arc<Parts>, caller: &Caller, node: &Node, action: Action)
     if is_logged && matches!(landed, Err(Error::Offline)) {
         effects::set_maybe_done(&mut change, &op, &involved, true);
         parts.backlog.fail_op(op.id, Error::Offline);
+        parts.backlog.hasten_ops(vec![op.id]);
         return Err(Error::Offline);
     }
     match &landed {

@@ -44,6 +44,9 @@ pub struct History {
     contents: Contents,
     /// From the first write that is not confirmed.
     events: VecDeque<(Position, Event)>,
+    /// The write that no record follows, and that a kill may therefore have cut short. The pages
+    /// of any other may have changed since, so their sums say nothing against it.
+    unfinished: Option<Position>,
     /// Pages that the journal carried and the data file may lack.
     copies: BTreeMap<u64, (Position, Vec<u8>)>,
     /// The pages of pending ordered writes, which overrule the data file.
@@ -84,7 +87,8 @@ pub fn is_sane(record: &Record) -> bool {
 
 impl History {
     pub fn new(contents: Contents) -> Self {
-        Self { contents, events: VecDeque::new(), copies: BTreeMap::new(), logged: BTreeMap::new() }
+        let (events, unfinished, copies, logged) = Default::default();
+        Self { contents, events, unfinished, copies, logged }
     }
 
     pub fn write(&mut self, at: Position, write: &Write) {
@@ -97,10 +101,12 @@ impl History {
             is_ordered: !write.pages.is_empty(),
         };
         self.events.push_back((at, Event::Write(written)));
+        self.unfinished = Some(at);
     }
 
     pub fn edit(&mut self, at: Position, edit: Edit) {
         self.events.push_back((at, Event::Edit(edit)));
+        self.unfinished = None;
     }
 
     /// Takes back a failed write, and returns its node and the size before it.
@@ -146,6 +152,11 @@ impl History {
         landed.iter().for_each(|run| unwritten.write(present, run));
     }
 
+    /// Whether only its pages can tell how much of an unconfirmed write arrived.
+    fn is_unsure(&self, at: Position, stop: Stop) -> bool {
+        stop == Stop::PowerCut || (stop == Stop::Killed && Some(at) == self.unfinished)
+    }
+
     /// For each page that unconfirmed writes touch, the last of them that the page holds.
     fn find_landed(
         &self,
@@ -159,11 +170,8 @@ impl History {
                 if let Event::Write(written) = event { Some((index, written)) } else { None }
             })
         };
-        let last = writes().next_back().map(|(index, _)| index);
-        // With no power cut, only the last write can have been cut short.
-        let is_unsure = |index, written: &Written| {
-            !written.is_ordered
-                && (stop == Stop::PowerCut || (stop == Stop::Killed && Some(index) == last))
+        let is_unsure = |index: usize, written: &Written| {
+            !written.is_ordered && self.is_unsure(self.events[index].0, stop)
         };
         let unsure: Extents = writes()
             .filter(|(index, written)| is_unsure(*index, written))
@@ -194,8 +202,8 @@ impl History {
             (None, self.contents.unwritten.seal != Seal::Sealed, Extents::default());
         let mut repairs = BTreeMap::new();
         let events = std::mem::take(&mut self.events);
-        let last = events.iter().rposition(|(_, event)| matches!(event, Event::Write(_)));
-        for (index, (_, event)) in events.into_iter().enumerate() {
+        let has_writes = events.iter().any(|(_, event)| matches!(event, Event::Write(_)));
+        for (index, (at, event)) in events.into_iter().enumerate() {
             match event {
                 Event::Write(written) => {
                     let mut arrived = Extents::default();
@@ -205,8 +213,7 @@ impl History {
                             Some((_, sum)) => {
                                 arrived.insert(part);
                                 repairs.extend(
-                                    (stop == Stop::PowerCut || Some(index) == last)
-                                        .then_some((page, Repair::Sum(*sum))),
+                                    self.is_unsure(at, stop).then_some((page, Repair::Sum(*sum))),
                                 );
                             }
                             // The file ends where the first lost byte would have extended it.
@@ -234,7 +241,7 @@ impl History {
             unwritten.apply(present, &Edit::Resize { from: size, to });
         }
         let drops_clean = stop == Stop::PowerCut || unwritten.seal == Seal::Through;
-        let is_judged = last.is_some() || unsealed || (drops_clean && *present != unwritten.dirty);
+        let is_judged = has_writes || unsealed || (drops_clean && *present != unwritten.dirty);
         if drops_clean {
             unwritten.apply(present, &Edit::Dropped(0..END));
         }

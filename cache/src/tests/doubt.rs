@@ -3,13 +3,13 @@
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
 use rustix::io::Errno;
 
 use super::rig::{NEVER, Rig, wait_until};
-use super::step::Step;
+use super::step::{Step, pattern};
 use crate::origin::{Call, Verdict};
 use crate::{Mode, Options, RenameMode};
 
@@ -109,6 +109,75 @@ fn removal_ends_a_creation_that_the_origin_refuses() {
             assert_drains_to_nothing(&rig);
         }
     }
+}
+
+#[test]
+fn removal_ends_the_creation_of_a_name_that_the_origin_cannot_look_up() {
+    for errno in [Errno::NAMETOOLONG, Errno::ILSEQ, Errno::INVAL] {
+        let (mut rig, _) = rig(Call::Make, "", errno);
+        rig.stop().unwrap();
+        rig.script =
+            Arc::new(move |_, at| if at == "d/bad" { Verdict::Fail(errno) } else { Verdict::Pass });
+        rig.start().unwrap();
+        take_all(&mut rig, &[Step::MakeDirectory("d".into())]);
+        take_all(&mut rig, &[Step::Create(0, "d/bad".into()), Step::Close(0)]);
+        assert_eq!(rig.drain().unwrap_err().errno(), errno.raw_os_error());
+        take_all(&mut rig, &[Step::Unlink("d/bad".into()), Step::RemoveDirectory("d".into())]);
+        assert_drains_to_nothing(&rig);
+    }
+}
+
+#[test]
+fn file_made_just_before_a_crash_gets_its_data_whichever_stat_fails() {
+    for failing in 0..4 {
+        let (mut rig, is_on) = rig(Call::SyncDirectory, "", Errno::IO);
+        let write = Step::Write { slot: 0, offset: None, len: 5000, seed: 1 };
+        take_all(&mut rig, &[Step::Create(0, "new".into()), write, Step::Close(0)]);
+        is_on.store(true, SeqCst);
+        send_halfway(&rig);
+        rig.crash(None);
+        let stats = AtomicU32::new(0);
+        rig.script = Arc::new(move |call, at| {
+            let fails = call == Call::Stat && at == "new" && stats.fetch_add(1, SeqCst) == failing;
+            if fails { Verdict::Fail(Errno::IO) } else { Verdict::Pass }
+        });
+        rig.start().unwrap();
+        rig.drain().or_else(|_| rig.drain()).unwrap();
+        assert!(fs::read(rig.origin.join("new")).unwrap() == pattern(1, 5000));
+    }
+}
+
+/// A stopped engine that has yet to rename `d/old` to `d/new`, and then `d` to `e`.
+fn stopped_with_nested_renames() -> Rig {
+    let (mut rig, _) = rig(Call::Make, "", Errno::IO);
+    let rename = |from: &str, to: &str| Step::Rename(from.into(), to.into(), RenameMode::Replace);
+    rig.stop().unwrap();
+    fs::create_dir(rig.origin.join("d")).unwrap();
+    fs::write(rig.origin.join("d/old"), "bytes").unwrap();
+    rig.start().unwrap();
+    take_all(&mut rig, &[rename("d/old", "d/new"), rename("d", "e")]);
+    rig.stop().unwrap();
+    assert!(rig.origin.join("d/old").exists());
+    rig
+}
+
+#[test]
+fn file_renamed_in_a_renamed_directory_is_readable_after_a_remount() {
+    let mut rig = stopped_with_nested_renames();
+    rig.start().unwrap();
+    assert_eq!(rig.snapshot(true).unwrap()[Path::new("e/new")].item.bytes, b"bytes");
+}
+
+#[test]
+fn doubt_that_a_mount_cannot_settle_does_not_wait_for_the_delay() {
+    let (mut rig, is_on) = (stopped_with_nested_renames(), Arc::new(AtomicBool::new(true)));
+    let own = is_on.clone();
+    rig.script = Arc::new(move |_, at| {
+        if own.load(SeqCst) && at == "d" { Verdict::Fail(Errno::IO) } else { Verdict::Pass }
+    });
+    rig.start().unwrap();
+    is_on.store(false, SeqCst);
+    wait_until("the tree can be read", || rig.snapshot(true).is_ok());
 }
 
 #[test]

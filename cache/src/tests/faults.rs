@@ -1,6 +1,7 @@
 //! An origin that misbehaves: short transfers, passing and lasting errors, silence, and a panic.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -174,6 +175,32 @@ fn write_back_that_completes_late_does_not_undo_a_newer_write() {
         wait_until("the origin answers", || !rig.engine().is_offline());
         assert_drains_to(&rig, "file", 3);
         assert_holds(rig.take(&READ), 3);
+    }
+}
+
+#[test]
+fn date_that_is_sent_late_does_not_undo_a_newer_change_of_name() {
+    let exchange = Step::Rename("a".into(), "b".into(), RenameMode::Exchange);
+    for step in [Step::MakeDirectory("c".into()), exchange] {
+        let mut rig =
+            Rig::new(Options { mode: Mode::Writeback, exclusive: true, ..Options::default() });
+        ["a", "b"].iter().for_each(|name| fs::write(rig.origin.join(name), name).unwrap());
+        let is_sending = Arc::new(AtomicBool::new(false));
+        let own = is_sending.clone();
+        rig.script = Arc::new(move |call, _| {
+            if call == Call::Change && !own.swap(true, SeqCst) {
+                std::thread::sleep(Duration::from_millis(100));
+            }
+            Verdict::Pass
+        });
+        rig.options.writeback_delay = Duration::ZERO;
+        rig.start().unwrap();
+        rig.take(&Step::Date("".into(), 1000)).unwrap();
+        wait_until("the date is on its way", || is_sending.load(SeqCst));
+        // Neither is deferred: the first of its kind, and an exchange.
+        rig.take(&step).unwrap();
+        rig.drain().unwrap();
+        assert!(fs::metadata(&rig.origin).unwrap().mtime() > 1000);
     }
 }
 

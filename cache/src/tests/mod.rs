@@ -7,6 +7,7 @@
 mod damage;
 mod doubt;
 mod faults;
+mod kills;
 mod model;
 mod past;
 mod plain;

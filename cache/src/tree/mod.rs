@@ -217,6 +217,16 @@ impl Tree {
         false
     }
 
+    /// Whether the node is `top`, or has names and none outside it.
+    pub fn is_only_under(&self, node: &Node, top: NodeId) -> bool {
+        let state = node.read();
+        let links = state.meta.names.iter().chain(state.meta.origin_names());
+        let dirs: Vec<NodeId> = links.map(|link| link.dir).collect();
+        drop(state);
+        let is_under = |dir: &NodeId| self.get(*dir).is_ok_and(|dir| self.is_under(&dir, top));
+        node.id == top || (!dirs.is_empty() && dirs.iter().all(is_under))
+    }
+
     /// Has the next checkpoint save a node whose stored part has changed.
     pub fn mark(&self, state: &mut State) {
         if state.marked != self.unsaved.round() {

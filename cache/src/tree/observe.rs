@@ -242,7 +242,7 @@ impl Look<'_> {
             let state = other.read();
             let has_work = state.meta.ops() > 0 || self.tree.has_unwritten(&state.meta);
             drop(state);
-            if has_work && self.tree.is_under(&other, node.id) {
+            if has_work && self.tree.is_only_under(&other, node.id) {
                 self.contested.push(*id);
             }
         }

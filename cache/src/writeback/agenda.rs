@@ -45,6 +45,8 @@ pub struct Item {
     pub wanted: Option<Instant>,
     pub status: Status,
     pub has_data: bool,
+    /// It is running, but its node has been left with nothing to send.
+    pub is_void: bool,
     /// When the current lap over the file began.
     pub lap: Instant,
     pub failures: u32,
@@ -105,6 +107,7 @@ impl Agenda {
                 wanted: None,
                 status: Status::Blocked,
                 has_data,
+                is_void: false,
                 lap: now,
                 failures: 0,
                 failure: None,
@@ -118,14 +121,21 @@ impl Agenda {
         self.items.remove(&task);
     }
 
-    /// Removes a node's task, unless it is running. True if it did.
+    /// Removes a node's task, or voids it if it is running. True if it is gone.
     pub fn discharge(&mut self, node: NodeId) -> bool {
         let task = Task::Node(node);
-        let is_idle = self.items.get(&task).is_some_and(|item| item.status != Status::Running);
+        let Some(item) = self.items.get_mut(&task) else { return false };
+        item.is_void = true;
+        let is_idle = item.status != Status::Running;
         if is_idle {
             self.remove(task);
         }
         is_idle
+    }
+
+    /// The tasks that stand for something that the origin lacks.
+    pub fn owed(&self) -> impl Iterator<Item = (&Task, &Item)> {
+        self.items.iter().filter(|(_, item)| !item.is_void)
     }
 
     pub fn unblock(&mut self, task: Task) {

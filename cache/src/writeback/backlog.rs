@@ -95,7 +95,7 @@ impl Backlog {
     pub fn add(&self, node: NodeId, has_data: bool) {
         let (mut agenda, task) = (self.agenda.lock(), Task::Node(node));
         match agenda.items.get_mut(&task) {
-            Some(item) => item.has_data |= has_data,
+            Some(item) => (item.has_data, item.is_void) = (item.has_data || has_data, false),
             None => {
                 let status =
                     if agenda.graph.involves(node) { Status::Blocked } else { Status::Ready };
@@ -276,6 +276,7 @@ impl Backlog {
             agenda.update(task, |item| {
                 item.since = if completed_lap { item.lap } else { item.since };
                 (item.status, item.failures, item.failure) = (Status::Ready, 0, None);
+                item.is_void = false;
             });
         } else {
             agenda.remove(task);

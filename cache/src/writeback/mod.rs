@@ -24,7 +24,7 @@ pub use self::backlog::Backlog;
 pub use self::conflict::marked_name;
 pub use self::drain::{drain, drain_quietly, settle, settle_log, wait_for_room, write_through_log};
 pub use self::op::{Action, Op, OpId};
-pub use self::replay::{execute, resume};
+pub use self::replay::{execute, resume_all};
 pub use self::scheduler::schedule;
 pub use self::send::discharge;
 pub use self::throttle::Throttle;

@@ -123,15 +123,13 @@ impl Op {
         matches!(self.action, Action::Rename { other: Some(_), .. })
     }
 
-    /// What it needs to itself while the origin does it.
+    /// The turns that it needs while the origin does it.
     pub fn gates(&self) -> Claims {
         let names = self.links().into_iter().map(|link| Gate::Name(link.dir, cookie(&link.name)));
-        self.subjects()
-            .into_iter()
-            .map(Gate::Node)
-            .chain(names)
-            .map(|gate| (gate, Use::Sole))
-            .collect()
+        let sole = self.subjects().into_iter().map(Gate::Node).chain(names);
+        let dated = self.links().into_iter().filter(|_| !self.is_shown);
+        let dated = dated.map(|link| (Gate::Sending(link.dir), Use::Shared));
+        sole.map(|gate| (gate, Use::Sole)).chain(dated).collect()
     }
 
     /// What decides its place among other operations. Those that share only a directory are

@@ -46,6 +46,7 @@ pub fn send_run(parts: &Parts, first: OpId) -> Result<()> {
         (1..files.len().min(MOST_FILES_AT_ONCE)).for_each(|_| drop(scope.spawn(work)));
         work();
     });
+    files.keys().filter_map(|id| parts.tree.get(*id).ok()).for_each(|node| discharge(parts, &node));
     let (ids, failure): (Vec<_>, _) =
         (run.iter().map(|(op, _)| op.id).collect(), failure.into_inner());
     let failures = parts.backlog.end_run(
@@ -54,7 +55,6 @@ pub fn send_run(parts: &Parts, first: OpId) -> Result<()> {
         failure.as_ref().map(|(_, error)| error.clone()),
     );
     failure.inspect(|(node, error)| report(parts, *node, error, failures));
-    files.keys().filter_map(|id| parts.tree.get(*id).ok()).for_each(|node| discharge(parts, &node));
     Ok(())
 }
 

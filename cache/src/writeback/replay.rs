@@ -24,6 +24,8 @@ use crate::through;
 use crate::tree::{Doubt, Link, Node, Stamp};
 
 const CLOSING_PAUSES_MS: [u64; 3] = [5, 25, 125];
+/// How origins answer even a lookup of a name that they could not hold.
+const BAD_NAME: [Errno; 3] = [Errno::NAMETOOLONG, Errno::ILSEQ, Errno::INVAL];
 
 /// An operation that the origin has done. Paths stay as they are until this is dropped.
 pub struct Landed<'a> {
@@ -60,7 +62,10 @@ impl Doing<'_> {
     /// What has the name, if an earlier attempt to make a node could have left it.
     fn stat_made(&self, at: &Link, kind: Kind) -> Result<Option<Stat>> {
         let is_new = |stat: &Stat| kind != Kind::File || stat.attr.size == 0;
-        Ok(self.stat_name(at)?.filter(|stat| stat.attr.kind == kind && is_new(stat)))
+        match self.stat_name(at) {
+            Err(error) if BAD_NAME.iter().any(|errno| error.is(*errno)) => Ok(None),
+            stat => Ok(stat?.filter(|stat| stat.attr.kind == kind && is_new(stat))),
+        }
     }
 
     /// The node's attributes under a name other than `gone`.
@@ -320,19 +325,34 @@ pub fn conclude(parts: &Parts, op: &Op, landed: Option<&Landed>) -> Result<()> {
         }
     }
     let logged = change.commit(vec![Record::Done(op.id)]);
-    parts.backlog.finish_op(op.id);
-    drop(change);
+    // Whoever waits for the operation must find no idle task left.
     involved.iter().for_each(|node| send::discharge(parts, node));
+    parts.backlog.finish_op(op.id);
     logged
 }
 
+/// Settles the operations that a crash left in doubt. One may lie in a directory that another
+/// moves, so this takes rounds. What the origin cannot tell now, the backlog asks again at once.
+pub fn resume_all(parts: &Parts, mut ops: Vec<Op>) {
+    let mut before = usize::MAX;
+    while ops.len() < before {
+        before = ops.len();
+        ops.retain(|op| resume(parts, op).is_err());
+    }
+    parts.backlog.hasten_ops(ops.iter().map(|op| op.id).collect());
+}
+
 /// Settles an operation that a crash or an outage left in doubt. True if that was its end.
-pub fn resume(parts: &Parts, op: &Op) -> Result<bool> {
+fn resume(parts: &Parts, op: &Op) -> Result<bool> {
     let (doing, node) = (Doing { parts, op }, parts.tree.get(op.node)?);
     let paths = hold_paths(parts, &Caller::daemon(), op)?;
     if doing.has_happened(&node)? {
         doing.sync(&node)?;
-        let stat = op.links().last().and_then(|link| doing.stat_name(link).ok().flatten());
+        let stat = match &op.action {
+            // A new node has no stamp yet, and without one would pass for never made.
+            Action::Make { at, .. } => Some(doing.stat_name(at)?.ok_or(Errno::NOENT)?),
+            _ => op.links().last().and_then(|link| doing.stat_name(link).ok().flatten()),
+        };
         let landed = Landed {
             stats: stat.map(|stat| (node, stat)).into_iter().collect(),
             file: None,

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::agenda::{Needs, PRESSURE_LASTS, Status, Task};
 use super::backlog::Backlog;
-use super::op::Action;
+use super::op::{Action, OpId};
 use crate::error::Error;
 use crate::tree::NodeId;
 
@@ -21,6 +21,12 @@ pub enum Progress {
 impl Backlog {
     pub fn hasten(&self, nodes: &[NodeId]) {
         self.want(nodes, false, Needs::Everything, Instant::now());
+    }
+
+    /// For operations in doubt, which keep callers from a path and so must not wait their turn.
+    pub fn hasten_ops(&self, ops: Vec<OpId>) {
+        self.agenda.lock().want(&[], ops, Needs::Names, Instant::now());
+        self.due.notify_all();
     }
 
     /// Makes the nodes' work due at once, and with `all_ops` every operation. Returns the tasks.
@@ -111,19 +117,17 @@ impl Backlog {
             .ops
             .values()
             .filter(|queued| !queued.cancelled && !matches!(queued.op.action, Action::Barrier));
-        let attributes = agenda
-            .items
-            .iter()
-            .filter(|(task, item)| matches!(task, Task::Node(_)) && !item.has_data);
+        let attributes =
+            agenda.owed().filter(|(task, item)| matches!(task, Task::Node(_)) && !item.has_data);
         (ops.count() + attributes.count()) as u64
     }
 
     /// How many files have data waiting, and the age of the oldest work.
     pub fn summary(&self) -> (u64, Duration) {
         let agenda = self.agenda.lock();
-        let oldest = agenda.items.values().map(|item| item.since).min();
+        let oldest = agenda.owed().map(|(_, item)| item.since).min();
         (
-            agenda.items.values().filter(|item| item.has_data).count() as u64,
+            agenda.owed().filter(|(_, item)| item.has_data).count() as u64,
             oldest.map_or(Duration::ZERO, |since| since.elapsed()),
         )
     }
