@@ -82,7 +82,7 @@ pub fn absorb_unlogged(parts: &Parts, state: &mut State, stat: &Stat) {
     } else if parts.tree.has_unwritten(&state.meta) || state.meta.ops() > 0 {
         state.meta.stamp = Some(Stamp::of(stat));
         if state.meta.ops() == 0 {
-            state.meta.adopt_ownership(&stat.attr);
+            state.meta.adopt_ownership(stat);
         }
     } else {
         state.meta.adopt(stat);

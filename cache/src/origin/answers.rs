@@ -31,6 +31,8 @@ pub struct Stat {
     pub identity: u64,
     /// Tells apart the filesystems below the origin, but only while they stay mounted.
     pub device: u32,
+    /// Some origins report one link however many there are.
+    pub counts_links: bool,
 }
 
 impl Stat {
@@ -72,7 +74,12 @@ impl Stat {
             ctime: time(found.stx_ctime),
         };
         let device = found.stx_dev_major << 20 | found.stx_dev_minor;
-        Ok(Self { attr, identity: xxh3_64(&identity), device })
+        Ok(Self {
+            attr,
+            identity: xxh3_64(&identity),
+            device,
+            counts_links: traits.stable_identity,
+        })
     }
 }
 

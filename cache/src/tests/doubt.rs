@@ -13,6 +13,8 @@ use super::step::{Step, pattern};
 use crate::origin::{Call, Verdict};
 use crate::{Mode, Options, RenameMode};
 
+const WRITE: Step = Step::Write { slot: 0, offset: None, len: 5000, seed: 1 };
+
 /// An engine that defers changes to names, and the switch that has `call` on `path` fail.
 fn rig(call: Call, path: &'static str, errno: Errno) -> (Rig, Arc<AtomicBool>) {
     let options = Options {
@@ -30,7 +32,7 @@ fn rig(call: Call, path: &'static str, errno: Errno) -> (Rig, Arc<AtomicBool>) {
     rig.start().unwrap();
     // The first of each kind is not deferred, since the origin may lack the feature.
     for (make, remove) in kinds() {
-        take_all(&mut rig, &make);
+        rig.take_all(&make);
         rig.take(&remove).unwrap();
     }
     rig.drain().unwrap();
@@ -45,10 +47,6 @@ fn kinds() -> [(Vec<Step>, Step); 3] {
         (vec![Step::Symlink(new(), "target".into())], Step::Unlink(new())),
         (vec![Step::MakeDirectory(new())], Step::RemoveDirectory(new())),
     ]
-}
-
-fn take_all(rig: &mut Rig, steps: &[Step]) {
-    steps.iter().for_each(|step| drop(rig.take(step).unwrap()));
 }
 
 /// Lets write-back run until it has failed and the origin has `new`.
@@ -71,7 +69,7 @@ fn assert_drains_to_nothing(rig: &Rig) {
 fn node_made_just_before_a_crash_can_be_removed_after_it() {
     for (make, remove) in kinds() {
         let (mut rig, is_on) = rig(Call::SyncDirectory, "", Errno::IO);
-        take_all(&mut rig, &make);
+        rig.take_all(&make);
         is_on.store(true, SeqCst);
         send_halfway(&rig);
         rig.crash(None);
@@ -119,10 +117,10 @@ fn removal_ends_the_creation_of_a_name_that_the_origin_cannot_look_up() {
         rig.script =
             Arc::new(move |_, at| if at == "d/bad" { Verdict::Fail(errno) } else { Verdict::Pass });
         rig.start().unwrap();
-        take_all(&mut rig, &[Step::MakeDirectory("d".into())]);
-        take_all(&mut rig, &[Step::Create(0, "d/bad".into()), Step::Close(0)]);
+        rig.take_all(&[Step::MakeDirectory("d".into())]);
+        rig.take_all(&[Step::Create(0, "d/bad".into()), Step::Close(0)]);
         assert_eq!(rig.drain().unwrap_err().errno(), errno.raw_os_error());
-        take_all(&mut rig, &[Step::Unlink("d/bad".into()), Step::RemoveDirectory("d".into())]);
+        rig.take_all(&[Step::Unlink("d/bad".into()), Step::RemoveDirectory("d".into())]);
         assert_drains_to_nothing(&rig);
     }
 }
@@ -131,8 +129,7 @@ fn removal_ends_the_creation_of_a_name_that_the_origin_cannot_look_up() {
 fn file_made_just_before_a_crash_gets_its_data_whichever_stat_fails() {
     for failing in 0..4 {
         let (mut rig, is_on) = rig(Call::SyncDirectory, "", Errno::IO);
-        let write = Step::Write { slot: 0, offset: None, len: 5000, seed: 1 };
-        take_all(&mut rig, &[Step::Create(0, "new".into()), write, Step::Close(0)]);
+        rig.take_all(&[Step::Create(0, "new".into()), WRITE, Step::Close(0)]);
         is_on.store(true, SeqCst);
         send_halfway(&rig);
         rig.crash(None);
@@ -155,7 +152,7 @@ fn stopped_with_nested_renames() -> Rig {
     fs::create_dir(rig.origin.join("d")).unwrap();
     fs::write(rig.origin.join("d/old"), "bytes").unwrap();
     rig.start().unwrap();
-    take_all(&mut rig, &[rename("d/old", "d/new"), rename("d", "e")]);
+    rig.take_all(&[rename("d/old", "d/new"), rename("d", "e")]);
     rig.stop().unwrap();
     assert!(rig.origin.join("d/old").exists());
     rig
@@ -184,13 +181,71 @@ fn doubt_that_a_mount_cannot_settle_does_not_wait_for_the_delay() {
 fn rename_stays_in_doubt_when_a_later_operation_is_cancelled() {
     let (mut rig, is_on) = rig(Call::SyncDirectory, "", Errno::IO);
     let xattr = |path: &str| Step::Xattr(path.into(), "user.a".into(), Some(vec![1]));
-    take_all(&mut rig, &[Step::Create(0, "old".into()), Step::Close(0), xattr("old")]);
+    rig.take_all(&[Step::Create(0, "old".into()), Step::Close(0), xattr("old")]);
     rig.drain().unwrap();
     let rename = Step::Rename("old".into(), "new".into(), RenameMode::Replace);
-    take_all(&mut rig, &[rename, xattr("new")]);
+    rig.take_all(&[rename, xattr("new")]);
     is_on.store(true, SeqCst);
     send_halfway(&rig);
     rig.take(&Step::Unlink("new".into())).unwrap();
     is_on.store(false, SeqCst);
     assert_drains_to_nothing(&rig);
+}
+
+/// A stopped engine whose origin has an empty `file`.
+fn stopped_with_a_file() -> Rig {
+    let (mut rig, _) = rig(Call::Make, "", Errno::IO);
+    rig.take_all(&[Step::Create(0, "file".into()), Step::Close(0)]);
+    rig.drain().unwrap();
+    rig.stop().unwrap();
+    rig
+}
+
+/// Has the daemon die once the origin has done the first `call`.
+fn die_after(rig: &mut Rig, call: Call) {
+    let (disk, is_done) = (Arc::downgrade(&rig.disk), AtomicBool::new(false));
+    rig.script = Arc::new(move |kind, _| {
+        if is_done.fetch_or(kind == call, SeqCst) {
+            disk.upgrade().unwrap().kill();
+        }
+        Verdict::Pass
+    });
+    rig.start().unwrap();
+}
+
+fn recover(rig: &mut Rig, power_cut: Option<u64>) {
+    assert!(rig.drain().is_err());
+    rig.crash(power_cut);
+    rig.script = Arc::new(|_, _| Verdict::Pass);
+}
+
+#[test]
+fn date_that_was_sent_just_before_a_power_cut_is_no_conflict() {
+    for seed in 0..16 {
+        let mut rig = stopped_with_a_file();
+        die_after(&mut rig, Call::Change);
+        rig.take_all(&[Step::Date("file".into(), 1000), Step::Open(0, "file".into())]);
+        rig.take_all(&[Step::Link("file".into(), "new".into()), Step::Sync(0)]);
+        recover(&mut rig, Some(seed));
+        rig.start().unwrap();
+        rig.take_all(&[Step::Open(0, "file".into()), WRITE]);
+        rig.drain().unwrap();
+        assert_eq!(rig.count("conflicts"), 0);
+        assert!(fs::read(rig.origin.join("new")).unwrap() == pattern(1, 5000));
+    }
+}
+
+#[test]
+fn link_to_a_half_sent_file_is_recognized_after_a_crash() {
+    let mut rig = stopped_with_a_file();
+    die_after(&mut rig, Call::Write);
+    rig.take_all(&[Step::Open(0, "file".into()), WRITE]);
+    recover(&mut rig, None);
+    rig.start().unwrap();
+    rig.take(&Step::Link("file".into(), "new".into())).unwrap();
+    rig.crash(None);
+    fs::hard_link(rig.origin.join("file"), rig.origin.join("new")).unwrap();
+    rig.start().unwrap();
+    rig.drain().unwrap();
+    assert!(fs::read(rig.origin.join("new")).unwrap() == pattern(1, 5000));
 }

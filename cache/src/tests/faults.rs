@@ -205,6 +205,35 @@ fn date_that_is_sent_late_does_not_undo_a_newer_change_of_name() {
 }
 
 #[test]
+fn write_that_overtakes_a_run_of_the_log_keeps_its_date() {
+    let is_sending = Arc::new(AtomicBool::new(false));
+    let own = is_sending.clone();
+    let (mut rig, is_on) = rig(Mode::Writeback, JournalMode::Data, move |call, _, is_on| {
+        if call == Call::Write && !own.swap(true, SeqCst) {
+            wait_until("the second write is logged", || !is_on.load(SeqCst));
+        }
+        Verdict::Pass
+    });
+    let second = Step::Write { slot: 0, offset: Some(0), len: 10, seed: 3 };
+    rig.options.exclusive = true;
+    rig.take(&Step::Close(0)).unwrap();
+    rig.stop().unwrap();
+    rig.start().unwrap();
+    rig.take_all(&[Step::Open(0, "file".into()), WRITE]);
+    is_on.store(true, SeqCst);
+    let hurried = Options { writeback_delay: Duration::ZERO, ..rig.options.clone() };
+    rig.engine().set_options(hurried).unwrap();
+    wait_until("the first write is on its way", || is_sending.load(SeqCst));
+    // With an operation behind it, the second write's run is not the file's last.
+    rig.take_all(&[second, Step::Link("file".into(), "second".into())]);
+    let shown = rig.snapshot(false).unwrap()[Path::new("file")].mtime;
+    is_on.store(false, SeqCst);
+    rig.drain().unwrap();
+    let sent = fs::metadata(rig.origin.join("file")).unwrap();
+    assert_eq!((sent.mtime(), sent.mtime_nsec() as u32), shown);
+}
+
+#[test]
 fn panic_in_a_fetch_or_a_pass_loses_nothing() {
     for journal in JOURNALS {
         let (mut rig, is_on) = rig(Mode::Writeback, journal, |call, _, _| {

@@ -8,6 +8,7 @@ mod damage;
 mod doubt;
 mod faults;
 mod kills;
+mod links;
 mod model;
 mod past;
 mod plain;

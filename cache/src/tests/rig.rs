@@ -193,6 +193,10 @@ impl Rig {
         self.try_take(step).map_err(|error| error.errno())
     }
 
+    pub fn take_all(&mut self, steps: &[Step]) {
+        steps.iter().for_each(|step| drop(self.take(step).unwrap()));
+    }
+
     fn try_take(&mut self, step: &Step) -> Result<Vec<u8>> {
         let file = |slot: Slot| self.handles[slot].as_ref().unwrap();
         let same = AttrChange::default();

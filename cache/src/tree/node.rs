@@ -292,10 +292,12 @@ impl Meta {
     }
 
     /// Takes from the origin's attributes those that neither data nor an unsent change decides.
-    pub fn adopt_ownership(&mut self, origin: &Attr) {
+    pub fn adopt_ownership(&mut self, stat: &Stat) {
+        let origin = &stat.attr;
         (self.attr.uid, self.attr.gid) = (origin.uid, origin.gid);
-        // Some origins report one link however many there are.
-        self.attr.nlink = origin.nlink.max(self.names.len() as u32);
+        // Our names are the worse count, since others may have removed some.
+        let known = if stat.counts_links { 0 } else { self.names.len() as u32 };
+        self.attr.nlink = origin.nlink.max(known);
         if !self.unsent().mode {
             self.attr.mode = origin.mode;
         }
@@ -305,7 +307,7 @@ impl Meta {
     pub fn adopt(&mut self, stat: &Stat) {
         let own = self.attr;
         self.attr = Attr { mode: own.mode, ..stat.attr };
-        self.adopt_ownership(&stat.attr);
+        self.adopt_ownership(stat);
         // The origin may hold the time that the user saw less precisely.
         if self.unsent().times || self.stamp.is_some_and(|stamp| stamp.same_data(stat)) {
             self.attr.mtime = own.mtime;

@@ -165,6 +165,8 @@ impl Look<'_> {
         let has_twin = self.other_name_of(change, stat).is_some_and(|twin| twin.id != node.id);
         let state = change.state(&node);
         if has_twin && state.handles == 0 && !state.changing && !self.tree.has_work(&state.meta) {
+            // Its other names must be checked too, which has them follow this one.
+            state.meta.expired = true;
             return self.replace(change, dir, name, Some(node), Some(stat));
         }
         state.meta.prefer_name(&Link { dir: dir.id, name: name.clone() });
@@ -281,7 +283,7 @@ impl Look<'_> {
             meta.xattrs.expire();
         }
         if has_unwritten {
-            meta.adopt_ownership(&stat.attr);
+            meta.adopt_ownership(stat);
         } else {
             if !same_data
                 && let Some(pending) = meta.pending.as_mut().filter(|_| before.kind == Kind::File)
@@ -289,10 +291,6 @@ impl Look<'_> {
                 pending.unsent.times = false;
             }
             meta.adopt(stat);
-        }
-        if tree.stable_identity {
-            // Such an origin counts links, and some of the names that we know may be gone.
-            meta.attr.nlink = stat.attr.nlink;
         }
         if before.kind == Kind::File && !has_unwritten && (moved || meta.racy) {
             tree.drop_content(state);

@@ -11,7 +11,7 @@ use fcache_store::{Extents, PAGE, Position};
 use parking_lot::Mutex;
 
 use super::op::{Action, Op, OpId};
-use super::pass::{Pass, announce};
+use super::pass::{Pass, announce_data};
 use super::scheduler::report;
 use super::send::{discharge, pass_bytes};
 use crate::blocks::{pieces, span};
@@ -97,7 +97,7 @@ fn send_file(
     let last_size = is_last.then_some(state.meta.attr.size);
     let (least, most) = (sizes.chain(last_size))
         .fold((pass.size, pass.size), |(least, most), size| (least.min(size), most.max(size)));
-    announce(parts, &mut state, least..=most);
+    announce_data(parts, &mut state, least..=most);
     let (which, content) = (
         Unsent { times: is_last, mode: is_last && state.meta.unsent().mode },
         parts.blocks.get(state.meta.content),

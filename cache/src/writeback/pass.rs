@@ -61,6 +61,13 @@ pub fn announce(parts: &Parts, state: &mut State, sizes: RangeInclusive<u64>) {
     parts.tree.save(state);
 }
 
+/// The same for a change to data, which the origin will date by its own clock.
+pub fn announce_data(parts: &Parts, state: &mut State, sizes: RangeInclusive<u64>) {
+    state.meta.pending.get_or_insert_default().unsent.times = true;
+    parts.backlog.add(state.meta.id, false);
+    announce(parts, state, sizes);
+}
+
 /// The attributes that were sent, and the values that they had.
 pub struct Sent {
     which: Unsent,
@@ -122,7 +129,7 @@ impl Sent {
         let is_settled = !pending.unsent.times && pending.ops == 0;
         meta.stamp = Some(Stamp::of(stat));
         if meta.ops() == 0 {
-            meta.adopt_ownership(&stat.attr);
+            meta.adopt_ownership(stat);
         }
         if is_settled {
             meta.attr.blocks = stat.attr.blocks;

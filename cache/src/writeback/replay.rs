@@ -68,6 +68,16 @@ impl Doing<'_> {
         }
     }
 
+    /// Whether `stat` describes the node, which a pass that was cut short may have changed.
+    fn is_node(&self, node: &Node, stat: &Stat) -> bool {
+        let meta = &node.read().meta;
+        meta.stamp.is_some_and(|stamp| match self.parts.origin.traits().stable_identity {
+            true => stamp.same_file(stat, true),
+            false if meta.is_being_written() => is_ours(self.parts, meta, stat),
+            false => stamp.same_data(stat),
+        })
+    }
+
     /// The node's attributes under a name other than `gone`.
     fn stat_elsewhere(&self, node: &Node, gone: &Link) -> Option<(Node, Stat)> {
         let link = node.read().meta.origin_names().iter().find(|link| *link != gone).cloned()?;
@@ -175,9 +185,7 @@ impl Doing<'_> {
                     .map_or(Target::Path(&path), |orphan| Target::File(&orphan.file));
                 let linked = origin.link(source, &self.path(at)?, who).map_err(Error::from);
                 let stat = self.stat_name(at).ok().flatten();
-                let is_ours = stat.is_some_and(|stat| {
-                    node.read().meta.stamp.is_some_and(|stamp| stamp.same_data(&stat))
-                });
+                let is_ours = stat.is_some_and(|stat| self.is_node(node, &stat));
                 linked.or_else(|error| {
                     if repeats(&error, Errno::EXIST) && is_ours { Ok(()) } else { Err(error) }
                 })?;
@@ -244,12 +252,7 @@ impl Doing<'_> {
     /// Whether the origin has done an operation whose outcome we missed.
     fn has_happened(&self, node: &Node) -> Result<bool> {
         let stable = self.parts.origin.traits().stable_identity;
-        let is_node = |stat: Stat| {
-            let meta = &node.read().meta;
-            meta.stamp.is_some_and(|stamp| {
-                if stable { stamp.same_file(&stat, true) } else { stamp.same_data(&stat) }
-            })
-        };
+        let is_node = |stat: Stat| self.is_node(node, &stat);
         Ok(match &self.op.action {
             Action::Rename { from, mode: RenameMode::Exchange | RenameMode::Whiteout, .. } => {
                 !self.stat_name(from)?.is_some_and(is_node)

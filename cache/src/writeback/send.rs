@@ -1,6 +1,6 @@
 //! Sending a node's unwritten data and unsent attributes, from the data file.
 
-use super::pass::{Pass, Sent, announce, is_ours};
+use super::pass::{Pass, Sent, announce, announce_data, is_ours};
 use crate::attr::Kind;
 use crate::blocks::{CachedFile, Plan, pieces, span};
 use crate::caller::Caller;
@@ -98,16 +98,12 @@ pub fn pass(parts: &Parts, node: &Node, made: Option<OriginFile>, own_ops: u32) 
     if plan.is_first {
         parts.backlog.start_lap(node.id);
     }
-    announce(
-        parts,
-        &mut state,
-        plan.cut.unwrap_or(size).min(size).min(pass.size)..=size.max(pass.size),
-    );
+    let least = plan.cut.unwrap_or(size).min(size).min(pass.size);
+    announce_data(parts, &mut state, least..=size.max(pass.size));
     // A mode may only follow the operations before it, such as a change of owner.
     let mode = state.meta.unsent().mode && plan.is_last && !has_other_ops;
     // The final mtime on a half-written file would pass it off as whole to a backup.
     let which = Unsent { mode, times: plan.is_last && plan.dirty.bytes() == file.dirty_bytes() };
-    state.meta.pending.get_or_insert_default().unsent.times = true;
     drop(state);
     let written = parts
         .blocks
@@ -157,6 +153,8 @@ fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
         }
         let (which, kind) = (state.meta.unsent(), state.meta.attr.kind);
         drop(state);
+        // Recovery must not take the new times for someone else's change.
+        parts.ledger.sync()?;
         let sent = Sent::send(parts, node, target, which)?;
         descriptors::refresh_other_names(parts, node);
         let is_synced = sync_attributes(parts, target, kind, writer.as_ref())?;
