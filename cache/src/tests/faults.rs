@@ -234,6 +234,45 @@ fn write_that_overtakes_a_run_of_the_log_keeps_its_date() {
 }
 
 #[test]
+fn date_of_a_file_that_is_removed_outside_is_not_owed_after_a_drain() {
+    let (mut rig, _) = rig(Mode::Writeback, JournalMode::Meta, |_, _, _| Verdict::Pass);
+    (rig.options.exclusive, rig.options.ttl) = (true, Duration::ZERO);
+    rig.take(&Step::Close(0)).unwrap();
+    rig.stop().unwrap();
+    rig.start().unwrap();
+    rig.take(&Step::Date("file".into(), 1000)).unwrap();
+    rig.crash(None);
+    fs::remove_file(rig.origin.join("file")).unwrap();
+    rig.start().unwrap();
+    assert!(rig.find(Path::new("file")).is_err());
+    rig.drain().unwrap();
+    assert_eq!(rig.count("pending_ops"), 0);
+}
+
+#[test]
+fn failed_pass_is_no_error_once_its_deleted_file_is_closed() {
+    let is_sending = Arc::new(AtomicBool::new(false));
+    let own = is_sending.clone();
+    let (mut rig, is_on) = rig(Mode::Writeback, JournalMode::Meta, move |call, _, is_on| {
+        if call != Call::Write {
+            return Verdict::Pass;
+        }
+        own.store(true, SeqCst);
+        wait_until("the file is closed", || !is_on.load(SeqCst));
+        Verdict::Fail(Errno::IO)
+    });
+    rig.take_all(&[Step::Unlink("file".into()), WRITE]);
+    is_on.store(true, SeqCst);
+    let (parts, file) = (rig.engine().parts().clone(), rig.handles[0].as_ref().unwrap().node());
+    parts.backlog.hasten(&[file]);
+    wait_until("the data is on its way", || is_sending.load(SeqCst));
+    rig.take(&Step::Close(0)).unwrap();
+    is_on.store(false, SeqCst);
+    wait_until("the pass has ended", || parts.backlog.nodes().is_empty());
+    assert_eq!(rig.count("writeback_errors"), 0);
+}
+
+#[test]
 fn panic_in_a_fetch_or_a_pass_loses_nothing() {
     for journal in JOURNALS {
         let (mut rig, is_on) = rig(Mode::Writeback, journal, |call, _, _| {

@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::agenda::{Needs, Task};
-use super::effects;
 use super::watch::Progress;
+use super::{effects, send};
 use crate::caller::Caller;
 use crate::capacity;
 use crate::error::{Error, Result};
@@ -94,7 +94,9 @@ pub fn drain(parts: &Parts, top: NodeId, progress: &mut dyn FnMut(u64, u64) -> b
             _ => nodes.iter().filter_map(content).map(|file| file.dirty_bytes()).sum(),
         };
         if progress(bytes, ops) { Ok(()) } else { Err(Error::Abandoned) }
-    })
+    })?;
+    send::discharge_idle(parts);
+    Ok(())
 }
 
 pub fn drain_quietly(parts: &Parts, caller: &Caller, top: NodeId) -> Result<()> {

@@ -33,6 +33,16 @@ pub fn discharge(parts: &Parts, node: &Node) {
     }
 }
 
+/// Drops the tasks of nodes that someone else has removed, with their unsent attributes.
+pub fn discharge_idle(parts: &Parts) {
+    for id in parts.backlog.nodes() {
+        match parts.tree.get(id) {
+            Ok(node) => discharge(parts, &node),
+            Err(_) => parts.backlog.discharge(id),
+        }
+    }
+}
+
 /// One turn of a node's task.
 pub fn take_turn(parts: &Parts, id: NodeId, is_needed: bool) -> Result<()> {
     let Ok(node) = parts.tree.get(id) else {
@@ -50,7 +60,13 @@ pub fn take_turn(parts: &Parts, id: NodeId, is_needed: bool) -> Result<()> {
         &Caller::daemon(),
         &[(Gate::Node(id), Use::Shared), (Gate::Sending(id), Use::Sole)],
     )?;
-    let completed_lap = pass(parts, &node, None, 0)?;
+    // A deleted file may be closed for good in the middle of the pass.
+    let is_moot = || {
+        let state = node.read();
+        state.meta.is_nameless() && !has_own_work(parts, &state.meta)
+    };
+    let completed_lap =
+        pass(parts, &node, None, 0).or_else(|error| is_moot().then_some(true).ok_or(error))?;
     descriptors::close_if_unused(parts, &node);
     drop(turn);
     let state = node.read();
