@@ -1,7 +1,6 @@
 //! An origin that misbehaves: short transfers, passing and lasting errors, silence, and a panic.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -176,100 +175,6 @@ fn write_back_that_completes_late_does_not_undo_a_newer_write() {
         assert_drains_to(&rig, "file", 3);
         assert_holds(rig.take(&READ), 3);
     }
-}
-
-#[test]
-fn date_that_is_sent_late_does_not_undo_a_newer_change_of_name() {
-    let exchange = Step::Rename("a".into(), "b".into(), RenameMode::Exchange);
-    for step in [Step::MakeDirectory("c".into()), exchange] {
-        let mut rig =
-            Rig::new(Options { mode: Mode::Writeback, exclusive: true, ..Options::default() });
-        ["a", "b"].iter().for_each(|name| fs::write(rig.origin.join(name), name).unwrap());
-        let is_sending = Arc::new(AtomicBool::new(false));
-        let own = is_sending.clone();
-        rig.script = Arc::new(move |call, _| {
-            if call == Call::Change && !own.swap(true, SeqCst) {
-                std::thread::sleep(Duration::from_millis(100));
-            }
-            Verdict::Pass
-        });
-        rig.options.writeback_delay = Duration::ZERO;
-        rig.start().unwrap();
-        rig.take(&Step::Date("".into(), 1000)).unwrap();
-        wait_until("the date is on its way", || is_sending.load(SeqCst));
-        // Neither is deferred: the first of its kind, and an exchange.
-        rig.take(&step).unwrap();
-        rig.drain().unwrap();
-        assert!(fs::metadata(&rig.origin).unwrap().mtime() > 1000);
-    }
-}
-
-#[test]
-fn write_that_overtakes_a_run_of_the_log_keeps_its_date() {
-    let is_sending = Arc::new(AtomicBool::new(false));
-    let own = is_sending.clone();
-    let (mut rig, is_on) = rig(Mode::Writeback, JournalMode::Data, move |call, _, is_on| {
-        if call == Call::Write && !own.swap(true, SeqCst) {
-            wait_until("the second write is logged", || !is_on.load(SeqCst));
-        }
-        Verdict::Pass
-    });
-    let second = Step::Write { slot: 0, offset: Some(0), len: 10, seed: 3 };
-    rig.options.exclusive = true;
-    rig.take(&Step::Close(0)).unwrap();
-    rig.stop().unwrap();
-    rig.start().unwrap();
-    rig.take_all(&[Step::Open(0, "file".into()), WRITE]);
-    is_on.store(true, SeqCst);
-    let hurried = Options { writeback_delay: Duration::ZERO, ..rig.options.clone() };
-    rig.engine().set_options(hurried).unwrap();
-    wait_until("the first write is on its way", || is_sending.load(SeqCst));
-    // With an operation behind it, the second write's run is not the file's last.
-    rig.take_all(&[second, Step::Link("file".into(), "second".into())]);
-    let shown = rig.snapshot(false).unwrap()[Path::new("file")].mtime;
-    is_on.store(false, SeqCst);
-    rig.drain().unwrap();
-    let sent = fs::metadata(rig.origin.join("file")).unwrap();
-    assert_eq!((sent.mtime(), sent.mtime_nsec() as u32), shown);
-}
-
-#[test]
-fn date_of_a_file_that_is_removed_outside_is_not_owed_after_a_drain() {
-    let (mut rig, _) = rig(Mode::Writeback, JournalMode::Meta, |_, _, _| Verdict::Pass);
-    (rig.options.exclusive, rig.options.ttl) = (true, Duration::ZERO);
-    rig.take(&Step::Close(0)).unwrap();
-    rig.stop().unwrap();
-    rig.start().unwrap();
-    rig.take(&Step::Date("file".into(), 1000)).unwrap();
-    rig.crash(None);
-    fs::remove_file(rig.origin.join("file")).unwrap();
-    rig.start().unwrap();
-    assert!(rig.find(Path::new("file")).is_err());
-    rig.drain().unwrap();
-    assert_eq!(rig.count("pending_ops"), 0);
-}
-
-#[test]
-fn failed_pass_is_no_error_once_its_deleted_file_is_closed() {
-    let is_sending = Arc::new(AtomicBool::new(false));
-    let own = is_sending.clone();
-    let (mut rig, is_on) = rig(Mode::Writeback, JournalMode::Meta, move |call, _, is_on| {
-        if call != Call::Write {
-            return Verdict::Pass;
-        }
-        own.store(true, SeqCst);
-        wait_until("the file is closed", || !is_on.load(SeqCst));
-        Verdict::Fail(Errno::IO)
-    });
-    rig.take_all(&[Step::Unlink("file".into()), WRITE]);
-    is_on.store(true, SeqCst);
-    let (parts, file) = (rig.engine().parts().clone(), rig.handles[0].as_ref().unwrap().node());
-    parts.backlog.hasten(&[file]);
-    wait_until("the data is on its way", || is_sending.load(SeqCst));
-    rig.take(&Step::Close(0)).unwrap();
-    is_on.store(false, SeqCst);
-    wait_until("the pass has ended", || parts.backlog.nodes().is_empty());
-    assert_eq!(rig.count("writeback_errors"), 0);
 }
 
 #[test]

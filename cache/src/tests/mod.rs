@@ -8,6 +8,7 @@ mod damage;
 mod doubt;
 mod faults;
 mod kills;
+mod leftovers;
 mod links;
 mod model;
 mod past;

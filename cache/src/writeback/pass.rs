@@ -63,8 +63,11 @@ pub fn announce(parts: &Parts, state: &mut State, sizes: RangeInclusive<u64>) {
 
 /// The same for a change to data, which the origin will date by its own clock.
 pub fn announce_data(parts: &Parts, state: &mut State, sizes: RangeInclusive<u64>) {
-    state.meta.pending.get_or_insert_default().unsent.times = true;
-    parts.backlog.add(state.meta.id, false);
+    // An ordered log still sends the data of a file that nobody can see any more.
+    if !state.meta.is_nameless() || state.handles > 0 {
+        state.meta.pending.get_or_insert_default().unsent.times = true;
+        parts.backlog.add(state.meta.id, false);
+    }
     announce(parts, state, sizes);
 }
 

@@ -1,0 +1,125 @@
+//! What write-back leaves when others overtake it: the right dates, and no work that is not owed.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use rustix::io::Errno;
+
+use super::rig::{NEVER, Rig, wait_until};
+use super::step::Step;
+use crate::origin::{Call, Verdict};
+use crate::{JournalMode, Mode, Options, RenameMode};
+
+const WRITE: Step = Step::Write { slot: 0, offset: Some(0), len: 50_000, seed: 1 };
+
+/// Holds up the first call of one kind.
+#[derive(Default)]
+struct Hold {
+    has_begun: AtomicBool,
+    is_over: AtomicBool,
+}
+
+impl Hold {
+    fn wait(&self) {
+        wait_until("the call is on its way", || self.has_begun.load(SeqCst));
+    }
+
+    fn end(&self) {
+        self.is_over.store(true, SeqCst);
+    }
+}
+
+/// An exclusive engine with `file` open. Its first `call` is held up, and then gets `verdict`.
+fn rig(journal: JournalMode, call: Call, verdict: Verdict) -> (Rig, Arc<Hold>) {
+    let (mode, writeback_delay) = (Mode::Writeback, NEVER);
+    let options = Options { mode, journal, writeback_delay, exclusive: true, ..Options::default() };
+    let (mut rig, hold) = (Rig::new(options), Arc::new(Hold::default()));
+    let own = hold.clone();
+    rig.script = Arc::new(move |kind, _| {
+        if kind != call || own.has_begun.swap(true, SeqCst) {
+            return Verdict::Pass;
+        }
+        wait_until("the call may go on", || own.is_over.load(SeqCst));
+        verdict
+    });
+    ["file", "other"].iter().for_each(|name| fs::write(rig.origin.join(name), name).unwrap());
+    rig.start().unwrap();
+    rig.take(&Step::Open(0, "file".into())).unwrap();
+    (rig, hold)
+}
+
+#[test]
+fn date_that_is_sent_late_does_not_undo_a_newer_change_of_name() {
+    let exchange = Step::Rename("file".into(), "other".into(), RenameMode::Exchange);
+    for step in [Step::MakeDirectory("new".into()), exchange] {
+        let (mut rig, hold) = rig(JournalMode::Meta, Call::Change, Verdict::Pass);
+        rig.take(&Step::Date("".into(), 1000)).unwrap();
+        let undeferred = Options { mode: Mode::Writethrough, ..rig.options.clone() };
+        rig.engine().set_options(undeferred).unwrap();
+        hold.wait();
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                std::thread::sleep(Duration::from_millis(100));
+                hold.end();
+            });
+            rig.take(&step).unwrap();
+        });
+        rig.drain().unwrap();
+        assert!(fs::metadata(&rig.origin).unwrap().mtime() > 1000);
+    }
+}
+
+#[test]
+fn write_that_overtakes_a_run_of_the_log_keeps_its_date() {
+    let (mut rig, hold) = rig(JournalMode::Data, Call::Write, Verdict::Pass);
+    rig.take(&WRITE).unwrap();
+    let hurried = Options { writeback_delay: Duration::ZERO, ..rig.options.clone() };
+    rig.engine().set_options(hurried).unwrap();
+    hold.wait();
+    // With an operation behind it, the second write's run is not the file's last.
+    rig.take_all(&[WRITE, Step::Link("file".into(), "second".into())]);
+    let shown = rig.snapshot(false).unwrap()[Path::new("file")].mtime;
+    hold.end();
+    rig.drain().unwrap();
+    let sent = fs::metadata(rig.origin.join("file")).unwrap();
+    assert_eq!((sent.mtime(), sent.mtime_nsec() as u32), shown);
+}
+
+#[test]
+fn date_of_a_file_that_is_removed_outside_is_not_owed_after_a_drain() {
+    let (mut rig, hold) = rig(JournalMode::Meta, Call::Change, Verdict::Pass);
+    hold.end();
+    rig.take(&Step::Date("file".into(), 1000)).unwrap();
+    rig.crash(None);
+    fs::remove_file(rig.origin.join("file")).unwrap();
+    rig.start().unwrap();
+    assert!(rig.find(Path::new("file")).is_err());
+    rig.drain().unwrap();
+    assert_eq!(rig.count("pending_ops"), 0);
+}
+
+#[test]
+fn log_of_a_deleted_file_leaves_no_date_to_send() {
+    let (mut rig, hold) = rig(JournalMode::Data, Call::Write, Verdict::Pass);
+    hold.end();
+    rig.take_all(&[WRITE, Step::Unlink("file".into()), WRITE, Step::Close(0)]);
+    rig.drain().unwrap();
+    assert_eq!(rig.count("pending_ops"), 0);
+}
+
+#[test]
+fn failed_pass_is_no_error_once_its_deleted_file_is_closed() {
+    let (mut rig, hold) = rig(JournalMode::Meta, Call::Write, Verdict::Fail(Errno::IO));
+    rig.take_all(&[Step::Unlink("file".into()), WRITE]);
+    let (parts, file) = (rig.engine().parts().clone(), rig.handles[0].as_ref().unwrap().node());
+    parts.backlog.hasten(&[file]);
+    hold.wait();
+    rig.take(&Step::Close(0)).unwrap();
+    hold.end();
+    wait_until("the pass has ended", || !parts.backlog.nodes().contains(&file));
+    assert_eq!(rig.count("writeback_errors"), 0);
+}
