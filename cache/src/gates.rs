@@ -24,8 +24,8 @@ pub enum Gate {
     Name(NodeId, u64),
     /// Opening one node's descriptor for reading.
     Opening(NodeId),
-    /// Write-back of one node. A change of name that is not deferred shares its directory's, or
-    /// times that are on their way would replace the later ones that the origin gives it.
+    /// Write-back of one node. A change of name shares its directory's, or a slow pass would
+    /// leave the origin with older times and the cache with an older link count.
     Sending(NodeId),
     /// Shared while a path through a directory is in use, sole while the directory moves.
     Path(NodeId),

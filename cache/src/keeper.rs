@@ -73,7 +73,8 @@ impl Keeper {
         self.tend_memory();
         if parts.ledger.is_bypassed() {
             parts.tree.save_nothing();
-            parts.tree.retire(Saved { names: u64::MAX, blocks: u64::MAX });
+            let saved = Saved { names: u64::MAX, blocks: u64::MAX };
+            parts.tree.retire(saved, |node| parts.backlog.discharge(node));
         } else {
             capacity::refresh(&parts);
             parts.blocks.shed();
@@ -116,7 +117,7 @@ impl Keeper {
         let now = Saved { names: parts.tree.round(), blocks: parts.blocks.round() };
         let saved = if retires_all { now } else { self.saved };
         self.saved = now;
-        parts.tree.retire(saved);
+        parts.tree.retire(saved, |node| parts.backlog.discharge(node));
         for node in parts.tree.tracked() {
             let content = node.read().meta.content;
             parts.blocks.get(content).inspect(|file| parts.blocks.reseal(file, saved.blocks));

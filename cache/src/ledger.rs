@@ -18,7 +18,7 @@ pub struct Ledger {
     pub store: Store,
     bypassed: AtomicBool,
     durable: AtomicU64,
-    /// Just past the start of the last entry that ended an operation.
+    /// Just past the last entry that ended some work or took it back.
     ended: AtomicU64,
     /// Makes a check for room and the append after it one step.
     admission: Mutex<()>,
@@ -53,10 +53,15 @@ impl Ledger {
 
     pub fn append(&self, records: &[Record]) -> Result<Position> {
         let at = self.append_bytes(&record::encode(records))?;
-        if records.iter().any(|record| matches!(record, Record::Done(_))) {
-            self.ended.fetch_max(at.0 + 1, Ordering::SeqCst);
+        if records.iter().any(|record| matches!(record, Record::Done(_) | Record::Void(..))) {
+            self.mark_end();
         }
         Ok(at)
+    }
+
+    /// Says that what has just been logged ends some work.
+    pub fn mark_end(&self) {
+        self.ended.fetch_max(self.head().0, Ordering::SeqCst);
     }
 
     /// Logs for a caller that goes on regardless. A failure has bypassed the cache, after which
@@ -90,8 +95,8 @@ impl Ledger {
         Ok(())
     }
 
-    /// Makes the ends of operations durable. It precedes each change that goes straight to the
-    /// origin, over which recovery would otherwise repeat them. A failure bypasses the cache.
+    /// Makes the ends of work durable. It precedes each change that goes straight to the
+    /// origin, over which recovery would otherwise repeat that work. A failure bypasses the cache.
     pub fn sync_ends(&self) {
         if self.durable.load(Ordering::SeqCst) < self.ended.load(Ordering::SeqCst) {
             let _ = self.sync();

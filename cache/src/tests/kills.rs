@@ -1,4 +1,4 @@
-//! A kill keeps a write that had returned, whatever became of its pages before they were synced.
+//! A crash keeps a write that had returned, whatever became of its pages before they were synced.
 
 use std::fs;
 
@@ -7,7 +7,7 @@ use rustix::io::Errno;
 use super::plain::Plain;
 use super::rig::{NEVER, Rig};
 use super::step::{Step, assert_same_bytes};
-use crate::{Mode, Options};
+use crate::{JournalMode, Mode, Options};
 
 const WRITE: Step = Step::Write { slot: 0, offset: Some(0), len: 100_000, seed: 1 };
 
@@ -51,4 +51,26 @@ fn write_survives_a_later_one_that_filled_the_disk() {
     rig.disk.fail_writes(Some(Errno::NOSPC));
     let _ = rig.take(&Step::Write { slot: 0, offset: Some(99_000), len: 50_000, seed: 2 });
     assert_same_bytes("the file", &left_by_a_kill(rig)[..99_000], &wanted[..99_000]);
+}
+
+#[test]
+fn write_that_went_past_a_full_disk_is_no_conflict_after_a_power_cut() {
+    for journal in [JournalMode::Meta, JournalMode::Data] {
+        let (mode, writeback_delay) = (Mode::Writeback, NEVER);
+        let mut rig = Rig::new(Options { mode, journal, writeback_delay, ..Options::default() });
+        rig.start().unwrap();
+        rig.take_all(&[Step::Create(0, "file".into()), WRITE]);
+        rig.drain().unwrap();
+        rig.disk.fail_writes(Some(Errno::NOSPC));
+        let attempt = rig.engine().parts().ledger.head();
+        rig.take(&Step::Write { slot: 0, offset: Some(200_000), len: 9000, seed: 2 }).unwrap();
+        // Or a cut could keep the record of the attempt and lose that of its failure.
+        assert!(rig.engine().parts().ledger.is_durable(attempt));
+        rig.crash(Some(1));
+        rig.disk.fail_writes(None);
+        rig.start().unwrap();
+        rig.drain().unwrap();
+        assert_eq!(rig.count("conflicts"), 0);
+        assert_eq!(fs::read(rig.origin.join("file")).unwrap().len(), 209_000);
+    }
 }

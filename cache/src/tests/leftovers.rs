@@ -10,9 +10,10 @@ use std::time::Duration;
 use rustix::io::Errno;
 
 use super::rig::{NEVER, Rig, wait_until};
-use super::step::Step;
-use crate::origin::{Call, Verdict};
-use crate::{JournalMode, Mode, Options, RenameMode};
+use super::step::{Step, pattern};
+use crate::origin::{Call, Target, Verdict};
+use crate::writeback::{Needs, settle};
+use crate::{Caller, JournalMode, Mode, NodeId, Options, RenameMode};
 
 const WRITE: Step = Step::Write { slot: 0, offset: Some(0), len: 50_000, seed: 1 };
 
@@ -120,6 +121,48 @@ fn failed_pass_is_no_error_once_its_deleted_file_is_closed() {
     hold.wait();
     rig.take(&Step::Close(0)).unwrap();
     hold.end();
-    wait_until("the pass has ended", || !parts.backlog.nodes().contains(&file));
+    wait_until("the pass has ended", || !parts.backlog.owes(&[file], Needs::Everything));
     assert_eq!(rig.count("writeback_errors"), 0);
+}
+
+#[test]
+fn slow_pass_over_a_deleted_file_spares_the_next_one_of_its_name() {
+    for is_killed in [false, true] {
+        let (mut rig, hold) = rig(JournalMode::Meta, Call::Write, Verdict::Pass);
+        let (parts, file) = (rig.engine().parts().clone(), rig.handles[0].as_ref().unwrap().node());
+        rig.take(&Step::Unlink("file".into())).unwrap();
+        rig.drain().unwrap();
+        rig.take(&WRITE).unwrap();
+        parts.backlog.hasten(&[file]);
+        hold.wait();
+        rig.take(&Step::Close(0)).unwrap();
+        // This is when the old node could leave memory.
+        for _ in 0..10 {
+            parts.keeper.ring();
+            std::thread::sleep(Duration::from_millis(30));
+        }
+        rig.take_all(&[Step::Create(0, "file".into()), WRITE, Step::Sync(0), Step::Close(0)]);
+        assert_ne!(rig.find(Path::new("file")).unwrap(), file);
+        hold.end();
+        wait_until("the pass has ended", || !parts.backlog.owes(&[file], Needs::Everything));
+        drop(parts);
+        if is_killed {
+            rig.crash(None);
+            rig.start().unwrap();
+        }
+        rig.drain().unwrap();
+        assert!(fs::read(rig.origin.join("file")).unwrap() == pattern(1, 50_000));
+    }
+}
+
+#[test]
+fn look_that_missed_a_replayed_subdirectory_does_not_uncount_it() {
+    let (mut rig, _) = rig(JournalMode::Meta, Call::Allocate, Verdict::Pass);
+    rig.take(&Step::MakeDirectory("new".into())).unwrap();
+    let parts = rig.engine().parts();
+    let (root, mut look) = (parts.tree.get(NodeId::ROOT).unwrap(), parts.tree.look(NEVER));
+    let stat = parts.origin.stat(Target::Path(Path::new("")), None).unwrap();
+    settle(parts, &Caller::daemon(), &[root.id], Needs::Names).unwrap();
+    look.saw_node(&root, &stat);
+    assert_eq!(root.read().meta.attr.nlink, 3);
 }

@@ -50,3 +50,14 @@ fn name_that_was_removed_outside_is_not_counted() {
     let id = rig.find(Path::new("a")).unwrap();
     assert_eq!(rig.engine().attr(&Caller::daemon(), id).unwrap().attr.nlink, 3);
 }
+
+#[test]
+fn dirty_file_that_loses_a_name_outside_is_sent_by_another() {
+    let mut rig = rig(Options { mode: Mode::Writeback, ttl: Duration::MAX, ..Options::default() });
+    ["d/c", "b", "a"].into_iter().for_each(|name| drop(read(&mut rig, name)));
+    rig.take_all(&[Step::Open(0, "a".into()), WRITE, Step::Close(0)]);
+    fs::remove_file(rig.origin.join("a")).unwrap();
+    rig.drain().unwrap();
+    assert_eq!(rig.count("conflicts"), 0);
+    assert!(fs::read(rig.origin.join("b")).unwrap() == pattern(2, 5000));
+}

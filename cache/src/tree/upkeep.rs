@@ -68,12 +68,13 @@ impl Tree {
     }
 
     /// Stops tracking the nodes that have no work left and that the index durably describes.
-    pub fn retire(&self, saved: Saved) {
+    /// `discharge` says whether write-back has let go of one: its id may then be given out again.
+    pub fn retire(&self, saved: Saved, discharge: impl Fn(NodeId) -> bool) {
         let (files, dirs): (Vec<_>, Vec<_>) =
             self.tracked().into_iter().partition(|node| !node.read().meta.is_directory());
         for batch in files.chunks(256) {
             let mut change = self.change();
-            batch.iter().for_each(|node| change.retire(node, saved));
+            batch.iter().for_each(|node| change.retire(node, saved, &discharge));
         }
         if dirs.is_empty() {
             return;
@@ -96,7 +97,7 @@ impl Tree {
         // One entry, so that recovery never meets a directory without its parent.
         let settled: Vec<Node> = dirs.into_iter().filter(|dir| !needed.contains(&dir.id)).collect();
         let mut states: Vec<_> = settled.iter().map(Node::write).collect();
-        if states.iter().any(|state| self.has_work(&state.meta)) {
+        if states.iter().any(|state| self.has_work(&state.meta) || !discharge(state.meta.id)) {
             return;
         }
         self.ledger.note(&settled.iter().map(|dir| Record::Retired(dir.id)).collect::<Vec<_>>());
@@ -199,11 +200,12 @@ impl Tree {
 }
 
 impl Change<'_> {
-    fn retire(&mut self, node: &Node, saved: Saved) {
+    fn retire(&mut self, node: &Node, saved: Saved, discharge: impl Fn(NodeId) -> bool) {
         let (tree, mut state) = (self.tree, node.write());
         let is_settled =
             state.marked < saved.names && !state.changing && !tree.has_work(&state.meta);
         if is_settled
+            && discharge(node.id)
             && tree
                 .blocks
                 .get(state.meta.content)

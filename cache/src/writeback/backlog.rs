@@ -285,11 +285,14 @@ impl Backlog {
         self.wake();
     }
 
-    /// Drops the task of a node that has no work left. The caller holds the node's lock.
-    pub fn discharge(&self, node: NodeId) {
-        if self.agenda.lock().discharge(node) {
+    /// Drops the task of a node that has no work left. False if it is still running. The caller
+    /// holds the node's lock.
+    pub fn discharge(&self, node: NodeId) -> bool {
+        let mut agenda = self.agenda.lock();
+        if agenda.discharge(node) {
             self.ended.notify_all();
         }
+        !agenda.items.contains_key(&Task::Node(node))
     }
 
     /// Cancels what only served a node that is now gone: everything if the origin never had it

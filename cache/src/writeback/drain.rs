@@ -95,7 +95,8 @@ pub fn drain(parts: &Parts, top: NodeId, progress: &mut dyn FnMut(u64, u64) -> b
         };
         if progress(bytes, ops) { Ok(()) } else { Err(Error::Abandoned) }
     })?;
-    send::discharge_idle(parts);
+    // A node that someone else has removed loses its unsent attributes, but not its task.
+    parts.tree.tracked().iter().for_each(|node| send::discharge(parts, node));
     Ok(())
 }
 

@@ -127,8 +127,7 @@ impl Op {
     pub fn gates(&self) -> Claims {
         let names = self.links().into_iter().map(|link| Gate::Name(link.dir, cookie(&link.name)));
         let sole = self.subjects().into_iter().map(Gate::Node).chain(names);
-        let dated = self.links().into_iter().filter(|_| !self.is_shown);
-        let dated = dated.map(|link| (Gate::Sending(link.dir), Use::Shared));
+        let dated = self.links().into_iter().map(|link| (Gate::Sending(link.dir), Use::Shared));
         sole.map(|gate| (gate, Use::Sole)).chain(dated).collect()
     }
 

@@ -16,7 +16,7 @@ use crate::blocks::{CachedFile, END, pieces};
 use crate::caller::Caller;
 use crate::descriptors;
 use crate::error::{Error, Result};
-use crate::origin::{OriginFile, Stat, Target};
+use crate::origin::{OriginFile, Stat, Target, Who};
 use crate::parts::{Parts, as_either};
 use crate::record::Record;
 use crate::tree::{Doubt, Meta, Node, Stamp, State, Unsent};
@@ -45,6 +45,28 @@ pub fn is_ours(parts: &Parts, meta: &Meta, stat: &Stat) -> bool {
     kind == meta.attr.kind
         && stamp.same_file(stat, stable)
         && (kind != Kind::File || stamp.same_data(stat) || explained)
+}
+
+/// Has a file whose first name someone else took go by another, if one still leads to it.
+fn prefer_surviving_name(parts: &Parts, node: &Node, writer: Who) -> Result<bool> {
+    let names = node.read().meta.origin_names().clone();
+    for (index, link) in names.iter().enumerate().filter(|_| names.len() > 1) {
+        let stat = parts.at_path(&Caller::daemon(), &parts.tree.get(link.dir)?, |dir| {
+            let path = dir.join(&*link.name);
+            as_either(None, || writer, |who| parts.origin.stat(Target::Path(&path), who))
+        });
+        let mut state = node.write();
+        match stat {
+            Ok(stat) if is_ours(parts, &state.meta, &stat) => {
+                state.meta.prefer_name(link);
+                parts.tree.save(&mut state);
+                return Ok(index > 0);
+            }
+            Err(Error::Offline) => return Err(Error::Offline),
+            _ => {}
+        }
+    }
+    Ok(false)
 }
 
 /// Logs that we are about to change the origin's file, keeping its size within `sizes`.
@@ -225,6 +247,9 @@ impl<'a> Pass<'a> {
         let is_whole = content
             .map_or(meta.attr.size == 0, |content| content.absent(meta.attr.size).is_empty());
         drop(state);
+        if prefer_surviving_name(parts, node, writer.as_ref())? {
+            return Self::open(parts, node, None);
+        }
         let made = match stat {
             None if may_be_undone && is_whole => conflict::make_again(parts, node)?,
             None => conflict::divert(parts, node, "removed")?,

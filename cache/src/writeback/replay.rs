@@ -303,6 +303,8 @@ pub fn conclude(parts: &Parts, op: &Op, landed: Option<&Landed>) -> Result<()> {
     let involved = effects::involved(parts, op);
     let mut change = parts.tree.change();
     effects::release(&mut change, op, &involved);
+    // A look that began before this may have missed it.
+    involved.iter().for_each(|node| change.state(node).changed = parts.tree.tick());
     match landed {
         Some(landed) => {
             effects::land(parts, &mut change, op);

@@ -28,18 +28,9 @@ fn has_own_work(parts: &Parts, meta: &Meta) -> bool {
 /// Drops a node's task if it has nothing left to send.
 pub fn discharge(parts: &Parts, node: &Node) {
     let state = node.read();
-    if !has_own_work(parts, &state.meta) {
+    // The id of a collected node may be another's by now.
+    if !state.collected && !has_own_work(parts, &state.meta) {
         parts.backlog.discharge(node.id);
-    }
-}
-
-/// Drops the tasks of nodes that someone else has removed, with their unsent attributes.
-pub fn discharge_idle(parts: &Parts) {
-    for id in parts.backlog.nodes() {
-        match parts.tree.get(id) {
-            Ok(node) => discharge(parts, &node),
-            Err(_) => parts.backlog.discharge(id),
-        }
     }
 }
 
@@ -195,6 +186,7 @@ fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
         Err(error) => return Err(error),
     }
     parts.tree.save(&mut state);
+    parts.ledger.mark_end();
     Ok(true)
 }
 

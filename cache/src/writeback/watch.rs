@@ -132,12 +132,6 @@ impl Backlog {
         )
     }
 
-    /// The nodes that have a task of their own.
-    pub fn nodes(&self) -> Vec<NodeId> {
-        let node = |task: &Task| if let Task::Node(node) = task { Some(*node) } else { None };
-        self.agenda.lock().items.keys().filter_map(node).collect()
-    }
-
     /// The nodes whose last attempt failed.
     pub fn failures(&self) -> Vec<(NodeId, Error)> {
         let agenda = self.agenda.lock();
