@@ -171,6 +171,19 @@ pub struct Reader<'a> {
 }
 
 impl Reader<'_> {
+    /// The fills for the absent bytes of a range, each marked true if it is new. The node stays
+    /// locked meanwhile: what a truncation has just removed is absent too, and the origin may
+    /// still have it.
+    pub fn claim(
+        &self,
+        file: &CachedFile,
+        range: &Range<u64>,
+        access: Access,
+    ) -> Vec<(Arc<Fill>, bool)> {
+        let state = self.node.read();
+        self.parts.blocks.claim(file, range, state.meta.attr.size, access, self.demand)
+    }
+
     /// Gets the missing ranges into `buf` through fills. False if the read must start over.
     fn fill(
         &self,
@@ -184,7 +197,7 @@ impl Reader<'_> {
         let mut meanwhile = Some(meanwhile);
         let range = offset..offset + buf.len() as u64;
         for _ in 0..ATTEMPTS {
-            let fills = self.parts.blocks.claim(file, &range, self.size, Access::Read, self.demand);
+            let fills = self.claim(file, &range, Access::Read);
             for (fill, _) in fills.iter().skip(1).filter(|(_, is_new)| *is_new) {
                 self.spawn(&self.parts.errands, file, fill);
             }
@@ -280,9 +293,7 @@ impl Reader<'_> {
         if file.holds(range.clone()) {
             return;
         }
-        for (fill, is_new) in
-            self.parts.blocks.claim(file, range, self.size, Access::Prefetch, self.demand)
-        {
+        for (fill, is_new) in self.claim(file, range, Access::Prefetch) {
             if is_new {
                 self.spawn(&self.parts.prefetchers, file, &fill);
             }

@@ -171,11 +171,11 @@ fn fetch(
     const ATTEMPTS: usize = 5;
     for _ in 0..ATTEMPTS {
         let (file, size) = (read::content(parts, node)?, node.read().meta.attr.size);
-        let fills = parts.blocks.claim(&file, range, size, Access::Read, Demand::Required);
+        let reader = Reader { parts, caller, node, size, demand: Demand::Required };
+        let fills = reader.claim(&file, range, Access::Read);
         if fills.is_empty() {
             return Ok(());
         }
-        let reader = Reader { parts, caller, node, size, demand: Demand::Required };
         let rate = || parts.activity.running().map(|()| parts.settings.get().migration_threshold);
         for (fill, _) in &fills {
             // A claimed fill must be run, and will itself notice that the engine is stopping.

@@ -7,6 +7,7 @@
 mod damage;
 mod doubt;
 mod faults;
+mod fills;
 mod kills;
 mod leftovers;
 mod links;
