@@ -212,7 +212,7 @@ fn fetch_ahead(parts: &Arc<Parts>, caller: &Caller, dir: &Node, first: Cookie) {
             && parts.throttle.try_take(size, options.migration_threshold)
             && let Ok(file) = read::content(parts, &node)
         {
-            Reader { parts, caller, node: &node, size, demand: Demand::Optional }
+            Reader { parts, caller, node: &node, demand: Demand::Optional }
                 .prefetch(&file, &(0..size));
         }
     }

@@ -61,7 +61,7 @@ pub fn read(
         let run = *run.get_or_insert_with(|| {
             note(parts, caller, handle, &options, &range, missing.is_empty())
         });
-        let reader = Reader { parts, caller, node, size, demand: demand(&options, run) };
+        let reader = Reader { parts, caller, node, demand: demand(&options, run) };
         if let Some(file) = &file {
             parts.blocks.touch(file, &range, Access::Read);
         }
@@ -166,7 +166,6 @@ pub struct Reader<'a> {
     pub parts: &'a Arc<Parts>,
     pub caller: &'a Caller,
     pub node: &'a Node,
-    pub size: u64,
     pub demand: Demand,
 }
 
@@ -266,14 +265,15 @@ impl Reader<'_> {
         }
         let window =
             run.saturating_mul(8).min(options.readahead).min(parts.blocks.sets.capacity() / 8);
-        let end = range.end.saturating_add(window).min(self.size);
+        let size = self.node.read().meta.attr.size;
+        let end = range.end.saturating_add(window).min(size);
         let reached = handle.ahead.load(Ordering::Relaxed);
         let start = if (range.end..=end.saturating_add(window)).contains(&reached) {
             reached
         } else {
             range.end
         };
-        if start >= end || (end - start < window / 8 && end < self.size) {
+        if start >= end || (end - start < window / 8 && end < size) {
             return;
         }
         let is_useless = file.was_refused()
@@ -302,9 +302,9 @@ impl Reader<'_> {
 
     fn spawn(&self, pool: &crate::pool::Pool, file: &Arc<CachedFile>, fill: &Arc<Fill>) {
         let (parts, caller, node) = (self.parts.clone(), self.caller.detached(), self.node.clone());
-        let (file, fill, size, demand) = (file.clone(), fill.clone(), self.size, self.demand);
+        let (file, fill, demand) = (file.clone(), fill.clone(), self.demand);
         pool.spawn(move || {
-            Reader { parts: &parts, caller: &caller, node: &node, size, demand }.run(&file, &fill)
+            Reader { parts: &parts, caller: &caller, node: &node, demand }.run(&file, &fill)
         });
     }
 

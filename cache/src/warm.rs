@@ -9,7 +9,6 @@ use fcache_store::PAGE;
 use parking_lot::Mutex;
 
 use crate::attr::Kind;
-
 use crate::blocks::{Fetched, pieces};
 use crate::caller::Caller;
 use crate::error::{Error, Result};
@@ -170,8 +169,8 @@ fn fetch(
 ) -> Result<()> {
     const ATTEMPTS: usize = 5;
     for _ in 0..ATTEMPTS {
-        let (file, size) = (read::content(parts, node)?, node.read().meta.attr.size);
-        let reader = Reader { parts, caller, node, size, demand: Demand::Required };
+        let file = read::content(parts, node)?;
+        let reader = Reader { parts, caller, node, demand: Demand::Required };
         let fills = reader.claim(&file, range, Access::Read);
         if fills.is_empty() {
             return Ok(());

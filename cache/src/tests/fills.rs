@@ -21,7 +21,7 @@ fn reader_that_missed_a_truncation_brings_back_none_of_its_bytes() {
         rig.take_all(&[Step::Open(0, "file".into()), Step::Truncate(0, 1000)]);
         let (parts, caller) = (&rig.engine().parts().clone(), &Caller::daemon());
         let node = &parts.tree.get(rig.handles[0].as_ref().unwrap().node()).unwrap();
-        let late = Reader { parts, caller, node, size: LEN, demand: Demand::Optional };
+        let late = Reader { parts, caller, node, demand: Demand::Optional };
         late.prefetch(&content(parts, node).unwrap(), &(0..LEN));
         let read = Step::Read { slot: 0, offset: 0, len: LEN };
         rig.take_all(&[read.clone(), Step::Truncate(0, LEN)]);
