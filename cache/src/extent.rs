@@ -31,9 +31,14 @@ pub fn seek(
         && !parts.tree.has_unwritten(&state.meta)
         && state.meta.ops() == 0;
     let zeroed = file.map(|file| file.zeroed()).unwrap_or_default();
+    // The kernel keeps writes to a mapping from us, and what a conflict copy lacks is no zeros.
+    let knows_holes = state.writers == 0 && state.lost.is_none();
     drop(state);
     if offset >= attr.size {
         return Err(Errno::NXIO.into());
+    }
+    if !knows_holes {
+        return Ok(if hole { attr.size } else { offset });
     }
     if is_origins && attr.blocks * 512 < attr.size && !parts.origin.is_offline() {
         let _turn = parts.enter(caller, &[(Gate::Node(node.id), Use::Shared)])?;

@@ -352,6 +352,10 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
+        if self.0.writeback_cache {
+            // Only the kernel knows the size then. Told this, it takes all of each file for data.
+            return reply.error(Errno::ENOSYS);
+        }
         self.run(req, reply, move |m, c| {
             // The kernel answers all but SEEK_HOLE and SEEK_DATA itself.
             let hole = whence == libc::SEEK_HOLE;

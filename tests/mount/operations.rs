@@ -174,6 +174,32 @@ fn fallocate_lseek_and_copy_file_range_agree_with_reads() {
 }
 
 #[test]
+fn bytes_that_only_a_mapping_has_yet_are_no_hole() {
+    sandbox!();
+    in_each_mode(|_| {
+        sh(r#"python3 - <<'END'
+import mmap, os
+file = os.open("mnt/f", os.O_RDWR | os.O_CREAT)
+os.ftruncate(file, 1 << 20)
+mapping = mmap.mmap(file, 0)
+mapping[500_000] = 1
+assert os.lseek(file, 0, os.SEEK_DATA) <= 500_000 < os.lseek(file, 500_000, os.SEEK_HOLE)
+END"#);
+    });
+}
+
+#[test]
+fn holes_are_found_once_nobody_writes() {
+    sandbox!();
+    in_each_mode(|_| {
+        sh("truncate -s 1M mnt/f; echo end >>mnt/f");
+        let file = File::open("mnt/f").unwrap();
+        let first_data = || rustix::fs::seek(&file, SeekFrom::Data(0));
+        wait_until("the hole is found", || first_data() == Ok(1 << 20));
+    });
+}
+
+#[test]
 fn names_need_not_be_utf8() {
     sandbox!();
     in_each_mode(|mount| {

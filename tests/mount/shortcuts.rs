@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 use std::io::Write;
 
+use rustix::fs::{SeekFrom, seek};
+
 use crate::rig::*;
 
 /// A passthrough mount on which `f` is wholly cached.
@@ -102,4 +104,15 @@ fn writeback_cache_gathers_small_writes_and_closed_files_survive_a_kill() {
     assert_holds("mnt/edited", &edited);
     assert_eq!(fs::metadata("mnt/f").unwrap().modified().unwrap(), mtime);
     mount.assert_drains();
+}
+
+#[test]
+fn writes_that_the_kernel_still_holds_are_no_hole() {
+    sandbox!();
+    let _mount = Mount::new(&format!("{HELD},exclusive,writeback_cache"));
+    let mut writer = File::create("mnt/f").unwrap();
+    writer.write_all(&noise(1, 10_000)).unwrap();
+    let reader = File::open("mnt/f").unwrap();
+    assert_eq!(seek(&reader, SeekFrom::Data(0)), Ok(0));
+    assert_eq!(seek(&reader, SeekFrom::Hole(0)), Ok(10_000));
 }
