@@ -1,5 +1,5 @@
-//! Open files on the origin: a bounded few for misses, and one for each file that has lost its
-//! name there while it is open here.
+//! Open files on the origin: a bounded few for misses, one for each file that has lost its name
+//! there while it is open here, and one for each file that is being written back.
 //!
 //! Closing can wait for the origin, so no descriptor is dropped under a lock.
 
@@ -18,7 +18,7 @@ use crate::error::Result;
 use crate::gates::{Gate, Use};
 use crate::origin::{OriginFile, Target, Who};
 use crate::parts::{Parts, as_either};
-use crate::tree::{Node, NodeId};
+use crate::tree::{Node, NodeKey};
 
 const MOST_RECENT: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 
@@ -31,13 +31,30 @@ pub struct Descriptor {
 }
 
 pub struct Descriptors {
-    recent: Mutex<LruCache<NodeId, Descriptor>>,
-    orphans: Mutex<FxHashMap<NodeId, Descriptor>>,
+    recent: Mutex<LruCache<NodeKey, Descriptor>>,
+    orphans: Mutex<FxHashMap<NodeKey, Descriptor>>,
+    lent: Mutex<FxHashMap<NodeKey, Descriptor>>,
+}
+
+/// While it lasts, a node's misses read through the descriptor that writes it back.
+pub struct Loan<'a> {
+    descriptors: &'a Descriptors,
+    node: NodeKey,
+}
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        let _returned = self.descriptors.lent.lock().remove(&self.node);
+    }
 }
 
 impl Default for Descriptors {
     fn default() -> Self {
-        Self { recent: Mutex::new(LruCache::new(MOST_RECENT)), orphans: Mutex::default() }
+        Self {
+            recent: Mutex::new(LruCache::new(MOST_RECENT)),
+            orphans: Mutex::default(),
+            lent: Mutex::default(),
+        }
     }
 }
 
@@ -70,25 +87,35 @@ impl Descriptor {
 }
 
 impl Descriptors {
-    pub fn keep(&self, node: NodeId, descriptor: Descriptor) {
-        let _displaced = self.recent.lock().push(node, descriptor);
+    pub fn keep(&self, node: &Node, descriptor: Descriptor) {
+        let _displaced = self.recent.lock().push(node.key(), descriptor);
     }
 
-    pub fn keep_orphan(&self, node: NodeId, descriptor: Descriptor) {
-        let _displaced = self.orphans.lock().insert(node, descriptor);
+    pub fn keep_orphan(&self, node: &Node, descriptor: Descriptor) {
+        let _displaced = self.orphans.lock().insert(node.key(), descriptor);
     }
 
-    pub fn has(&self, node: NodeId) -> bool {
-        self.recent.lock().contains(&node) || self.orphans.lock().contains_key(&node)
+    /// The stamp proves nothing during write-back, so a file opened by name then could be anyone's.
+    pub fn lend(&self, node: &Node, descriptor: Descriptor) -> Loan<'_> {
+        let _displaced = self.lent.lock().insert(node.key(), descriptor);
+        Loan { descriptors: self, node: node.key() }
     }
 
-    pub fn close_recent(&self, node: NodeId) {
-        let _closed = self.recent.lock().pop(&node);
+    pub fn has(&self, node: &Node) -> bool {
+        self.recent.lock().contains(&node.key()) || self.orphans.lock().contains_key(&node.key())
     }
 
-    pub fn close(&self, node: NodeId) {
-        self.close_recent(node);
-        let _closed = self.orphans.lock().remove(&node);
+    pub fn close_recent(&self, node: &Node) {
+        let _closed = self.recent.lock().pop(&node.key());
+    }
+
+    pub fn close(&self, node: &Node) {
+        let _closed = self.take(node);
+    }
+
+    fn take(&self, node: &Node) -> [Option<Descriptor>; 2] {
+        let recent = self.recent.lock().pop(&node.key());
+        [recent, self.orphans.lock().remove(&node.key())]
     }
 
     /// Lets go of an origin that is away, so that it can be unmounted.
@@ -100,16 +127,16 @@ impl Descriptors {
         self.recent.lock().is_empty()
     }
 
-    fn find(&self, node: NodeId) -> Option<Descriptor> {
-        let orphan = self.orphans.lock().get(&node).cloned();
-        orphan.or_else(|| self.recent.lock().get(&node).cloned())
+    fn find(&self, node: &Node) -> Option<Descriptor> {
+        let orphan = self.orphans.lock().get(&node.key()).cloned();
+        orphan.or_else(|| self.recent.lock().get(&node.key()).cloned())
     }
 }
 
 /// The descriptor of a file that the origin has under no name.
 pub fn orphan(parts: &Parts, node: &Node) -> Option<Descriptor> {
     let is_orphan = node.read().meta.origin_names().is_empty();
-    parts.descriptors.find(node.id).filter(|found| is_orphan && found.is_current(parts, node))
+    parts.descriptors.find(node).filter(|found| is_orphan && found.is_current(parts, node))
 }
 
 /// Runs `act` on the node's file on the origin, by name if it has one.
@@ -128,10 +155,9 @@ pub fn at_target<T>(
 /// The caller holds the node's gate, and calls [`close_if_unused`] afterwards.
 pub fn for_reading(parts: &Parts, caller: &Caller, node: &Node) -> Result<Descriptor> {
     let find = || {
-        parts
-            .descriptors
-            .find(node.id)
-            .filter(|found| found.file.can_read() && found.is_current(parts, node))
+        let lent = parts.descriptors.lent.lock().get(&node.key()).cloned();
+        let mut known = lent.into_iter().chain(parts.descriptors.find(node));
+        known.find(|found| found.file.can_read() && found.is_current(parts, node))
     };
     if let Some(found) = find() {
         return Ok(found);
@@ -142,14 +168,15 @@ pub fn for_reading(parts: &Parts, caller: &Caller, node: &Node) -> Result<Descri
     }
     let open = |path: &Path| open(parts, node, path, false, None, || Some(caller.credentials()));
     let descriptor = Descriptor::opened(node, || parts.at_path(caller, node, open))?;
-    parts.descriptors.keep(node.id, descriptor.clone());
+    parts.descriptors.keep(node, descriptor.clone());
     Ok(descriptor)
 }
 
 pub fn close_if_unused(parts: &Parts, node: &Node) {
-    if node.read().handles == 0 {
-        parts.descriptors.close(node.id);
-    }
+    // Under the node's lock, or this could take the orphan that a newer handle has just been given.
+    let state = node.read();
+    let _closed = (state.handles == 0).then(|| parts.descriptors.take(node));
+    drop(state);
 }
 
 /// A descriptor that writes as `writer`, so that quotas hold. The caller holds the node's gate.

@@ -13,7 +13,7 @@ use crate::descriptors::{self, Descriptor};
 use crate::error::Result;
 use crate::gates::{Gate, Use};
 use crate::parts::Parts;
-use crate::tree::{Node, NodeId};
+use crate::tree::{Node, NodeId, State};
 use crate::{names, revalidate};
 
 /// One opening of a file. It must be given to [`crate::Engine::release`].
@@ -50,16 +50,29 @@ impl Handle {
         self.wants_flush
     }
 
-    /// `None` while the file is being removed.
-    pub(crate) fn new(parts: &Parts, caller: &Caller, node: &Node, flags: i32) -> Option<Self> {
-        let writer = can_write(flags).then(|| caller.credentials().clone());
+    /// `None` while the file is being removed, and once nothing is left of it to open.
+    pub(crate) fn if_present(
+        parts: &Parts,
+        caller: &Caller,
+        node: &Node,
+        flags: i32,
+    ) -> Option<Self> {
         let mut state = node.write();
-        if state.leaving {
-            return None;
-        }
+        let is_gone = state.leaving || (state.meta.is_nameless() && state.handles == 0);
+        (!is_gone).then(|| Self::new(parts, caller, node, &mut state, flags))
+    }
+
+    pub(crate) fn new(
+        parts: &Parts,
+        caller: &Caller,
+        node: &Node,
+        state: &mut State,
+        flags: i32,
+    ) -> Self {
+        let writer = can_write(flags).then(|| caller.credentials().clone());
         state.handles += 1;
         state.writers += u32::from(writer.is_some());
-        Some(Self {
+        Self {
             node: node.clone(),
             writer,
             descriptor: Mutex::default(),
@@ -75,13 +88,13 @@ impl Handle {
                 // A close is also when the kernel sends what was written to a mapping.
                 _ => true,
             },
-        })
+        }
     }
 
     /// Keeps a descriptor for this handle's writes, and lends it to the node's misses.
     pub(crate) fn keep(&self, parts: &Parts, descriptor: Descriptor) {
         if descriptor.file.can_read() {
-            parts.descriptors.keep(self.node.id, descriptor.clone());
+            parts.descriptors.keep(&self.node, descriptor.clone());
         }
         let _replaced = self.descriptor.lock().replace(descriptor);
     }
@@ -103,16 +116,16 @@ pub fn open(parts: &Arc<Parts>, caller: &Caller, node: &Node, flags: i32) -> Res
     revalidate::node(parts, caller, node)?;
     let gate = [(Gate::Node(node.id), Use::Shared)];
     let mut handle = loop {
+        if let Some(handle) = Handle::if_present(parts, caller, node, flags) {
+            break handle;
+        }
         let state = node.read();
-        if state.meta.is_nameless() && state.handles == 0 {
+        if state.meta.is_nameless() && !state.leaving {
             // The kernel answers this by looking the name up again.
             return Err(Errno::STALE.into());
         }
         drop(state);
-        match Handle::new(parts, caller, node, flags) {
-            Some(handle) => break handle,
-            None => drop(parts.enter(caller, &gate)?),
-        }
+        drop(parts.enter(caller, &gate)?);
     };
     if parts.settings.trust().ttl.is_zero() && !parts.origin.traits().local {
         // A failure leaves the node as the check above found it.
@@ -128,8 +141,10 @@ pub fn open(parts: &Arc<Parts>, caller: &Caller, node: &Node, flags: i32) -> Res
             Ok(descriptor) => handle.keep(parts, descriptor),
             Err(error) => {
                 release(parts, &Caller::daemon(), &handle)?;
-                node.write().meta.expired = true;
-                return Err(if error.is_absence() { Errno::STALE.into() } else { error });
+                let meta = &mut node.write().meta;
+                meta.expired = true;
+                let is_gone = error.is_absence() || meta.is_nameless();
+                return Err(if is_gone { Errno::STALE.into() } else { error });
             }
         }
     }
@@ -151,7 +166,7 @@ pub fn release(parts: &Parts, caller: &Caller, handle: &Handle) -> Result<()> {
             names::bury(parts, &mut parts.tree.change(), node);
         }
     }
-    let closes_shared = node.read().handles == 0 && parts.descriptors.has(node.id);
+    let closes_shared = node.read().handles == 0 && parts.descriptors.has(node);
     if closes_shared || handle.descriptor.lock().is_some() {
         caller.may_wait()?;
         let _closed = handle.descriptor.lock().take();

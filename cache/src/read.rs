@@ -118,7 +118,7 @@ pub fn demand(options: &Options, run: u64) -> Demand {
 /// Learns what became of a file that turned out not to be the cached version.
 pub fn catch_up(parts: &Parts, caller: &Caller, node: &Node) -> Result<()> {
     if !node.read().meta.origin_names().is_empty() {
-        parts.descriptors.close_recent(node.id);
+        parts.descriptors.close_recent(node);
     }
     revalidate::check_node(parts, caller, node)?;
     let has_unwritten = parts.tree.has_unwritten(&node.read().meta);
@@ -388,5 +388,5 @@ fn fetch(
         }
         _ => true,
     };
-    Ok(holds && is_same_content && count == buf.len())
+    Ok(holds && is_same_content && count == buf.len() && descriptor.is_current(parts, node))
 }

@@ -139,3 +139,29 @@ fn backdated_outside_write_after_a_power_cut_is_kept_on_sshfs() {
     assert_holds(format!("origin/{}", conflict_copy(&mount)), &ours);
     assert_holds("origin/f", &theirs);
 }
+
+/// On sshfs, nothing but its attributes tells the other file from ours.
+fn reads_ours_while_write_back_loses(taken: &str, kept: &str) {
+    sandbox!();
+    let mut ours = put("origin/a", 8 * MIB);
+    let _sshfs = Sshfs::new();
+    let mount = Mount::new(&format!("{HELD},migration_threshold=1M,readahead=0"));
+    sh("ln mnt/a mnt/b");
+    edit(kept, &mut ours, 0, 4 * MIB);
+    let file = File::open(kept).unwrap();
+    put("server/theirs", 8 * MIB);
+    mount.set("writeback_delay=0");
+    wait_until("the second pass is writing", || mount.count("origin_write_bytes") > MIB + MIB / 8);
+    std::fs::rename("server/theirs", taken).unwrap();
+    assert!(read_at(&file, 6 * MIB, 4096) == ours[6 * MIB..][..4096]);
+}
+
+#[test]
+fn miss_during_write_back_does_not_read_what_took_the_first_name() {
+    reads_ours_while_write_back_loses("server/a", "mnt/b");
+}
+
+#[test]
+fn miss_during_write_back_does_not_read_what_took_the_second_name() {
+    reads_ours_while_write_back_loses("server/b", "mnt/a");
+}

@@ -236,11 +236,11 @@ pub fn create(
         }
         made => made?,
     };
-    let handle = Handle::new(parts, caller, &node, flags).ok_or(Errno::STALE)?;
+    let handle = Handle::if_present(parts, caller, &node, flags).ok_or(Errno::STALE)?;
     match file.map(|file| Descriptor::new(&node, file)) {
         // It is closed with the handle, when nobody waits for that.
         Some(descriptor) if parts.settings.is_writeback() => {
-            parts.descriptors.keep(node.id, descriptor)
+            parts.descriptors.keep(&node, descriptor)
         }
         Some(descriptor) => handle.keep(parts, descriptor),
         None => {}
@@ -264,6 +264,6 @@ pub fn tmpfile(
     let stat = file.stamp(false)?;
     let unique = link_to(dir, OsStr::new(&format!("/{}", trust::now())));
     let node = parts.tree.change().insert_seen(&unique, &stat, trust::now());
-    parts.descriptors.keep_orphan(node.id, Descriptor::new(&node, file));
-    Ok(Handle::new(parts, caller, &node, flags).ok_or(Errno::STALE)?)
+    parts.descriptors.keep_orphan(&node, Descriptor::new(&node, file));
+    Ok(Handle::new(parts, caller, &node, &mut node.write(), flags))
 }

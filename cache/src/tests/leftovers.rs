@@ -4,11 +4,11 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use rustix::io::Errno;
 
+use super::hold::Hold;
 use super::rig::{NEVER, Rig, wait_until};
 use super::step::{Step, pattern};
 use crate::origin::{Call, Target, Verdict};
@@ -17,36 +17,12 @@ use crate::{Caller, JournalMode, Mode, NodeId, Options, RenameMode};
 
 const WRITE: Step = Step::Write { slot: 0, offset: Some(0), len: 50_000, seed: 1 };
 
-/// Holds up the first call of one kind.
-#[derive(Default)]
-struct Hold {
-    has_begun: AtomicBool,
-    is_over: AtomicBool,
-}
-
-impl Hold {
-    fn wait(&self) {
-        wait_until("the call is on its way", || self.has_begun.load(SeqCst));
-    }
-
-    fn end(&self) {
-        self.is_over.store(true, SeqCst);
-    }
-}
-
 /// An exclusive engine with `file` open. Its first `call` is held up, and then gets `verdict`.
 fn rig(journal: JournalMode, call: Call, verdict: Verdict) -> (Rig, Arc<Hold>) {
     let (mode, writeback_delay) = (Mode::Writeback, NEVER);
     let options = Options { mode, journal, writeback_delay, exclusive: true, ..Options::default() };
-    let (mut rig, hold) = (Rig::new(options), Arc::new(Hold::default()));
-    let own = hold.clone();
-    rig.script = Arc::new(move |kind, _| {
-        if kind != call || own.has_begun.swap(true, SeqCst) {
-            return Verdict::Pass;
-        }
-        wait_until("the call may go on", || own.is_over.load(SeqCst));
-        verdict
-    });
+    let mut rig = Rig::new(options);
+    let hold = Hold::first(&mut rig, call, verdict);
     ["file", "other"].iter().for_each(|name| fs::write(rig.origin.join(name), name).unwrap());
     rig.start().unwrap();
     rig.take(&Step::Open(0, "file".into())).unwrap();

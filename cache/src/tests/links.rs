@@ -1,11 +1,14 @@
 //! Files with several names, of which the cache may know some, or too many.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
+use super::hold::Hold;
 use super::rig::{NEVER, Rig};
 use super::step::{Step, pattern};
+use crate::origin::{Call, Verdict};
 use crate::{Caller, Mode, Options};
 
 const WRITE: Step = Step::Write { slot: 0, offset: Some(0), len: 5000, seed: 2 };
@@ -60,4 +63,21 @@ fn dirty_file_that_loses_a_name_outside_is_sent_by_another() {
     rig.drain().unwrap();
     assert_eq!(rig.count("conflicts"), 0);
     assert!(fs::read(rig.origin.join("b")).unwrap() == pattern(2, 5000));
+}
+
+#[test]
+fn mode_that_is_left_after_the_data_is_sent_by_another_name_too() {
+    let mut rig = rig(Options { mode: Mode::Writeback, ttl: Duration::MAX, ..Options::default() });
+    rig.stop().unwrap();
+    let hold = Hold::first(&mut rig, Call::Sync, Verdict::Pass);
+    rig.start().unwrap();
+    ["d/c", "b", "a"].into_iter().for_each(|name| drop(read(&mut rig, name)));
+    rig.take_all(&[Step::Open(0, "a".into()), WRITE, Step::Close(0)]);
+    rig.engine().parts().backlog.hasten(&[rig.find(Path::new("a")).unwrap()]);
+    hold.wait();
+    rig.take(&Step::Chmod("a".into(), 0o751)).unwrap();
+    fs::remove_file(rig.origin.join("a")).unwrap();
+    hold.end();
+    rig.drain().unwrap();
+    assert_eq!(fs::metadata(rig.origin.join("b")).unwrap().mode() & 0o777, 0o751);
 }

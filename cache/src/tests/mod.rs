@@ -5,9 +5,11 @@
 //! threads fall between them.
 
 mod damage;
+mod deleted;
 mod doubt;
 mod faults;
 mod fills;
+mod hold;
 mod kills;
 mod leftovers;
 mod links;

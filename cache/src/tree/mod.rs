@@ -26,7 +26,9 @@ use rustix::io::Errno;
 pub use self::change::Change;
 pub use self::directory::{Cookie, FIRST_COOKIE, cookie};
 use self::node::Tick;
-pub use self::node::{Doubt, Link, Meta, Name, Node, NodeId, Stamp, State, Unsent, Xattrs};
+pub use self::node::{
+    Doubt, Link, Meta, Name, Node, NodeId, NodeKey, Stamp, State, Unsent, Xattrs,
+};
 pub use self::observe::Look;
 pub use self::upkeep::Saved;
 use crate::blocks::Blocks;

@@ -1,7 +1,8 @@
 //! A node: one file, directory or other thing, as the mount shows it and as the origin has it.
 
 use std::ffi::{OsStr, OsString};
-use std::sync::Arc;
+use std::hash::{Hash, Hasher};
+use std::sync::{Arc, Weak};
 
 use fcache_store::{Extents, FileId, Position};
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -199,7 +200,7 @@ pub struct State {
     pub changed: Tick,
     /// One of our changes is under way on the origin.
     pub changing: bool,
-    /// It is being removed on the origin with no handle open.
+    /// It is being removed on the origin, and whoever opens it waits for that.
     pub leaving: bool,
     /// Someone else took its last known name, perhaps by renaming it.
     pub displaced: bool,
@@ -221,6 +222,23 @@ pub struct Node {
     pub id: NodeId,
     /// Only the holder of the tree's structure lock may hold two of these at once.
     pub(super) state: Arc<RwLock<State>>,
+}
+
+/// Stands for one node. An id does not: once its node is collected, another may get it.
+pub struct NodeKey(Weak<RwLock<State>>);
+
+impl PartialEq for NodeKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.ptr_eq(&other.0)
+    }
+}
+
+impl Eq for NodeKey {}
+
+impl Hash for NodeKey {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.0.as_ptr().hash(hasher);
+    }
 }
 
 impl Meta {
@@ -346,6 +364,10 @@ impl Node {
             marked: 0,
         };
         Self { id, state: Arc::new(RwLock::new(state)) }
+    }
+
+    pub fn key(&self) -> NodeKey {
+        NodeKey(Arc::downgrade(&self.state))
     }
 
     pub fn read(&self) -> RwLockReadGuard<'_, State> {

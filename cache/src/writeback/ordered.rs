@@ -71,8 +71,8 @@ fn send_file(
         &[(Gate::Node(id), Use::Shared), (Gate::Sending(id), Use::Sole)],
     )?;
     let state = node.read();
-    let is_gone =
-        state.meta.origin_names().is_empty() && (state.handles == 0 || !parts.descriptors.has(id));
+    let is_gone = state.meta.origin_names().is_empty()
+        && (state.handles == 0 || !parts.descriptors.has(&node));
     drop(state);
     if is_gone {
         // The origin has removed it, and nobody can read it any more.

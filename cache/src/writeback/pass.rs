@@ -14,7 +14,7 @@ use super::op::OpId;
 use crate::attr::{Attr, AttrChange, Credentials, Kind, NewTime, Time};
 use crate::blocks::{CachedFile, END, pieces};
 use crate::caller::Caller;
-use crate::descriptors;
+use crate::descriptors::{self, Loan};
 use crate::error::{Error, Result};
 use crate::origin::{OriginFile, Stat, Target, Who};
 use crate::parts::{Parts, as_either};
@@ -48,7 +48,7 @@ pub fn is_ours(parts: &Parts, meta: &Meta, stat: &Stat) -> bool {
 }
 
 /// Has a file whose first name someone else took go by another, if one still leads to it.
-fn prefer_surviving_name(parts: &Parts, node: &Node, writer: Who) -> Result<bool> {
+pub fn prefer_surviving_name(parts: &Parts, node: &Node, writer: Who) -> Result<bool> {
     let names = node.read().meta.origin_names().clone();
     for (index, link) in names.iter().enumerate().filter(|_| names.len() > 1) {
         let stat = parts.at_path(&Caller::daemon(), &parts.tree.get(link.dir)?, |dir| {
@@ -59,6 +59,8 @@ fn prefer_surviving_name(parts: &Parts, node: &Node, writer: Who) -> Result<bool
         match stat {
             Ok(stat) if is_ours(parts, &state.meta, &stat) => {
                 state.meta.prefer_name(link);
+                // What was opened by the name that is lost may be someone else's file.
+                state.version = state.version.wrapping_add(u32::from(index > 0));
                 parts.tree.save(&mut state);
                 return Ok(index > 0);
             }
@@ -184,6 +186,7 @@ pub struct Pass<'a> {
     parts: &'a Parts,
     node: &'a Node,
     file: Arc<OriginFile>,
+    _loan: Option<Loan<'a>>,
     writer: Option<Credentials>,
     /// Its size, as our writes have left it.
     pub size: u64,
@@ -200,17 +203,19 @@ impl<'a> Pass<'a> {
             state.meta.origin_names().is_empty(),
         );
         drop(state);
-        let pass = |file, Attr { size, mode, .. }| {
-            Ok(Self { parts, node, file, writer: writer.clone(), size, mode })
+        let pass = |file, _loan, Attr { size, mode, .. }| {
+            Ok(Self { parts, node, file, _loan, writer: writer.clone(), size, mode })
         };
         let fresh = |made: OriginFile| {
-            made.stamp(false).map_err(Error::from).and_then(|stat| pass(Arc::new(made), stat.attr))
+            made.stamp(false)
+                .map_err(Error::from)
+                .and_then(|stat| pass(Arc::new(made), None, stat.attr))
         };
         if let Some(made) = made {
             return fresh(made);
         }
-        let (file, stat) = match descriptors::for_writing(parts, caller, node, writer.as_ref()) {
-            Ok(descriptor) => (Ok(descriptor.file.clone()), Some(descriptor.file.stamp(true)?)),
+        let (opened, stat) = match descriptors::for_writing(parts, caller, node, writer.as_ref()) {
+            Ok(descriptor) => (Ok(descriptor.clone()), Some(descriptor.file.stamp(true)?)),
             Err(error @ Error::Refused(_)) if !is_orphan => {
                 let stat = parts.at_path(caller, node, |path| {
                     as_either(
@@ -240,7 +245,12 @@ impl<'a> Pass<'a> {
             if has_moved {
                 node.write().meta.xattrs.expire();
             }
-            return pass(file?, stat.attr);
+            let opened = opened?;
+            return pass(
+                opened.file.clone(),
+                Some(parts.descriptors.lend(node, opened)),
+                stat.attr,
+            );
         }
         let may_be_undone =
             matches!(meta.doubt(), Doubt::MaybeUndone | Doubt::Writing { unsynced: true, .. });

@@ -120,7 +120,7 @@ impl Doing<'_> {
         {
             return Ok(());
         }
-        state.leaving = state.handles == 0 && !self.op.is_shown;
+        state.leaving = !self.op.is_shown;
         let (is_open, writes) =
             (state.handles > 0, state.writers > 0 || self.parts.tree.has_unwritten(&state.meta));
         drop(state);
@@ -133,7 +133,7 @@ impl Doing<'_> {
             if let Ok(file) =
                 open(writes).or_else(|error| if writes { open(false) } else { Err(error) })
             {
-                self.parts.descriptors.keep_orphan(node.id, Descriptor::new(node, file));
+                self.parts.descriptors.keep_orphan(node, Descriptor::new(node, file));
             }
         }
         descriptors::close_if_unused(self.parts, node);
@@ -288,7 +288,7 @@ pub fn execute<'a>(parts: &'a Parts, caller: &Caller, op: &Op, syncs: bool) -> R
         let is_named = |node: &&Node| {
             !node.read().meta.origin_names().is_empty() && !matches!(error, Error::Offline)
         };
-        subjects.iter().filter(is_named).for_each(|node| parts.descriptors.close(node.id));
+        subjects.iter().filter(is_named).for_each(|node| parts.descriptors.close(node));
         return Err(error);
     }
     // It has happened, but is not safe: that is for a later attempt to find out and finish.

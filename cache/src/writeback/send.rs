@@ -1,6 +1,6 @@
 //! Sending a node's unwritten data and unsent attributes, from the data file.
 
-use super::pass::{Pass, Sent, announce, announce_data, is_ours};
+use super::pass::{Pass, Sent, announce, announce_data, is_ours, prefer_surviving_name};
 use crate::attr::Kind;
 use crate::blocks::{CachedFile, Plan, pieces, span};
 use crate::caller::Caller;
@@ -137,7 +137,7 @@ fn write(parts: &Parts, pass: &mut Pass, file: &CachedFile, plan: &Plan, size: u
     pass.resize(if plan.is_last { size } else { pass.size.max(plan.zeroed.end()) })
 }
 
-/// Sends times and mode alone. If the origin's node is no longer ours, they are dropped.
+/// Sends times and mode alone. If none of its names leads to our node any more, they are dropped.
 fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
     let writer = node.read().meta.pending.as_ref().and_then(|pending| pending.writer.clone());
     let sent = descriptors::at_target(parts, &Caller::daemon(), node, |target| {
@@ -167,6 +167,11 @@ fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
         let is_synced = sync_attributes(parts, target, kind, writer.as_ref())?;
         Ok(Some((sent, is_synced, stat()?)))
     });
+    let is_lost =
+        sent.as_ref().is_err_and(|error| error.is_absence() || error.is(rustix::io::Errno::STALE));
+    if is_lost && prefer_surviving_name(parts, node, writer.as_ref())? {
+        return send_attributes(parts, node, own_ops);
+    }
     let mut state = node.write();
     match sent {
         Ok(None) => return Ok(false),
@@ -175,10 +180,7 @@ fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
             state.unsynced |= !is_synced;
             state.doubt_if_unsynced();
         }
-        Err(error)
-            if (error.is_absence() || error.is(rustix::io::Errno::STALE))
-                && !parts.tree.has_unwritten(&state.meta) =>
-        {
+        Err(_) if is_lost && !parts.tree.has_unwritten(&state.meta) => {
             let pending = state.meta.pending.get_or_insert_default();
             (pending.unsent, pending.doubt) = Default::default();
             state.meta.expired = true;
