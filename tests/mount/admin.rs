@@ -54,6 +54,20 @@ fn pin_survives_a_remount_and_a_scan_until_unpin() {
 }
 
 #[test]
+fn file_deleted_while_it_is_being_pinned_keeps_no_room() {
+    sandbox!();
+    in_each_mode(|mount| {
+        mount.set("migration_threshold=16M");
+        put("origin/f", 32 * MIB);
+        let warm = Job::start("exec fcache warm --pin mnt");
+        wait_until("it has begun", || mount.count("pinned_bytes") > 0);
+        sh("rm mnt/f");
+        warm.succeed();
+        wait_until("nothing is pinned", || mount.count("pinned_bytes") == 0);
+    });
+}
+
+#[test]
 fn pin_that_cannot_fit_is_refused_with_both_sizes() {
     sandbox!();
     put("origin/f", 23 * MIB);

@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
+use rustix::fs::{SeekFrom, seek};
+
 use crate::rig::*;
 
 /// The name of the one conflict copy of `f`.
@@ -75,6 +77,18 @@ fn copy_of_a_partly_cached_file_says_so() {
     assert!(read(format!("origin/{copy}"))[MIB..][..PAGE] == ours[MIB..][..PAGE]);
     mount.wait_for_log(&MIB.to_string());
     assert_holds("origin/f", &theirs);
+}
+
+#[test]
+fn what_a_partial_copy_lacks_is_no_hole_to_an_earlier_reader() {
+    sandbox!();
+    let mut ours = put("origin/f", 4 * MIB);
+    let mount = Mount::new(HELD);
+    edit("mnt/f", &mut ours, MIB, PAGE);
+    let reader = File::open("mnt/f").unwrap();
+    put("origin/f", 4 * MIB);
+    assert!(conflict_copy(&mount).ends_with(".partial"));
+    assert_eq!(seek(&reader, SeekFrom::Hole(0)), Ok(4 * MIB as u64));
 }
 
 #[test]
