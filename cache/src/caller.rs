@@ -50,7 +50,7 @@ impl Caller {
     }
 
     /// Passes if the caller can wait and is still there.
-    pub(crate) fn may_wait(&self) -> Result<()> {
+    pub fn may_wait(&self) -> Result<()> {
         if self.hurried {
             Err(Error::WouldWait)
         } else if self.identity.abandoned.load(Ordering::SeqCst) {

@@ -11,7 +11,7 @@ use std::io::{self, Write};
 use std::mem;
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fcache_cache::{Kernel, NodeId};
 use fuser::{INodeNo, Notifier};
@@ -20,6 +20,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::inodes::Inodes;
 
 const MOST_QUEUED: usize = 1 << 17;
+/// A notice that takes longer is held up by some caller, who may be waiting for the origin.
+const STUCK_AFTER: Duration = Duration::from_secs(2);
 
 /// The queue of notices for the kernel.
 #[derive(Default)]
@@ -32,9 +34,18 @@ pub struct Invalidations {
 struct State {
     order: VecDeque<Notice>,
     queued: HashSet<Notice>,
+    under_way: Option<(Notice, Instant)>,
     overflowed: bool,
     sender_runs: bool,
     stopped: bool,
+}
+
+impl State {
+    fn has_stale_pages(&self, node: NodeId) -> bool {
+        let wanted = Notice::Data(node);
+        let is_under_way = self.under_way.as_ref().is_some_and(|(notice, _)| *notice == wanted);
+        !self.stopped && (is_under_way || self.queued.contains(&wanted))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -74,6 +85,22 @@ impl Invalidations {
         !state.sender_runs
     }
 
+    /// Whether the kernel has yet to drop a node's pages.
+    pub(super) fn has_stale_pages(&self, node: NodeId) -> bool {
+        self.state.lock().has_stale_pages(node)
+    }
+
+    /// Returns once the kernel has dropped a node's pages, or the queue is stuck.
+    pub(super) fn wait_for_pages(&self, node: NodeId) {
+        let mut state = self.state.lock();
+        while state.has_stale_pages(node) {
+            let since = state.under_way.as_ref().map_or_else(Instant::now, |(_, since)| *since);
+            if self.changed.wait_until(&mut state, since + STUCK_AFTER).timed_out() {
+                return;
+            }
+        }
+    }
+
     fn push(&self, notice: Notice) {
         let mut state = self.state.lock();
         if state.order.len() >= MOST_QUEUED {
@@ -89,9 +116,12 @@ impl Invalidations {
         while !state.stopped {
             if let Some(notice) = state.order.pop_front() {
                 state.queued.remove(&notice);
+                state.under_way = Some((notice.clone(), Instant::now()));
                 if let Err(error) = MutexGuard::unlocked(&mut state, || to.send(&notice)) {
                     tracing::debug!("the kernel refused an invalidation: {error}");
                 }
+                state.under_way = None;
+                self.changed.notify_all();
             } else if mem::take(&mut state.overflowed) {
                 state.order.shrink_to_fit();
                 state.queued.shrink_to_fit();

@@ -66,7 +66,7 @@ impl Outcome<ReplyDirectoryPlus> for Listing {
                 attr.ino,
                 next_offset,
                 name,
-                &validity(entry.valid_for),
+                &validity(mirror, &entry),
                 &attr,
                 GENERATION,
             );

@@ -5,7 +5,7 @@
 use std::ffi::OsStr;
 use std::io;
 use std::path::Path;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fcache_cache::{AttrChange, Kind, NewNode, NodeId, RenameMode, WriteMode};
 use fuser::{
@@ -51,9 +51,18 @@ impl Filesystem for Adapter {
         survive(|| self.0.engine.forget(self.0.inodes.forget(inode, lookups), lookups));
     }
 
-    fn getattr(&self, req: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, req: &Request, inode: INodeNo, file: Option<FileHandle>, reply: ReplyAttr) {
         let node = self.node(inode);
-        self.run(req, reply, move |m, c| Ok(Attributes(inode, m.engine.attr(c, node)?)));
+        self.run(req, reply, move |m, c| {
+            let mut entry = m.engine.attr(c, node)?;
+            // With a handle, this is for a read, which goes to the kernel's pages next.
+            if file.is_some() && m.invalidations.has_stale_pages(node) {
+                c.may_wait()?;
+                m.invalidations.wait_for_pages(node);
+                entry.valid_for = Duration::ZERO;
+            }
+            Ok(Attributes(inode, entry))
+        });
     }
 
     fn setattr(

@@ -13,6 +13,7 @@ mod conformance;
 mod crashes;
 mod deferred;
 mod disk_faults;
+mod first_read;
 mod formats;
 mod fstab;
 mod journal_data;

@@ -86,6 +86,16 @@ impl Engine {
         self.parts().activity.begin()
     }
 
+    /// Runs a change after which the kernel takes a size as known, without dropping its pages.
+    fn change_file<T>(&self, node: &Node, change: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _active = self.begin_change()?;
+        let result = change();
+        if node.read().outgrew_kernel {
+            self.parts().tree.drop_kernels_pages(&mut node.write());
+        }
+        result
+    }
+
     fn describe(&self, node: &Node) -> Entry {
         let (trust, state) = (self.parts().settings.trust(), node.read());
         Entry {
@@ -125,6 +135,9 @@ impl Engine {
     pub fn attr(&self, caller: &Caller, id: NodeId) -> Result<Entry> {
         let node = self.node(id)?;
         revalidate::node(self.parts(), caller, &node)?;
+        if node.read().outgrew_kernel {
+            node.write().outgrew_kernel = false;
+        }
         Ok(self.describe(&node))
     }
 
@@ -135,8 +148,8 @@ impl Engine {
         change: AttrChange,
         clear_setid: bool,
     ) -> Result<Entry> {
-        let (_active, node) = (self.begin_change()?, self.node(id)?);
-        attrs::set(self.parts(), caller, &node, change, clear_setid)?;
+        let node = self.node(id)?;
+        self.change_file(&node, || attrs::set(self.parts(), caller, &node, change, clear_setid))?;
         Ok(self.describe(&node))
     }
 
@@ -246,8 +259,9 @@ impl Engine {
         data: &[u8],
         how: WriteMode,
     ) -> Result<()> {
-        let _active = self.begin_change()?;
-        write::write(self.parts(), caller, handle, offset, data, how)
+        self.change_file(&handle.node, || {
+            write::write(self.parts(), caller, handle, offset, data, how)
+        })
     }
 
     /// For each close of a descriptor.
@@ -273,8 +287,9 @@ impl Engine {
         len: u64,
         mode: i32,
     ) -> Result<()> {
-        let _active = self.begin_change()?;
-        write::allocate(self.parts(), caller, handle, offset, len, mode)
+        self.change_file(&handle.node, || {
+            write::allocate(self.parts(), caller, handle, offset, len, mode)
+        })
     }
 
     /// The next hole, or the next data, at or after `offset`.
@@ -292,8 +307,9 @@ impl Engine {
         to_offset: u64,
         len: u64,
     ) -> Result<u64> {
-        let _active = self.begin_change()?;
-        extent::copy(self.parts(), caller, (from, offset), (to, to_offset), len)
+        self.change_file(&to.node, || {
+            extent::copy(self.parts(), caller, (from, offset), (to, to_offset), len)
+        })
     }
 
     /// The data file of a handle's file, if that is wholly cached and has been verified.

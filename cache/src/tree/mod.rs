@@ -38,7 +38,8 @@ use crate::record::Record;
 use crate::unsaved::Unsaved;
 
 /// The caches that a kernel keeps in front of the engine. Calls come with locks held, so an
-/// implementation only queues them.
+/// implementation only queues them. The kernel is expected to drop a file's pages by itself when
+/// it is given another size.
 pub trait Kernel: Send + Sync {
     fn forget_data(&self, node: NodeId);
     fn forget_attr(&self, node: NodeId);
@@ -262,12 +263,21 @@ impl Tree {
 
     /// Forgets a node's cached data, here and in the kernel.
     pub fn drop_content(&self, state: &mut State) {
+        self.drop_own_content(state);
+        self.drop_kernels_pages(state);
+    }
+
+    fn drop_own_content(&self, state: &mut State) {
         let content = state.meta.content.take();
         state.meta.racy = false;
         state.version = state.version.wrapping_add(1);
         state.lost = None;
         self.save(state);
         self.blocks.discard(content);
+    }
+
+    pub fn drop_kernels_pages(&self, state: &mut State) {
+        state.outgrew_kernel = false;
         self.tell_kernel(state, |kernel| kernel.forget_data(state.meta.id));
     }
 

@@ -196,6 +196,8 @@ pub struct State {
     pub incarnation: u16,
     /// The version that the kernel's pages or listing belong to.
     pub shown_version: u32,
+    /// It grew outside, and the kernel is left to drop its pages when it learns the new size.
+    pub outgrew_kernel: bool,
     /// Looks at the origin that began before this are out of date.
     pub changed: Tick,
     /// One of our changes is under way on the origin.
@@ -352,6 +354,7 @@ impl Node {
             version: 0,
             incarnation: 0,
             shown_version: 0,
+            outgrew_kernel: false,
             changed: 0,
             changing: false,
             leaving: false,
