@@ -76,7 +76,7 @@ fn shorter_file() {
 
 #[test]
 fn change_that_a_stat_found() {
-    open_file_shows(overwrite_in_secret, |file| drop(file.metadata().unwrap()));
+    open_file_shows(overwrite_in_secret, |file| assert_eq!(size_of_file(file), 4 * MIB));
 }
 
 #[test]
