@@ -39,6 +39,10 @@ impl Caller {
         Self::new(geteuid().as_raw(), getegid().as_raw(), std::process::id())
     }
 
+    pub(crate) fn pid(&self) -> u32 {
+        self.identity.pid
+    }
+
     /// The same caller, getting [`Error::WouldWait`] in place of any wait.
     pub fn hurried(&self) -> Self {
         Self { identity: self.identity.clone(), hurried: true }
@@ -50,7 +54,7 @@ impl Caller {
     }
 
     /// Passes if the caller can wait and is still there.
-    pub fn may_wait(&self) -> Result<()> {
+    pub(crate) fn may_wait(&self) -> Result<()> {
         if self.hurried {
             Err(Error::WouldWait)
         } else if self.identity.abandoned.load(Ordering::SeqCst) {

@@ -71,7 +71,7 @@ pub fn copy(
     // Too much work for the thread that serves hits, and too much to do twice.
     caller.may_wait()?;
     let (mut buf, mut copied) = (vec![0; len.min(1 << 20) as usize], 0);
-    let how = WriteMode { append: false, clear_setid: caller.uid() != 0 };
+    let how = WriteMode { clear_setid: caller.uid() != 0, ..WriteMode::default() };
     while copied < len.min(MOST_COPY_BYTES) {
         let piece = &mut buf[..(len - copied).min(1 << 20) as usize];
         let step = read::read(parts, caller, from.0, from.1.saturating_add(copied), piece)

@@ -30,7 +30,8 @@ pub struct Handle {
     pub(crate) ahead: AtomicU64,
     pub(crate) has_read: AtomicBool,
     released: AtomicBool,
-    keeps_pages: bool,
+    /// The epoch at which the kernel dropped the file's pages for this opening, if it did.
+    pub(crate) drops_pages: Option<u32>,
     wants_flush: bool,
 }
 
@@ -41,7 +42,7 @@ impl Handle {
 
     /// Whether pages that a kernel kept from earlier openings are still right.
     pub fn keeps_pages(&self) -> bool {
-        self.keeps_pages
+        self.drops_pages.is_none()
     }
 
     /// Whether [`crate::Engine::flush`] must be called at each close. If not, a write that goes
@@ -81,7 +82,7 @@ impl Handle {
             ahead: 0.into(),
             has_read: false.into(),
             released: false.into(),
-            keeps_pages: state.shows_current_version(),
+            drops_pages: state.shown.epoch_to_open_at(),
             wants_flush: match flags & libc::O_ACCMODE {
                 libc::O_RDONLY => false,
                 libc::O_WRONLY => !parts.settings.is_writeback(),
@@ -130,7 +131,7 @@ pub fn open(parts: &Arc<Parts>, caller: &Caller, node: &Node, flags: i32) -> Res
     if parts.settings.trust().ttl.is_zero() && !parts.origin.traits().local {
         // A failure leaves the node as the check above found it.
         let _ = revalidate::by_opening(parts, caller, node);
-        handle.keeps_pages &= node.write().shows_current_version();
+        handle.drops_pages = node.read().shown.epoch_to_open_at();
     }
     let is_on_origin = node.read().meta.stamp.is_some();
     if opens_origin && is_on_origin {
@@ -160,6 +161,7 @@ pub fn release(parts: &Parts, caller: &Caller, handle: &Handle) -> Result<()> {
         let (is_last, is_nameless) = (state.handles == 0, state.meta.is_nameless());
         if is_last {
             state.lost = None;
+            state.shown.close();
         }
         drop(state);
         if is_last && is_nameless {

@@ -37,6 +37,10 @@ pub fn read(
     let mut run = None;
     for _ in 0..ATTEMPTS {
         revalidate::node(parts, caller, node)?;
+        if node.read().shown.has_unannounced_change() {
+            // The kernel has not asked for attributes first, so this is for a mapping.
+            parts.tree.announce_change(&mut node.write());
+        }
         let state = node.read();
         let size = state.meta.attr.size;
         let range = overlap(&(offset..offset.saturating_add(buf.len() as u64)), &(0..size));
@@ -101,6 +105,10 @@ fn note(
         parts.heat.record(handle.node.id.0, range.start, len, false, parts.now_ms());
     }
     if !handle.has_read.swap(true, Ordering::Relaxed) {
+        // Only now is it certain that the open has finished dropping them.
+        if let Some(epoch) = handle.drops_pages {
+            handle.node.write().shown.kept = epoch;
+        }
         lookahead::file_read(parts, caller, &handle.node);
     }
     handle.streams.lock().observe(range.start, len)

@@ -114,8 +114,9 @@ impl Changing<'_> {
             state.meta.xattrs.expire();
         }
         if !holds && !self.parts.tree.has_unwritten(&state.meta) {
+            let known = state.meta.attr;
             state.meta.adopt(stat);
-            self.parts.tree.drop_content(&mut state);
+            self.parts.tree.drop_content(&mut state, known);
         }
         Ok(holds)
     }
@@ -123,6 +124,7 @@ impl Changing<'_> {
     /// Takes in the origin's attributes after our change. Without them, or with a size that the
     /// change does not explain, nothing cached can be vouched for.
     pub fn adopt(&self, state: &mut State, stat: &Result<Stat>, size: Option<u64>) {
+        let known = state.meta.attr;
         if let Ok(stat) = stat {
             state.meta.adopt(stat);
             state.meta.attr.mtime = stat.attr.mtime;
@@ -132,7 +134,7 @@ impl Changing<'_> {
         if stat.as_ref().is_ok_and(|stat| size.is_none_or(|size| size == stat.attr.size)) {
             self.parts.tree.save(state);
         } else {
-            self.parts.tree.drop_content(state);
+            self.parts.tree.drop_content(state, known);
         }
     }
 
@@ -233,9 +235,7 @@ pub fn write(
         if how.append { file.append(data) } else { file.write(offset, data) }?;
         parts.counters.origin_write_bytes.add(data.len() as u64);
         if range.start != offset {
-            parts
-                .tree
-                .tell_kernel(&handle.node.read(), |kernel| kernel.forget_data(handle.node.id));
+            write::misplaced(parts, &mut handle.node.write());
         }
         Ok(())
     };
@@ -332,9 +332,10 @@ pub fn flush(parts: &Parts, handle: &Handle) -> Result<()> {
 fn disown(parts: &Parts, node: &Node, error: Error) -> Error {
     let mut state = node.write();
     state.meta.expired = true;
+    let known = state.meta.attr;
     match parts.blocks.get(state.meta.content).filter(|file| file.has_unwritten()) {
         Some(file) => parts.blocks.drop_clean(&file, 0..END),
-        None => parts.tree.drop_content(&mut state),
+        None => parts.tree.drop_content(&mut state, known),
     }
     error
 }

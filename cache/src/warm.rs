@@ -238,7 +238,8 @@ pub fn evict(parts: &Parts, top: &Node) -> Result<()> {
             state.meta.xattrs.expire();
         }
         parts.tree.mark(state);
-        parts.tree.tell_kernel(state, |kernel| kernel.forget_data(node.id));
+        parts.tree.announce_change(state);
+        state.shown.expire();
         let (content, is_directory) =
             (state.meta.content.filter(|_| !state.meta.pinned), state.meta.is_directory());
         if is_directory {

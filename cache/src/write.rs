@@ -34,6 +34,8 @@ pub struct WriteMode {
     /// Goes to the end of the file, wherever the origin has that.
     pub append: bool,
     pub clear_setid: bool,
+    /// Comes from a kernel's dirty pages, rather than from a call that is waiting.
+    pub from_pages: bool,
 }
 
 pub fn write(
@@ -50,9 +52,15 @@ pub fn write(
         return Ok(());
     }
     let node = &handle.node;
+    let state = node.read();
+    if !how.from_pages {
+        state.shown.expire();
+    }
+    let content = state.meta.content;
+    drop(state);
     let was_cached = parts
         .blocks
-        .get(node.read().meta.content)
+        .get(content)
         .is_some_and(|file| file.holds_any(crate::blocks::widen(&range, parts.blocks.block_size)));
     let change = Change { parts, caller, node, writer, clear_setid: how.clear_setid };
     if change.try_cached(&range, || change.write(offset, data, how.append))? {
@@ -68,6 +76,12 @@ pub fn write(
         parts.heat.record(node.id.0, offset, data.len() as u64, true, parts.now_ms());
     }
     Ok(())
+}
+
+/// An append has gone to another place than the one at which the kernel has cached it.
+pub fn misplaced(parts: &Parts, state: &mut State) {
+    let known = state.meta.attr;
+    parts.tree.outdate_pages(state, &known);
 }
 
 pub fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
@@ -312,7 +326,7 @@ impl Change<'_> {
             lost.remove(range.clone());
         }
         if range.start != offset {
-            parts.tree.tell_kernel(&state, |kernel| kernel.forget_data(self.node.id));
+            misplaced(parts, &mut state);
         }
         state.meta.note_data_change(size_before.max(range.end), time);
         self.enqueue(&mut state, op.map(|op| (op, at)));

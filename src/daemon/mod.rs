@@ -142,7 +142,7 @@ fn start(
         flags: plan.flags.words(),
         allow_other: plan.options.allow_other == Some(true),
     };
-    let mounted = fuse::mount(engine.clone(), invalidations, &spec)?;
+    let mounted = fuse::mount(engine.clone(), invalidations.clone(), &spec)?;
     let unmounter = mounted.unmounter();
     let session_life = life.clone();
     let await_session = move || {
@@ -151,7 +151,7 @@ fn start(
     };
     let open_for_business = || -> Result<()> {
         thread::Builder::new().name("session".into()).spawn(await_session)?;
-        listen(plan, engine, life)?;
+        listen(plan, engine, invalidations, life)?;
         if let Some(annotations) = &plan.annotations
             && let Err(error) = utab().record(&plan.origin, &plan.mountpoint, annotations)
         {
@@ -163,12 +163,17 @@ fn start(
     Ok(unmounter)
 }
 
-fn listen(plan: &Plan, engine: &Engine, life: &Arc<Life>) -> Result<()> {
+fn listen(
+    plan: &Plan,
+    engine: &Engine,
+    invalidations: Arc<fuse::Invalidations>,
+    life: &Arc<Life>,
+) -> Result<()> {
     let table = MountTable::read()?;
     let mount = table.at(&plan.mountpoint).filter(|mount| is_fcache(mount));
     let mount = mount.context("the new mount is not in /proc/self/mountinfo")?.clone();
     let listener = Listener::bind(&mount.device, plan.cache());
-    let daemon = Daemon { engine: engine.clone(), life: life.clone(), mount };
+    let daemon = Daemon { engine: engine.clone(), invalidations, life: life.clone(), mount };
     listener
         .and_then(|listener| listener.spawn(move |client| daemon.serve(client)))
         .context("cannot open the control socket")

@@ -14,6 +14,7 @@ use super::life::Life;
 use crate::control::{
     Client, Figure, HeatReport, HeatRow, Progress, Request, Status, Tally, Value,
 };
+use crate::fuse::Invalidations;
 use crate::settings;
 
 /// How long the session may outlast the mount's line in mountinfo. Past that,
@@ -22,6 +23,7 @@ const SESSION_GRACE: Duration = Duration::from_secs(3);
 
 pub struct Daemon {
     pub engine: Engine,
+    pub invalidations: Arc<Invalidations>,
     pub life: Arc<Life>,
     pub mount: Mount,
 }
@@ -40,7 +42,9 @@ impl Daemon {
                 client.finish(settings::changed(&engine.options(), &changes, read_only).map(drop));
             }
             Request::Set { changes, read_only, check_only: false } => {
-                client.finish(settings::remount(engine, &changes, read_only));
+                let outcome = settings::remount(engine, &changes, read_only);
+                self.invalidations.wait_until_sent();
+                client.finish(outcome);
             }
             Request::Flush { path } => {
                 let outcome = self.flush(&path, &mut client);
@@ -58,8 +62,10 @@ impl Daemon {
                     .finish(self.at(&path, |entry| Ok(engine.unpin(&Caller::daemon(), entry.id)?)));
             }
             Request::Evict { path } => {
-                client
-                    .finish(self.at(&path, |entry| Ok(engine.evict(&Caller::daemon(), entry.id)?)));
+                let outcome =
+                    self.at(&path, |entry| Ok(engine.evict(&Caller::daemon(), entry.id)?));
+                self.invalidations.wait_until_sent();
+                client.finish(outcome);
             }
             Request::Heat { path, most } => client.finish(self.heat(&path, most)),
             Request::SeeOff { keep_dirty } => {

@@ -14,7 +14,6 @@ use rustix::process::geteuid;
 
 use super::files::Files;
 use super::inodes::Inodes;
-use super::invalidations::Invalidations;
 use super::replies::{Outcome, Reply};
 use super::watchdog::Watchdog;
 use super::workers::Workers;
@@ -61,7 +60,6 @@ pub struct Mirror {
     pub engine: Engine,
     pub files: Files,
     pub inodes: Arc<Inodes>,
-    pub invalidations: Arc<Invalidations>,
     pub measured: Measured,
     pub workers: Arc<Workers>,
     pub watchdog: Watchdog,
@@ -71,13 +69,12 @@ pub struct Mirror {
 }
 
 impl Mirror {
-    pub fn new(engine: Engine, invalidations: Arc<Invalidations>) -> io::Result<Self> {
+    pub fn new(engine: Engine) -> io::Result<Self> {
         let workers = Arc::new(Workers::new());
         let watched = engine.clone();
         Ok(Self {
             files: Files::new(engine.clone(), Arc::clone(&workers)),
             inodes: Arc::default(),
-            invalidations,
             measured: Measured::default(),
             workers,
             watchdog: Watchdog::start(Box::new(move || cutoff(&watched)))?,

@@ -2,7 +2,8 @@
 //!
 //! The kernel takes locks for this that callers hold while they wait for the daemon. So the engine
 //! only queues, and a thread that holds no lock sends. A notice that is already queued is not queued
-//! again. What overflows the queue is left to the kernel's own timeouts.
+//! again. What overflows the queue is left to the kernel's own timeouts. A notice that a reader waits
+//! for is sent by that reader's worker, so that no other file can hold it up.
 
 use std::collections::{HashSet, VecDeque};
 use std::ffi::{OsStr, OsString};
@@ -11,7 +12,7 @@ use std::io::{self, Write};
 use std::mem;
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use fcache_cache::{Kernel, NodeId};
 use fuser::{INodeNo, Notifier};
@@ -20,8 +21,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::inodes::Inodes;
 
 const MOST_QUEUED: usize = 1 << 17;
-/// A notice that takes longer is held up by some caller, who may be waiting for the origin.
-const STUCK_AFTER: Duration = Duration::from_secs(2);
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 /// The queue of notices for the kernel.
 #[derive(Default)]
@@ -34,18 +34,11 @@ pub struct Invalidations {
 struct State {
     order: VecDeque<Notice>,
     queued: HashSet<Notice>,
-    under_way: Option<(Notice, Instant)>,
     overflowed: bool,
-    sender_runs: bool,
+    recipient: Option<Arc<Recipient>>,
+    /// The notices that the kernel is working on.
+    under_way: usize,
     stopped: bool,
-}
-
-impl State {
-    fn has_stale_pages(&self, node: NodeId) -> bool {
-        let wanted = Notice::Data(node);
-        let is_under_way = self.under_way.as_ref().is_some_and(|(notice, _)| *notice == wanted);
-        !self.stopped && (is_under_way || self.queued.contains(&wanted))
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -70,35 +63,35 @@ impl Invalidations {
 
     pub(super) fn start(self: &Arc<Self>, to: Recipient) -> io::Result<()> {
         let queue = Arc::clone(self);
-        let mut state = self.state.lock();
-        thread::Builder::new().name("fuse-notify".into()).spawn(move || queue.send_all(&to))?;
-        state.sender_runs = true;
-        Ok(())
+        self.state.lock().recipient = Some(Arc::new(to));
+        thread::Builder::new().name("fuse-notify".into()).spawn(move || queue.send_all()).map(drop)
     }
 
-    /// Sends no more. Returns whether the notice under way, if any, ended within `patience`.
+    /// Sends no more. Returns whether the notices under way ended within `patience`.
     pub(super) fn stop(&self, patience: Duration) -> bool {
         let mut state = self.state.lock();
-        state.stopped = true;
+        (state.stopped, state.recipient) = (true, None);
         self.changed.notify_all();
-        self.changed.wait_while_for(&mut state, |state| state.sender_runs, patience);
-        !state.sender_runs
+        self.changed.wait_while_for(&mut state, |state| state.under_way > 0, patience);
+        state.under_way == 0
     }
 
-    /// Whether the kernel has yet to drop a node's pages.
-    pub(super) fn has_stale_pages(&self, node: NodeId) -> bool {
-        self.state.lock().has_stale_pages(node)
+    /// Waits until the kernel has been told all. A caller who waits for the origin can hold a
+    /// notice up, so this gives up after a while.
+    pub fn wait_until_sent(&self) {
+        let is_busy =
+            |state: &mut State| !state.stopped && (state.under_way > 0 || !state.order.is_empty());
+        self.changed.wait_while_for(&mut self.state.lock(), is_busy, LONGEST_WAIT);
     }
 
-    /// Returns once the kernel has dropped a node's pages, or the queue is stuck.
-    pub(super) fn wait_for_pages(&self, node: NodeId) {
-        let mut state = self.state.lock();
-        while state.has_stale_pages(node) {
-            let since = state.under_way.as_ref().map_or_else(Instant::now, |(_, since)| *since);
-            if self.changed.wait_until(&mut state, since + STUCK_AFTER).timed_out() {
-                return;
-            }
+    fn send(&self, state: &mut MutexGuard<State>, notice: &Notice) {
+        let Some(to) = state.recipient.clone() else { return };
+        state.under_way += 1;
+        if let Err(error) = MutexGuard::unlocked(state, || to.send(notice)) {
+            tracing::debug!("the kernel refused an invalidation: {error}");
         }
+        state.under_way -= 1;
+        self.changed.notify_all();
     }
 
     fn push(&self, notice: Notice) {
@@ -111,30 +104,23 @@ impl Invalidations {
         }
     }
 
-    fn send_all(&self, to: &Recipient) {
+    fn send_all(&self) {
         let mut state = self.state.lock();
         while !state.stopped {
             if let Some(notice) = state.order.pop_front() {
                 state.queued.remove(&notice);
-                state.under_way = Some((notice.clone(), Instant::now()));
-                if let Err(error) = MutexGuard::unlocked(&mut state, || to.send(&notice)) {
-                    tracing::debug!("the kernel refused an invalidation: {error}");
-                }
-                state.under_way = None;
-                self.changed.notify_all();
+                self.send(&mut state, &notice);
             } else if mem::take(&mut state.overflowed) {
                 state.order.shrink_to_fit();
                 state.queued.shrink_to_fit();
                 // Has every name looked up again, which renews its attributes too. Needs Linux 6.16.
-                if to.kernel.inc_epoch().is_err() {
+                if state.recipient.as_ref().is_some_and(|to| to.kernel.inc_epoch().is_err()) {
                     tracing::warn!("too many outside changes at once; some show only after 'ttl'");
                 }
             } else {
                 self.changed.wait(&mut state);
             }
         }
-        state.sender_runs = false;
-        self.changed.notify_all();
     }
 }
 
@@ -177,6 +163,10 @@ impl Recipient {
 impl Kernel for Invalidations {
     fn forget_data(&self, node: NodeId) {
         self.push(Notice::Data(node));
+    }
+
+    fn forget_data_now(&self, node: NodeId) {
+        self.send(&mut self.state.lock(), &Notice::Data(node));
     }
 
     fn forget_attr(&self, node: NodeId) {

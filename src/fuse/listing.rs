@@ -66,7 +66,7 @@ impl Outcome<ReplyDirectoryPlus> for Listing {
                 attr.ino,
                 next_offset,
                 name,
-                &validity(mirror, &entry),
+                &validity(entry.valid_for),
                 &attr,
                 GENERATION,
             );

@@ -59,6 +59,7 @@ pub struct Mounted {
 pub struct Unmounter {
     attachment: Arc<Attachment>,
     mirror: Arc<Mirror>,
+    invalidations: Arc<Invalidations>,
 }
 
 /// Mounts `engine` and starts to serve it.
@@ -68,9 +69,9 @@ pub fn mount(
     spec: &MountSpec,
 ) -> anyhow::Result<Mounted> {
     let place = printable(&spec.mountpoint);
-    let mirror = Mirror::new(engine, invalidations).context("cannot start the watchdog")?;
+    let mirror = Arc::new(Mirror::new(engine).context("cannot start the watchdog")?);
     let attachment = Attachment::new(spec).with_context(|| format!("cannot mount on {place}"))?;
-    let unmounter = Unmounter { attachment: Arc::new(attachment), mirror: Arc::new(mirror) };
+    let unmounter = Unmounter { attachment: Arc::new(attachment), mirror, invalidations };
     match unmounter.serve() {
         Ok(session) => Ok(Mounted { session, unmounter }),
         Err(error) => {
@@ -91,8 +92,8 @@ impl Mounted {
         if let Ok(Err(error)) = self.session.join() {
             tracing::error!("the FUSE session failed: {error}");
         }
-        let mirror = self.unmounter.mirror;
-        mirror.invalidations.stop(Duration::ZERO);
+        let Unmounter { mirror, invalidations, .. } = self.unmounter;
+        invalidations.stop(Duration::ZERO);
         // An unmount discards the releases that the kernel had yet to send.
         mirror.files.close_all();
         mirror.workers.wait_until_idle(SETTLING_TIME);
@@ -106,9 +107,9 @@ impl Unmounter {
         let outcome = self.attachment.detach(lazy);
         // An invalidation waits unkillably for kernel locks that callers hold until they are
         // answered. A process that exits meanwhile never ends, and neither do they.
-        if lazy && !self.mirror.invalidations.stop(SETTLING_TIME / 4) {
+        if lazy && !self.invalidations.stop(SETTLING_TIME / 4) {
             self.mirror.watchdog.give_up_on_all();
-            self.mirror.invalidations.stop(SETTLING_TIME);
+            self.invalidations.stop(SETTLING_TIME);
         }
         outcome
     }
@@ -123,7 +124,7 @@ impl Unmounter {
         let session =
             Session::from_fd(adapter, self.attachment.device()?, SessionACL::All, config)?;
         self.attachment.raise_readahead();
-        self.mirror.invalidations.start(invalidations::Recipient {
+        self.invalidations.start(invalidations::Recipient {
             kernel: session.notifier(),
             device: self.attachment.device()?.into(),
             inodes: Arc::clone(&self.mirror.inodes),

@@ -7,7 +7,7 @@ use std::io;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use fcache_cache::{AttrChange, Kind, NewNode, NodeId, RenameMode, WriteMode};
+use fcache_cache::{AttrChange, Engine, Kind, NewNode, NodeId, RenameMode, WriteMode};
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, IoctlFlags,
     KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
@@ -52,17 +52,10 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, req: &Request, inode: INodeNo, file: Option<FileHandle>, reply: ReplyAttr) {
+        // The kernel sends the handle for a read or a seek, and none for a stat.
+        let attr = if file.is_some() { Engine::attr_for_read } else { Engine::attr };
         let node = self.node(inode);
-        self.run(req, reply, move |m, c| {
-            let mut entry = m.engine.attr(c, node)?;
-            // With a handle, this is for a read, which goes to the kernel's pages next.
-            if file.is_some() && m.invalidations.has_stale_pages(node) {
-                c.may_wait()?;
-                m.invalidations.wait_for_pages(node);
-                entry.valid_for = Duration::ZERO;
-            }
-            Ok(Attributes(inode, entry))
-        });
+        self.run(req, reply, move |m, c| Ok(Attributes(inode, attr(&m.engine, c, node)?)));
     }
 
     fn setattr(
@@ -295,9 +288,8 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         // Pages have their place, and so do the pieces of a direct write, which arrive in any order.
-        let placed = self.0.writeback_cache
-            || how.contains(WriteFlags::FUSE_WRITE_CACHE)
-            || flags.0 & libc::O_DIRECT != 0;
+        let from_pages = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let placed = self.0.writeback_cache || from_pages || flags.0 & libc::O_DIRECT != 0;
         let append = flags.0 & libc::O_APPEND != 0 && !placed;
         let clear_setid = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         self.run_on(req, reply, data, move |m, c, data| {
@@ -306,7 +298,7 @@ impl Filesystem for Adapter {
                 m.files.get(file)?.handle(),
                 offset,
                 data,
-                WriteMode { append, clear_setid },
+                WriteMode { append, clear_setid, from_pages },
             )?;
             Ok(Written(data.len() as u32))
         });
@@ -398,7 +390,10 @@ impl Filesystem for Adapter {
     fn opendir(&self, req: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let node = self.node(inode);
         self.run(req, reply, move |m, c| {
-            Ok(OpenedDirectory { keeps_listing: m.engine.open_dir(c, node)? })
+            // At a rewind the kernel would trust its listing for as long as the mtime stays.
+            let options = m.engine.options();
+            let caches_listing = options.exclusive || options.ttl == Duration::MAX;
+            Ok(OpenedDirectory { caches_listing, keeps_listing: m.engine.open_dir(c, node)? })
         });
     }
 

@@ -57,7 +57,7 @@ impl Outcome<ReplyEmpty> for () {
 impl Outcome<ReplyEntry> for Entry {
     fn send(self, mirror: &Mirror, reply: ReplyEntry) {
         let attr = file_attr(mirror.inodes.announce(&self), &self.attr);
-        reply.entry(&validity(mirror, &self), &attr, GENERATION);
+        reply.entry(&validity(self.valid_for), &attr, GENERATION);
     }
 
     fn give_back(self, mirror: &Mirror) {
@@ -71,8 +71,7 @@ impl Outcome<ReplyEntry> for Lookup {
             Self::Found(entry) => entry.send(mirror, reply),
             // Unlike ENOENT, an entry with inode zero is remembered.
             Self::Absent { valid_for } => {
-                let valid_for = valid_for.min(LONGEST_VALIDITY);
-                reply.entry(&valid_for, &file_attr(INodeNo(0), &NO_FILE), GENERATION);
+                reply.entry(&validity(valid_for), &file_attr(INodeNo(0), &NO_FILE), GENERATION);
             }
         }
     }
@@ -92,7 +91,7 @@ impl Outcome<ReplyAttr> for Attributes {
         let Self(inode, entry) = self;
         match mirror.inodes.retired_attr(inode, &entry.attr) {
             Some(attr) => reply.attr(&Duration::ZERO, &file_attr(inode, &attr)),
-            None => reply.attr(&validity(mirror, &entry), &file_attr(inode, &entry.attr)),
+            None => reply.attr(&validity(entry.valid_for), &file_attr(inode, &entry.attr)),
         }
     }
 }
@@ -126,12 +125,14 @@ impl Outcome<ReplyOpen> for Opened {
 }
 
 pub struct OpenedDirectory {
+    pub caches_listing: bool,
     pub keeps_listing: bool,
 }
 
 impl Outcome<ReplyOpen> for OpenedDirectory {
     fn send(self, _: &Mirror, reply: ReplyOpen) {
-        let mut flags = FopenFlags::FOPEN_CACHE_DIR;
+        let mut flags = FopenFlags::empty();
+        flags.set(FopenFlags::FOPEN_CACHE_DIR, self.caches_listing);
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, self.keeps_listing);
         reply.opened(FileHandle(0), flags);
     }
@@ -151,7 +152,7 @@ impl Outcome<ReplyCreate> for Created {
         }
         let (attr, flags) = (file_attr(inode, &entry.attr), file.kernel_flags());
         reply.created(
-            &validity(mirror, &entry),
+            &validity(entry.valid_for),
             &attr,
             GENERATION,
             mirror.files.insert(file),
@@ -230,12 +231,8 @@ impl Outcome<ReplyIoctl> for Vec<u8> {
     }
 }
 
-/// None while the kernel has stale pages, so that a read must ask first and can be held back.
-pub fn validity(mirror: &Mirror, entry: &Entry) -> Duration {
-    if mirror.invalidations.has_stale_pages(entry.id) {
-        return Duration::ZERO;
-    }
-    entry.valid_for.min(LONGEST_VALIDITY)
+pub fn validity(valid_for: Duration) -> Duration {
+    valid_for.min(LONGEST_VALIDITY)
 }
 
 pub fn file_type(kind: Kind) -> FileType {

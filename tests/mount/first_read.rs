@@ -1,7 +1,9 @@
 //! Once `ttl` has passed, the very first call shows an outside change, whatever the kernel kept.
 
 use std::fs::{self, File};
+use std::io::{Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::sync::Barrier;
 
 use crate::rig::*;
 
@@ -23,13 +25,18 @@ fn open_file_shows(change: impl Fn(&File), then: impl Fn(&File)) {
             change(&theirs);
             let_pass(ttl + 15);
             then(&ours);
-            // The kernel drops pages from the front, so the last ones are stale for longest.
-            let start = size_of_file(&theirs) - TAIL;
-            let mut tail = vec![0; 2 * TAIL];
-            let count = ours.read_at(&mut tail, start as u64).unwrap();
-            assert!(tail[..count] == read_at(&theirs, start, TAIL), "ttl {ttl}, round {round}");
+            assert!(ends_as_on_the_origin(&ours), "ttl {ttl}, round {round}");
         }
     }
+}
+
+/// The kernel drops pages from the front, so the last ones are stale for longest.
+fn ends_as_on_the_origin(ours: &File) -> bool {
+    let theirs = open("origin/f");
+    let start = size_of_file(&theirs) - TAIL;
+    let mut tail = vec![0; 2 * TAIL];
+    let count = ours.read_at(&mut tail, start as u64).unwrap();
+    tail[..count] == read_at(&theirs, start, TAIL)
 }
 
 fn size_of_file(file: &File) -> usize {
@@ -93,6 +100,84 @@ fn change_that_a_chmod_found() {
 #[test]
 fn growth_that_we_cut_off_again() {
     open_file_shows(overwrite_and_resize(100), |file| file.set_len(4 * MIB as u64).unwrap());
+}
+
+#[test]
+fn end_of_a_shorter_file() {
+    open_file_shows(overwrite_and_resize(-100), |mut file| {
+        assert_eq!(file.seek(SeekFrom::End(0)).unwrap(), size_of_file(&open("origin/f")) as u64);
+    });
+}
+
+#[test]
+fn growth_that_an_evict_found() {
+    open_file_shows(overwrite_and_resize(100), |_| drop(sh("fcache evict mnt/f")));
+}
+
+#[test]
+fn several_readers_at_once() {
+    open_file_shows(overwrite_and_resize(100), |file| {
+        let start = Barrier::new(3);
+        let read = || {
+            start.wait();
+            let theirs = open("origin/f");
+            let old_end = size_of_file(&theirs) - 100;
+            assert!(read_at(file, old_end - PAGE, PAGE) == read_at(&theirs, old_end - PAGE, PAGE));
+        };
+        std::thread::scope(|scope| (0..3).for_each(|_| drop(scope.spawn(read))));
+    });
+}
+
+#[test]
+fn our_append_behind_theirs() {
+    sandbox!();
+    for options in ["ttl=0", "ttl=forever", "mode=writeback,ttl=0"] {
+        put("origin/f", TAIL);
+        let mount = Mount::new(options);
+        let appender = |path| File::options().read(true).append(true).open(path).unwrap();
+        let (mut theirs, mut ours) = (appender("origin/f"), appender("mnt/f"));
+        for round in 0..ROUNDS {
+            theirs.write_all(b"theirs").unwrap();
+            let expected = [read("origin/f"), b"ours".to_vec()].concat();
+            ours.write_all(b"ours").unwrap();
+            let mut all = vec![0; 2 * TAIL];
+            let count = ours.read_at(&mut all, 0).unwrap();
+            assert!(all[..count] == expected, "{options}, round {round}");
+            mount.flush();
+        }
+        drop(ours);
+        mount.unmount();
+        sh("rm -r cache");
+    }
+}
+
+#[test]
+fn file_that_was_closed_before_an_evict() {
+    sandbox!();
+    put("origin/f", PAGE);
+    let _mount = Mount::new("ttl=forever");
+    for _ in 0..3 {
+        sh("chmod 644 origin/f; fcache evict mnt/f");
+        sh(&as_user(2001, &[], ": <mnt/f"));
+        sh("chmod 600 origin/f; fcache evict mnt/f");
+        refused(&as_user(2001, &[], ": <mnt/f"), &["Permission denied"]);
+    }
+}
+
+#[test]
+fn name_added_under_the_old_mtime_after_a_rewind() {
+    sandbox!();
+    let _mount = Mount::new("ttl=10ms");
+    sh(r#"python3 - <<'END'
+import os, time
+ours, mtime = os.open("mnt", os.O_RDONLY), os.stat("origin").st_mtime_ns
+for name in "abc":
+    os.listdir(ours)
+    os.mkdir(f"origin/{name}")
+    os.utime("origin", ns=(mtime, mtime))
+    time.sleep(0.025)
+    assert name in os.listdir(ours)
+END"#);
 }
 
 #[test]

@@ -176,7 +176,7 @@ impl Engine {
                 _ => {}
             }
         }
-        self.refer(&node)
+        Self::count_reference(&node).map(|()| self.describe(&node))
     }
 
     pub fn path_of(&self, id: NodeId) -> Option<PathBuf> {

@@ -27,7 +27,7 @@ use crate::names::{self, NewNode};
 use crate::options::Options;
 use crate::origin::Usage;
 use crate::parts::{Active, Parts};
-use crate::tree::{FIRST_COOKIE, Kernel, Node, NodeId};
+use crate::tree::{FIRST_COOKIE, Kernel, Node, NodeId, State};
 use crate::write::{self, WriteMode};
 use crate::{attrs, extent, lookahead, read, revalidate, xattrs};
 
@@ -86,16 +86,6 @@ impl Engine {
         self.parts().activity.begin()
     }
 
-    /// Runs a change after which the kernel takes a size as known, without dropping its pages.
-    fn change_file<T>(&self, node: &Node, change: impl FnOnce() -> Result<T>) -> Result<T> {
-        let _active = self.begin_change()?;
-        let result = change();
-        if node.read().outgrew_kernel {
-            self.parts().tree.drop_kernels_pages(&mut node.write());
-        }
-        result
-    }
-
     fn describe(&self, node: &Node) -> Entry {
         let (trust, state) = (self.parts().settings.trust(), node.read());
         Entry {
@@ -105,21 +95,34 @@ impl Engine {
         }
     }
 
-    /// Describes a node and counts a reference to it, unless it has just left the tree.
-    fn refer(&self, node: &Node) -> Result<Entry> {
+    /// Describes a node to the kernel, which keeps the answer.
+    fn show(&self, caller: &Caller, node: &Node) -> Entry {
+        let trust = self.parts().settings.trust();
+        let validity = |state: &State| revalidate::validity(state, &trust).unwrap_or_default();
+        let (attr, valid_for) = node.show(caller, trust.now, validity);
+        Entry { id: node.id, attr, valid_for }
+    }
+
+    /// Shows a node and counts a reference to it.
+    fn refer(&self, caller: &Caller, node: &Node) -> Result<Entry> {
+        Self::count_reference(node).map(|()| self.show(caller, node))
+    }
+
+    /// Fails for a node that has just left the tree.
+    fn count_reference(node: &Node) -> Result<()> {
         let mut state = node.write();
         if state.collected {
             return Err(Errno::STALE.into());
         }
         state.lookups += 1;
-        drop(state);
-        Ok(self.describe(node))
+        Ok(())
     }
 
     pub fn lookup(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<Lookup> {
         let dir = self.node(parent)?;
         loop {
-            match revalidate::name(self.parts(), caller, &dir, name)?.map(|node| self.refer(&node))
+            match revalidate::name(self.parts(), caller, &dir, name)?
+                .map(|node| self.refer(caller, &node))
             {
                 Ok(Ok(entry)) => return Ok(Lookup::Found(entry)),
                 Ok(Err(_)) => {}
@@ -135,10 +138,15 @@ impl Engine {
     pub fn attr(&self, caller: &Caller, id: NodeId) -> Result<Entry> {
         let node = self.node(id)?;
         revalidate::node(self.parts(), caller, &node)?;
-        if node.read().outgrew_kernel {
-            node.write().outgrew_kernel = false;
-        }
-        Ok(self.describe(&node))
+        Ok(self.show(caller, &node))
+    }
+
+    /// The same, for a kernel that will read its pages of the file next.
+    pub fn attr_for_read(&self, caller: &Caller, id: NodeId) -> Result<Entry> {
+        let (parts, node) = (self.parts(), self.node(id)?);
+        revalidate::node(parts, caller, &node)?;
+        parts.tree.clear_way_for_read(caller, &node)?;
+        Ok(self.show(caller, &node))
     }
 
     pub fn set_attr(
@@ -148,9 +156,9 @@ impl Engine {
         change: AttrChange,
         clear_setid: bool,
     ) -> Result<Entry> {
-        let node = self.node(id)?;
-        self.change_file(&node, || attrs::set(self.parts(), caller, &node, change, clear_setid))?;
-        Ok(self.describe(&node))
+        let (_active, node) = (self.begin_change()?, self.node(id)?);
+        attrs::set(self.parts(), caller, &node, change, clear_setid)?;
+        Ok(self.show(caller, &node))
     }
 
     pub fn read_link(&self, caller: &Caller, id: NodeId) -> Result<OsString> {
@@ -168,6 +176,7 @@ impl Engine {
     ) -> Result<Entry> {
         let _active = self.begin_change()?;
         self.refer(
+            caller,
             &names::make(self.parts(), caller, &self.node(parent)?, name, what, mode, umask)?.0,
         )
     }
@@ -185,7 +194,7 @@ impl Engine {
         let _active = self.begin_change()?;
         let handle =
             names::create(self.parts(), caller, &self.node(parent)?, name, mode, umask, flags)?;
-        Ok((self.refer(&handle.node)?, handle))
+        Ok((self.refer(caller, &handle.node)?, handle))
     }
 
     pub fn tmpfile(
@@ -197,13 +206,13 @@ impl Engine {
         flags: i32,
     ) -> Result<(Entry, Handle)> {
         let handle = names::tmpfile(self.parts(), caller, &self.node(parent)?, mode, umask, flags)?;
-        Ok((self.refer(&handle.node)?, handle))
+        Ok((self.refer(caller, &handle.node)?, handle))
     }
 
     pub fn link(&self, caller: &Caller, id: NodeId, parent: NodeId, name: &OsStr) -> Result<Entry> {
         let (_active, node) = (self.begin_change()?, self.node(id)?);
         names::link(self.parts(), caller, &node, &self.node(parent)?, name)?;
-        self.refer(&node)
+        self.refer(caller, &node)
     }
 
     pub fn unlink(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<()> {
@@ -259,9 +268,8 @@ impl Engine {
         data: &[u8],
         how: WriteMode,
     ) -> Result<()> {
-        self.change_file(&handle.node, || {
-            write::write(self.parts(), caller, handle, offset, data, how)
-        })
+        let _active = self.begin_change()?;
+        write::write(self.parts(), caller, handle, offset, data, how)
     }
 
     /// For each close of a descriptor.
@@ -287,9 +295,8 @@ impl Engine {
         len: u64,
         mode: i32,
     ) -> Result<()> {
-        self.change_file(&handle.node, || {
-            write::allocate(self.parts(), caller, handle, offset, len, mode)
-        })
+        let _active = self.begin_change()?;
+        write::allocate(self.parts(), caller, handle, offset, len, mode)
     }
 
     /// The next hole, or the next data, at or after `offset`.
@@ -307,9 +314,8 @@ impl Engine {
         to_offset: u64,
         len: u64,
     ) -> Result<u64> {
-        self.change_file(&to.node, || {
-            extent::copy(self.parts(), caller, (from, offset), (to, to_offset), len)
-        })
+        let _active = self.begin_change()?;
+        extent::copy(self.parts(), caller, (from, offset), (to, to_offset), len)
     }
 
     /// The data file of a handle's file, if that is wholly cached and has been verified.
@@ -330,7 +336,7 @@ impl Engine {
         state.directory_mut().is_unread = true;
         let (version, listed) = (state.version, state.directory_mut().listed as u32);
         let shown = version ^ listed;
-        Ok(std::mem::replace(&mut state.shown_version, shown) == shown && was_listed)
+        Ok(std::mem::replace(&mut state.shown.kept, shown) == shown && was_listed)
     }
 
     /// Passes entries to `each`, with the offset of the next one, until it takes no more. With
@@ -362,7 +368,8 @@ impl Engine {
         loop {
             let batch = parts.tree.children(&dir, first, BATCH)?;
             for (cookie, name, node) in &batch {
-                let Ok(entry) = (if plus { self.refer(node) } else { Ok(self.describe(node)) })
+                let Ok(entry) =
+                    (if plus { self.refer(caller, node) } else { Ok(self.describe(node)) })
                 else {
                     continue;
                 };

@@ -218,7 +218,7 @@ impl Rig {
                 self.close(handle)?;
             }
             &Step::Write { slot, offset, len, seed } => {
-                let how = WriteMode { append: offset.is_none(), clear_setid: false };
+                let how = WriteMode { append: offset.is_none(), ..WriteMode::default() };
                 let (offset, data) = (offset.unwrap_or(0), pattern(seed, len));
                 self.call(|engine, by| engine.write(by, file(slot), offset, &data, how))?;
             }

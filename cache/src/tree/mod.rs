@@ -9,11 +9,11 @@ mod directory;
 mod node;
 mod observe;
 mod rows;
+mod shown;
 mod upkeep;
 
 use std::borrow::Cow;
 use std::collections::{BTreeSet, VecDeque};
-use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -30,24 +30,14 @@ pub use self::node::{
     Doubt, Link, Meta, Name, Node, NodeId, NodeKey, Stamp, State, Unsent, Xattrs,
 };
 pub use self::observe::Look;
+pub use self::shown::Kernel;
 pub use self::upkeep::Saved;
+use crate::attr::Attr;
 use crate::blocks::Blocks;
 use crate::error::{Error, Result};
 use crate::ledger::Ledger;
 use crate::record::Record;
 use crate::unsaved::Unsaved;
-
-/// The caches that a kernel keeps in front of the engine. Calls come with locks held, so an
-/// implementation only queues them. The kernel is expected to drop a file's pages by itself when
-/// it is given another size.
-pub trait Kernel: Send + Sync {
-    fn forget_data(&self, node: NodeId);
-    fn forget_attr(&self, node: NodeId);
-    /// Has it ask again before it next uses the name.
-    fn forget_name(&self, parent: NodeId, name: &OsStr);
-    /// Has it let go of a node that is not open, which it knows by this name.
-    fn release(&self, node: NodeId, parent: NodeId, name: &OsStr);
-}
 
 /// No real path is this deep, but a walk that races with renames could go on for ever.
 const MOST_DEPTH: usize = 1 << 20;
@@ -112,15 +102,6 @@ impl Tree {
 
     pub fn tick(&self) -> Tick {
         self.clock.fetch_add(1, Ordering::SeqCst)
-    }
-
-    /// Runs `tell` if a kernel may hold something of the node.
-    pub fn tell_kernel(&self, state: &State, tell: impl FnOnce(&dyn Kernel)) {
-        if let Some(kernel) =
-            self.kernel.as_deref().filter(|_| state.lookups > 0 || state.meta.id == NodeId::ROOT)
-        {
-            tell(kernel);
-        }
     }
 
     /// Runs `look` on a loaded directory. It must lock no other node.
@@ -261,24 +242,15 @@ impl Tree {
         meta.ops() > 0 || meta.unsent().any() || meta.is_being_written() || self.has_unwritten(meta)
     }
 
-    /// Forgets a node's cached data, here and in the kernel.
-    pub fn drop_content(&self, state: &mut State) {
-        self.drop_own_content(state);
-        self.drop_kernels_pages(state);
-    }
-
-    fn drop_own_content(&self, state: &mut State) {
+    /// Forgets a node's cached data, here and in the kernel, which has the attributes `known`.
+    pub fn drop_content(&self, state: &mut State, known: Attr) {
         let content = state.meta.content.take();
         state.meta.racy = false;
         state.version = state.version.wrapping_add(1);
         state.lost = None;
         self.save(state);
         self.blocks.discard(content);
-    }
-
-    pub fn drop_kernels_pages(&self, state: &mut State) {
-        state.outgrew_kernel = false;
-        self.tell_kernel(state, |kernel| kernel.forget_data(state.meta.id));
+        self.outdate_pages(state, &known);
     }
 
     /// Returns references that the kernel held.

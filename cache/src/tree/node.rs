@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::directory::Directory;
+use super::shown::Shown;
 use crate::attr::{Attr, Credentials, Kind, Time};
 use crate::origin::Stat;
 use crate::trust::Micros;
@@ -190,14 +191,11 @@ pub struct State {
     pub handles: u32,
     /// The handles that can write.
     pub writers: u32,
-    /// Grows with each outside change, which voids descriptors and the kernel's pages.
+    /// Grows with each outside change, which voids descriptors and the kernel's listing.
     pub version: u32,
     /// Grows when the node moves to another file of the origin, such as a conflict copy.
     pub incarnation: u16,
-    /// The version that the kernel's pages or listing belong to.
-    pub shown_version: u32,
-    /// It grew outside, and the kernel is left to drop its pages when it learns the new size.
-    pub outgrew_kernel: bool,
+    pub shown: Shown,
     /// Looks at the origin that began before this are out of date.
     pub changed: Tick,
     /// One of our changes is under way on the origin.
@@ -353,8 +351,7 @@ impl Node {
             writers: 0,
             version: 0,
             incarnation: 0,
-            shown_version: 0,
-            outgrew_kernel: false,
+            shown: Shown::default(),
             changed: 0,
             changing: false,
             leaving: false,
@@ -383,11 +380,6 @@ impl Node {
 }
 
 impl State {
-    /// Whether the kernel's pages are of the current version, as they will be from now on.
-    pub fn shows_current_version(&mut self) -> bool {
-        std::mem::replace(&mut self.shown_version, self.version) == self.version
-    }
-
     /// Has no name here but may have one on the origin, so that its data still matters to
     /// others, and they can still change it.
     pub fn has_strayed(&self) -> bool {

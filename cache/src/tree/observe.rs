@@ -25,7 +25,7 @@ pub struct Look<'a> {
     tree: &'a Tree,
     tick: Tick,
     at: Micros,
-    ttl: Duration,
+    saves_dates: bool,
     contested: Vec<NodeId>,
 }
 
@@ -41,7 +41,13 @@ impl Tree {
         let mut looks = self.looks.lock();
         let tick = self.tick();
         looks.insert(tick);
-        Look { tree: self, tick, at: trust::now(), ttl, contested: Vec::new() }
+        Look {
+            tree: self,
+            tick,
+            at: trust::now(),
+            saves_dates: ttl >= DATES_MATTER,
+            contested: Vec::new(),
+        }
     }
 
     pub(super) fn oldest_look(&self) -> Tick {
@@ -59,10 +65,6 @@ impl Look<'_> {
     /// The nodes whose unwritten data no longer fits the origin.
     pub fn into_contested(mut self) -> Vec<NodeId> {
         std::mem::take(&mut self.contested)
-    }
-
-    fn saves_dates(&self) -> bool {
-        self.ttl >= DATES_MATTER
     }
 
     /// Whether our own work on a node makes this look worthless for it.
@@ -104,7 +106,7 @@ impl Look<'_> {
             let is_news = directory.complete_at() == 0;
             (directory.listed, directory.expired) = (self.at, false);
             directory.absent.retain(|_, when| *when > self.at);
-            if is_news || self.saves_dates() {
+            if is_news || self.saves_dates {
                 change.mark_directory(dir, RowKey::header(dir.id));
             }
         }
@@ -191,7 +193,7 @@ impl Look<'_> {
         }
         let Some(stat) = stat else {
             state.directory_mut().note_absent(name.clone(), self.at);
-            if self.saves_dates() {
+            if self.saves_dates {
                 change.mark_directory(dir, RowKey::header(dir.id));
             }
             return;
@@ -275,9 +277,6 @@ impl Look<'_> {
         }
         let moved = !stamp.matches(stat, tree.stable_identity);
         let was_trusted = meta.checked != 0 && !meta.expired;
-        // The kernel discards an answer that a notice overtakes, and goes on with the old size and
-        // rights. So it gets none for those if it is bound to ask.
-        let kernel_will_ask = Duration::from_micros(self.at.abs_diff(meta.checked)) >= self.ttl;
         (meta.checked, meta.expired) = (self.at, false);
         (state.changed, state.device) = (self.tick, stat.device);
         if moved {
@@ -294,20 +293,15 @@ impl Look<'_> {
             meta.adopt(stat);
         }
         if before.kind == Kind::File && !has_unwritten && (moved || meta.racy) {
-            tree.drop_own_content(state);
-            if kernel_will_ask && state.meta.attr.size > before.size {
-                state.outgrew_kernel = true;
-            } else {
-                tree.drop_kernels_pages(state);
-            }
+            tree.drop_content(state, before);
         } else if (before.mode, before.uid, before.gid)
             != (meta.attr.mode, meta.attr.uid, meta.attr.gid)
         {
             tree.save(state);
-            if !kernel_will_ask {
+            if state.shown.is_believed() {
                 tree.tell_kernel(state, |kernel| kernel.forget_attr(state.meta.id));
             }
-        } else if moved || self.saves_dates() || !was_trusted {
+        } else if moved || self.saves_dates || !was_trusted {
             tree.mark(state);
         }
         Seen::Same

@@ -175,6 +175,7 @@ impl Tree {
         let nodes: Vec<_> = self.nodes.iter().map(|node| node.value().clone()).collect();
         for node in nodes {
             let state = node.read();
+            state.shown.expire();
             self.tell_kernel(&state, |kernel| {
                 kernel.forget_attr(state.meta.id);
                 let own = state.meta.names.iter().filter(|_| !state.meta.is_directory());

@@ -55,6 +55,7 @@ fn claim(parts: &Parts, node: &Node) -> Result<Extents> {
 fn rebase(change: &mut Change, node: &Node, stamp: Stamp) {
     let state = change.state(node);
     state.version = state.version.wrapping_add(1);
+    state.shown.begin_epoch();
     state.incarnation = state.incarnation.wrapping_add(1);
     let meta = change.edit(node);
     (meta.stamp, meta.xattrs) = (Some(stamp), Xattrs::Unknown);

@@ -141,7 +141,8 @@ pub fn write_through_log(parts: &Parts, caller: &Caller, node: &Node) -> Result<
             let content = meta.content.take();
             meta.pending.get_or_insert_default().unsent.times = false;
             meta.expired = true;
-            parts.tree.tell_kernel(change.state(node), |kernel| kernel.forget_data(node.id));
+            let known = meta.attr;
+            parts.tree.outdate_pages(change.state(node), &known);
             change.commit(ops.iter().map(|op| Record::Done(op.id)).collect())?;
             drop(change);
             parts.blocks.discard(content);

@@ -102,8 +102,9 @@ impl Doing<'_> {
         }
         state.meta.stamp = Some(Stamp::of(&stat));
         if !self.parts.tree.has_unwritten(&state.meta) {
+            let known = state.meta.attr;
             state.meta.attr.size = stat.attr.size;
-            self.parts.tree.drop_content(&mut state);
+            self.parts.tree.drop_content(&mut state, known);
         }
         state.meta.pending.get_or_insert_default().unsent.times = true;
         self.parts.tree.save(&mut state);

@@ -154,7 +154,8 @@ fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
         let has_moved = state.meta.stamp.is_some_and(|stamp| stamp.ctime != before.attr.ctime);
         if state.meta.attr.kind == Kind::File {
             if has_moved && !state.meta.is_being_written() {
-                parts.tree.drop_content(&mut state);
+                let known = state.meta.attr;
+                parts.tree.drop_content(&mut state, known);
             }
             announce(parts, &mut state, before.attr.size..=before.attr.size);
         }
