@@ -10,7 +10,7 @@ use fcache_store::PAGE;
 use parking_lot::{MutexGuard, RwLockWriteGuard};
 use rustix::io::Errno;
 
-use crate::attr::{Credentials, Time};
+use crate::attr::{AttrChange, Credentials, NewTime, Time};
 use crate::blocks::{CachedFile, DirtyWrite, END, Edit, Written, overlap};
 use crate::caller::Caller;
 use crate::error::{Error, Result};
@@ -66,7 +66,7 @@ pub fn write(
     if change.try_cached(&range, || change.write(offset, data, how.append))? {
         committer::sync_ahead(parts, handle, &range);
     } else {
-        through::write(parts, caller, handle, offset, data, how)?;
+        change.on_origin(|| through::write(parts, caller, handle, offset, data, how))?;
         if !handle.wants_flush() {
             through::flush(parts, handle)?;
         }
@@ -128,7 +128,7 @@ pub fn allocate(
     {
         return Ok(());
     }
-    through::allocate(parts, caller, handle, range.clone(), mode)?;
+    change.on_origin(|| through::allocate(parts, caller, handle, range.clone(), mode))?;
     if is_punch {
         parts.features.learn(Feature::Holes);
     }
@@ -278,6 +278,23 @@ impl Change<'_> {
         Ok(Some((state, file)))
     }
 
+    /// The mtime after the change. With `writeback_cache` the kernel chooses it, and sends it apart.
+    fn time(&self, state: &State) -> Time {
+        if self.parts.settings.get().writeback_cache { state.meta.attr.mtime } else { Time::now() }
+    }
+
+    /// Has the origin make the change, and takes back its mtime where the kernel's counts.
+    fn on_origin(&self, change: impl FnOnce() -> Result<()>) -> Result<()> {
+        let mtime = Some(NewTime::At(self.node.read().meta.attr.mtime));
+        change()?;
+        if self.parts.settings.get().writeback_cache {
+            let as_before = AttrChange { mtime, ..AttrChange::default() };
+            // The change stands whether or not its time can be put right.
+            let _ = attrs::defer(self.parts, self.caller, self.node, &as_before);
+        }
+        Ok(())
+    }
+
     /// In an ordered log: the operation, and the right to log it next.
     fn op(&self, action: Action) -> (Option<Op>, Option<MutexGuard<'_, ()>>) {
         let Self { parts, node, writer, .. } = *self;
@@ -302,7 +319,7 @@ impl Change<'_> {
         else {
             return Ok(false);
         };
-        let (size_before, time) = (state.meta.attr.size, Time::now());
+        let (size_before, time) = (state.meta.attr.size, self.time(&state));
         let (op, sequence) = self.op(Action::Write { range: range.clone(), size_before });
         let record = op.as_ref().map(|op| Record::Op(Cow::Borrowed(op)));
         let write = DirtyWrite {
@@ -350,7 +367,8 @@ impl Change<'_> {
         if let Some(lost) = &mut state.lost {
             lost.remove(edit.removes());
         }
-        state.meta.note_data_change(size, Time::now());
+        let time = self.time(&state);
+        state.meta.note_data_change(size, time);
         state.meta.attr.blocks = state.meta.attr.blocks.min(size.next_multiple_of(PAGE) / 512);
         let records = [Record::Node(Cow::Borrowed(&state.meta))].into_iter();
         let logged = parts.blocks.reshape(

@@ -22,8 +22,8 @@ pub struct SetAttr {
 impl SetAttr {
     pub fn apply(self, mirror: &Mirror, caller: &Caller, node: NodeId) -> Result<Entry> {
         let Self { mut change, mut clear_setid, uid } = self;
-        if change.size.is_some() {
-            // A truncation sets the mtime by itself.
+        if change.size.is_some() && !mirror.writeback_cache {
+            // A truncation sets the mtime by itself, unless the kernel keeps the times.
             change.mtime = None;
         }
         if change == AttrChange::default() {

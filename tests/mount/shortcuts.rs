@@ -116,3 +116,31 @@ fn writes_that_the_kernel_still_holds_are_no_hole() {
     assert_eq!(seek(&reader, SeekFrom::Data(0)), Ok(0));
     assert_eq!(seek(&reader, SeekFrom::Hole(0)), Ok(10_000));
 }
+
+#[test]
+fn origin_gets_the_mtimes_that_the_kernel_chose() {
+    sandbox!();
+    let mount = Mount::new(&format!("{HELD},exclusive,writeback_cache"));
+    // The kernel sends no new time for a change in the same tick as the one before.
+    sh(r#"python3 - <<'END'
+import ctypes, mmap, os
+def fallocate(mode):
+    return lambda file: ctypes.CDLL(None).fallocate(file, mode, ctypes.c_long(0), ctypes.c_long(9000))
+changes = [
+    lambda file: os.pwrite(file, b"x", 5),
+    lambda file: os.ftruncate(file, 500),
+    lambda file: os.close(os.open(f"/proc/self/fd/{file}", os.O_WRONLY | os.O_TRUNC)),
+    lambda file: mmap.mmap(file, 0).write(b"x"),
+    lambda file: os.copy_file_range(file, file, 4096, 0, 16384),
+    fallocate(0),
+    fallocate(3),
+]
+for number, change in enumerate(changes * 20):
+    file = os.open(f"mnt/{number}", os.O_RDWR | os.O_CREAT)
+    os.write(file, bytes(8192))
+    os.close(os.dup(file))
+    change(file)
+    os.close(file)
+END"#);
+    mount.assert_drains();
+}
