@@ -27,7 +27,7 @@ use crate::names::{self, NewNode};
 use crate::options::Options;
 use crate::origin::Usage;
 use crate::parts::{Active, Parts};
-use crate::tree::{FIRST_COOKIE, Kernel, Node, NodeId, State};
+use crate::tree::{Answer, FIRST_COOKIE, Kernel, Node, NodeId};
 use crate::write::{self, WriteMode};
 use crate::{attrs, extent, lookahead, read, revalidate, xattrs};
 
@@ -97,10 +97,15 @@ impl Engine {
 
     /// Describes a node to the kernel, which keeps the answer.
     fn show(&self, caller: &Caller, node: &Node) -> Entry {
-        let trust = self.parts().settings.trust();
-        let validity = |state: &State| revalidate::validity(state, &trust).unwrap_or_default();
-        let (attr, valid_for) = node.show(caller, trust.now, validity);
+        let Answer { attr, valid_for, .. } = self.answer(caller, node);
         Entry { id: node.id, attr, valid_for }
+    }
+
+    fn answer(&self, caller: &Caller, node: &Node) -> Answer {
+        let trust = self.parts().settings.trust();
+        node.show(caller, trust.now, |state| {
+            revalidate::validity(state, &trust).unwrap_or_default()
+        })
     }
 
     /// Shows a node and counts a reference to it.
@@ -145,8 +150,11 @@ impl Engine {
     pub fn attr_for_read(&self, caller: &Caller, id: NodeId) -> Result<Entry> {
         let (parts, node) = (self.parts(), self.node(id)?);
         revalidate::node(parts, caller, &node)?;
-        parts.tree.clear_way_for_read(caller, &node)?;
-        Ok(self.show(caller, &node))
+        let Answer { attr, valid_for, leaves_stale_pages } = self.answer(caller, &node);
+        if leaves_stale_pages {
+            parts.tree.drop_stale_pages(caller, &node)?;
+        }
+        Ok(Entry { id, attr, valid_for })
     }
 
     pub fn set_attr(

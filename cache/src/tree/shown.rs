@@ -87,28 +87,38 @@ impl Shown {
     }
 }
 
+/// Attributes on their way to the kernel.
+pub struct Answer {
+    pub attr: Attr,
+    pub valid_for: Duration,
+    /// The kernel may have stale pages, and these attributes will not make it drop them.
+    pub leaves_stale_pages: bool,
+}
+
 impl Node {
-    /// The attributes for an answer to `caller`, and the time for which the kernel may keep them.
+    /// Notes that the kernel is given the node's attributes for `caller`.
     pub fn show(
         &self,
         caller: &Caller,
         now: Micros,
         validity: impl FnOnce(&State) -> Duration,
-    ) -> (Attr, Duration) {
+    ) -> Answer {
         let state = self.read();
         if state.shown.stale.is_none() {
             let valid_for = validity(&state);
             state.shown.until.store(now + valid_for.as_micros() as Micros, Relaxed);
-            return (state.meta.attr, valid_for);
+            return Answer { attr: state.meta.attr, valid_for, leaves_stale_pages: false };
         }
         drop(state);
         let State { meta, shown, .. } = &mut *self.write();
         shown.expire();
-        if let Some(stale) = shown.stale.as_mut().filter(|stale| stale.shape != shape(&meta.attr)) {
+        let shape = shape(&meta.attr);
+        let leaves_stale_pages = shown.stale.as_ref().is_some_and(|stale| stale.shape == shape);
+        if let Some(stale) = shown.stale.as_mut().filter(|_| !leaves_stale_pages) {
             let told = Some((caller.pid(), Instant::now()));
-            **stale = Stale { shape: shape(&meta.attr), told, is_unannounced: false };
+            **stale = Stale { shape, told, is_unannounced: false };
         }
-        (meta.attr, Duration::ZERO)
+        Answer { attr: meta.attr, valid_for: Duration::ZERO, leaves_stale_pages }
     }
 }
 
@@ -144,21 +154,20 @@ impl Tree {
         self.tell_kernel(state, |kernel| kernel.forget_data(state.meta.id));
     }
 
-    /// Drops stale pages ahead of a read, unless the attributes that it is about to get will.
-    pub fn clear_way_for_read(&self, caller: &Caller, node: &Node) -> Result<()> {
-        let last_news = || {
-            let State { meta, shown, .. } = &*node.read();
-            let stale = shown.stale.as_ref().filter(|stale| stale.shape == shape(&meta.attr))?;
-            Some((shown.epoch, stale.told))
-        };
-        let Some((epoch, told)) = last_news() else { return Ok(()) };
+    /// Returns when stale pages are gone, without overtaking the answer that told of the change.
+    pub fn drop_stale_pages(&self, caller: &Caller, node: &Node) -> Result<()> {
         caller.may_wait()?;
+        let news = || {
+            let shown = &node.read().shown;
+            shown.stale.as_ref().map(|stale| (shown.epoch, stale.told))
+        };
+        let Some((epoch, told)) = news() else { return Ok(()) };
         // A process outside the daemon's namespace has no number.
         if let Some((_, when)) = told.filter(|(pid, _)| *pid != caller.pid() || *pid == 0) {
             std::thread::sleep(WAKING_TIME.saturating_sub(when.elapsed()));
         }
         // Otherwise another reader has done this, or a newer answer is on its way.
-        if last_news().is_some_and(|(_, latest)| latest == told) {
+        if news().is_some_and(|(_, latest)| latest == told) {
             self.kernel.as_deref().inspect(|kernel| kernel.forget_data_now(node.id));
             let shown = &mut node.write().shown;
             shown.stale.take_if(|_| shown.epoch == epoch);
