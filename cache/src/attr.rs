@@ -77,6 +77,13 @@ pub struct Attr {
     pub ctime: Time,
 }
 
+impl Attr {
+    /// What decides who has access.
+    pub(crate) fn rights(&self) -> (u32, u32, u16) {
+        (self.uid, self.gid, self.mode)
+    }
+}
+
 /// A new value for a file's time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum NewTime {

@@ -88,9 +88,7 @@ pub fn absorb_unlogged(parts: &Parts, state: &mut State, stat: &Stat) {
         state.meta.adopt(stat);
         (state.meta.checked, state.meta.expired) = (trust::now(), false);
     }
-    if (shown.uid, shown.gid, shown.mode)
-        != (state.meta.attr.uid, state.meta.attr.gid, state.meta.attr.mode)
-    {
+    if shown.rights() != state.meta.attr.rights() {
         parts.tree.tell_kernel(state, |kernel| kernel.forget_attr(state.meta.id));
     }
     if !parts.settings.get().exclusive {
@@ -135,6 +133,15 @@ impl Changing<'_> {
             self.parts.tree.save(state);
         } else {
             self.parts.tree.drop_content(state, known);
+        }
+    }
+
+    /// The same after a change to data, which with `writeback_cache` only the kernel dates.
+    fn adopt_data(&self, state: &mut State, stat: &Result<Stat>, size: Option<u64>) {
+        let mtime = state.meta.attr.mtime;
+        self.adopt(state, stat, size);
+        if self.parts.settings.get().writeback_cache {
+            state.meta.attr.mtime = mtime;
         }
     }
 
@@ -211,7 +218,7 @@ impl Changing<'_> {
         if let Some(cached) = cached {
             self.parts.blocks.drop_clean(&cached, range);
         }
-        self.adopt(&mut state, &stat, result.is_ok().then_some(size));
+        self.adopt_data(&mut state, &stat, result.is_ok().then_some(size));
         result
     }
 }
@@ -235,7 +242,7 @@ pub fn write(
         if how.append { file.append(data) } else { file.write(offset, data) }?;
         parts.counters.origin_write_bytes.add(data.len() as u64);
         if range.start != offset {
-            write::misplaced(parts, &mut handle.node.write());
+            write::misplaced(parts, &mut handle.node.write(), offset);
         }
         Ok(())
     };
@@ -258,7 +265,7 @@ pub fn write(
         parts.blocks.drop_clean(&cached, range.clone());
     }
     parts.blocks.touch(&cached, &range, Access::Write);
-    changing.adopt(&mut state, &stat, result.is_ok().then_some(size.max(range.end)));
+    changing.adopt_data(&mut state, &stat, result.is_ok().then_some(size.max(range.end)));
     result
 }
 

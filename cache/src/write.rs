@@ -10,7 +10,7 @@ use fcache_store::PAGE;
 use parking_lot::{MutexGuard, RwLockWriteGuard};
 use rustix::io::Errno;
 
-use crate::attr::{AttrChange, Credentials, NewTime, Time};
+use crate::attr::{Attr, Credentials, Time};
 use crate::blocks::{CachedFile, DirtyWrite, END, Edit, Written, overlap};
 use crate::caller::Caller;
 use crate::error::{Error, Result};
@@ -23,7 +23,7 @@ use crate::record::Record;
 use crate::sets::Demand;
 use crate::tree::{Node, State};
 use crate::writeback::{self, Action, Needs, Op};
-use crate::{attrs, capacity, committer, read, revalidate, through};
+use crate::{attrs, capacity, committer, names, read, revalidate, through};
 
 /// Only the origin knows whether it can hold a file larger than this.
 const SURELY_FITS: u64 = 1 << 40;
@@ -54,7 +54,7 @@ pub fn write(
     let node = &handle.node;
     let state = node.read();
     if !how.from_pages {
-        state.shown.expire();
+        state.shown.begin_write();
     }
     let content = state.meta.content;
     drop(state);
@@ -71,6 +71,7 @@ pub fn write(
             through::flush(parts, handle)?;
         }
     }
+    node.end_write(range.end);
     if was_cached { &parts.counters.write_hits } else { &parts.counters.write_misses }.add(1);
     if parts.settings.get().hot_track {
         parts.heat.record(node.id.0, offset, data.len() as u64, true, parts.now_ms());
@@ -78,9 +79,9 @@ pub fn write(
     Ok(())
 }
 
-/// An append has gone to another place than the one at which the kernel has cached it.
-pub fn misplaced(parts: &Parts, state: &mut State) {
-    let known = state.meta.attr;
+/// An append has gone to another place than `offset`, where the kernel has cached it.
+pub fn misplaced(parts: &Parts, state: &mut State, offset: u64) {
+    let known = Attr { size: offset, ..state.meta.attr };
     parts.tree.outdate_pages(state, &known);
 }
 
@@ -283,14 +284,16 @@ impl Change<'_> {
         if self.parts.settings.get().writeback_cache { state.meta.attr.mtime } else { Time::now() }
     }
 
-    /// Has the origin make the change, and takes back its mtime where the kernel's counts.
+    /// Has the origin make the change. Where the kernel's mtime counts, that must follow it.
     fn on_origin(&self, change: impl FnOnce() -> Result<()>) -> Result<()> {
-        let mtime = Some(NewTime::At(self.node.read().meta.attr.mtime));
         change()?;
         if self.parts.settings.get().writeback_cache {
-            let as_before = AttrChange { mtime, ..AttrChange::default() };
             // The change stands whether or not its time can be put right.
-            let _ = attrs::defer(self.parts, self.caller, self.node, &as_before);
+            let _ = names::defer_with(self.parts, self.caller, self.node, None, |meta| {
+                let pending = meta.pending.get_or_insert_default();
+                pending.unsent.times = true;
+                pending.writer.get_or_insert_with(|| self.writer.clone());
+            });
         }
         Ok(())
     }
@@ -343,7 +346,7 @@ impl Change<'_> {
             lost.remove(range.clone());
         }
         if range.start != offset {
-            misplaced(parts, &mut state);
+            misplaced(parts, &mut state, offset);
         }
         state.meta.note_data_change(size_before.max(range.end), time);
         self.enqueue(&mut state, op.map(|op| (op, at)));

@@ -62,6 +62,8 @@ pub struct Mirror {
     pub inodes: Arc<Inodes>,
     pub measured: Measured,
     pub workers: Arc<Workers>,
+    /// These wait for pages that are being read or written, so they must not be the same threads.
+    pub read_preparers: Workers,
     pub watchdog: Watchdog,
     /// The kernel owns sizes and times, and writes on its own schedule.
     pub writeback_cache: bool,
@@ -77,6 +79,7 @@ impl Mirror {
             inodes: Arc::default(),
             measured: Measured::default(),
             workers,
+            read_preparers: Workers::new(),
             watchdog: Watchdog::start(Box::new(move || cutoff(&watched)))?,
             writeback_cache: engine.options().writeback_cache,
             mounter: geteuid().as_raw(),
@@ -121,12 +124,23 @@ impl Adapter {
         argument: &A,
         call: impl Fn(&Mirror, &Caller, &A) -> Result<T> + Send + 'static,
     ) {
+        self.run_with(&self.0.workers, request, reply, argument, call);
+    }
+
+    pub fn run_with<A: ToOwned<Owned: Send + 'static> + ?Sized, R: Reply, T: Outcome<R>>(
+        &self,
+        workers: &Workers,
+        request: &Request,
+        reply: R,
+        argument: &A,
+        call: impl Fn(&Mirror, &Caller, &A) -> Result<T> + Send + 'static,
+    ) {
         survive(|| match call(&self.0, &caller_of(request).hurried(), argument) {
             Ok(outcome) => outcome.send(&self.0, reply),
             Err(Failure::Errno(errno)) => reply.fail(errno),
             Err(Failure::WouldWait) => {
                 let argument = argument.to_owned();
-                self.run_on_worker(request, reply, move |mirror, caller| {
+                self.run_on_worker(workers, request, reply, move |mirror, caller| {
                     call(mirror, caller, argument.borrow())
                 });
             }
@@ -135,13 +149,14 @@ impl Adapter {
 
     pub fn run_on_worker<R: Reply, T: Outcome<R>>(
         &self,
+        workers: &Workers,
         request: &Request,
         reply: R,
         call: impl FnOnce(&Mirror, &Caller) -> Result<T> + Send + 'static,
     ) {
         let (mirror, caller) = (Arc::clone(&self.0), caller_of(request));
         let ticket = mirror.watchdog.watch(caller.clone(), reply);
-        self.0.workers.spawn(move || {
+        workers.spawn(move || {
             if ticket.is_answered() {
                 return;
             }

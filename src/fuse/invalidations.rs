@@ -80,7 +80,7 @@ impl Invalidations {
     /// notice up, so this gives up after a while.
     pub fn wait_until_sent(&self) {
         let is_busy =
-            |state: &mut State| !state.stopped && (state.under_way > 0 || !state.order.is_empty());
+            |state: &mut State| !state.stopped && (state.under_way > 0 || !state.queued.is_empty());
         self.changed.wait_while_for(&mut self.state.lock(), is_busy, LONGEST_WAIT);
     }
 
@@ -108,8 +108,9 @@ impl Invalidations {
         let mut state = self.state.lock();
         while !state.stopped {
             if let Some(notice) = state.order.pop_front() {
-                state.queued.remove(&notice);
-                self.send(&mut state, &notice);
+                if state.queued.remove(&notice) {
+                    self.send(&mut state, &notice);
+                }
             } else if mem::take(&mut state.overflowed) {
                 state.order.shrink_to_fit();
                 state.queued.shrink_to_fit();
@@ -166,7 +167,10 @@ impl Kernel for Invalidations {
     }
 
     fn forget_data_now(&self, node: NodeId) {
-        self.send(&mut self.state.lock(), &Notice::Data(node));
+        let (mut state, notice) = (self.state.lock(), Notice::Data(node));
+        // Sent later, it could overtake a newer answer.
+        state.queued.remove(&notice);
+        self.send(&mut state, &notice);
     }
 
     fn forget_attr(&self, node: NodeId) {

@@ -97,6 +97,7 @@ impl Mounted {
         // An unmount discards the releases that the kernel had yet to send.
         mirror.files.close_all();
         mirror.workers.wait_until_idle(SETTLING_TIME);
+        mirror.read_preparers.wait_until_idle(SETTLING_TIME);
     }
 }
 

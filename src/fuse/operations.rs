@@ -7,7 +7,7 @@ use std::io;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use fcache_cache::{AttrChange, Engine, Kind, NewNode, NodeId, RenameMode, WriteMode};
+use fcache_cache::{AttrChange, Kind, NewNode, NodeId, RenameMode, WriteMode};
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, IoctlFlags,
     KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
@@ -53,9 +53,11 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, req: &Request, inode: INodeNo, file: Option<FileHandle>, reply: ReplyAttr) {
         // The kernel sends the handle for a read or a seek, and none for a stat.
-        let attr = if file.is_some() { Engine::attr_for_read } else { Engine::attr };
-        let node = self.node(inode);
-        self.run(req, reply, move |m, c| Ok(Attributes(inode, attr(&m.engine, c, node)?)));
+        let (node, about_to_read) = (self.node(inode), file.is_some());
+        let workers = if about_to_read { &self.0.read_preparers } else { &self.0.workers };
+        self.run_with(workers, req, reply, &(), move |m, c, ()| {
+            Ok(Attributes(inode, m.engine.attr_for_kernel(c, node, about_to_read)?))
+        });
     }
 
     fn setattr(
@@ -454,7 +456,7 @@ impl Filesystem for Adapter {
     ) {
         let (node, uid, value) = (self.node(inode), uid_of(req), value.to_owned());
         match xattrs::own_key(name) {
-            Some(key) => self.run_on_worker(req, reply, move |m, c| {
+            Some(key) => self.run_on_worker(&self.0.workers, req, reply, move |m, c| {
                 xattrs::set_own(m, c, uid, node, key, &value)
             }),
             None => self.run_on(req, reply, name, move |m, c, name| {

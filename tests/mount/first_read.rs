@@ -165,6 +165,74 @@ fn file_that_was_closed_before_an_evict() {
 }
 
 #[test]
+fn rights_that_a_write_found() {
+    sandbox!();
+    put("origin/f", PAGE);
+    let _mount = Mount::new("ttl=forever");
+    let ours = open("mnt/f");
+    sh("chmod 600 origin/f");
+    ours.write_all_at(b"x", 0).unwrap();
+    wait_until("it is closed", || attempt(&as_user(2001, &[], ": <mnt/f")).code != Some(0));
+}
+
+#[test]
+fn mapping_after_a_write_found_the_change() {
+    sandbox!();
+    put("origin/f", TAIL);
+    let _mount = Mount::new("ttl=forever");
+    sh(r#"timeout 20 python3 - <<'END'
+import mmap, os
+ours = os.open("mnt/f", os.O_RDWR)
+mapping = mmap.mmap(ours, 0)
+assert mapping[:6] != b"theirs"
+os.pwrite(os.open("origin/f", os.O_WRONLY), b"theirs", 0)
+os.pwrite(ours, b"ours", 9000)
+while mapping[:6] != b"theirs":
+    pass
+END"#);
+}
+
+#[test]
+fn files_that_a_listing_stopped_short_of() {
+    sandbox!();
+    let names: Vec<_> = (0..400).map(|number| format!("f{number}")).collect();
+    let write_all =
+        |bytes| names.iter().for_each(|name| fs::write(format!("origin/{name}"), bytes).unwrap());
+    write_all("old");
+    let _mount = Mount::new("ttl=0");
+    let files: Vec<_> =
+        names.iter().map(|name| File::open(format!("mnt/{name}")).unwrap()).collect();
+    files.iter().for_each(|file| assert_eq!(read_at(file, 0, 3), b"old"));
+    write_all("longer");
+    let_pass(15);
+    fs::read_dir("mnt").unwrap().next();
+    files.iter().for_each(|file| assert_eq!(file.read_at(&mut [0; 9], 0).unwrap(), 6));
+}
+
+#[test]
+fn more_readers_than_workers_do_not_hang() {
+    sandbox!();
+    put("origin/f", 16 * MIB);
+    let _mount = Mount::new("ttl=0");
+    let (theirs, ours, start) =
+        (open("origin/f"), File::open("mnt/f").unwrap(), Barrier::new(1501));
+    let read = || {
+        start.wait();
+        (0..8).for_each(|_| drop(read_at(&ours, fastrand::usize(..4096) * PAGE, PAGE)));
+    };
+    within(60, || {
+        std::thread::scope(|scope| {
+            let readers: Vec<_> = (0..1500).map(|_| scope.spawn(read)).collect();
+            start.wait();
+            for _ in (0..20).take_while(|_| !readers.iter().all(|reader| reader.is_finished())) {
+                overwrite(&theirs);
+                let_pass(100);
+            }
+        });
+    });
+}
+
+#[test]
 fn name_added_under_the_old_mtime_after_a_rewind() {
     sandbox!();
     let _mount = Mount::new("ttl=10ms");

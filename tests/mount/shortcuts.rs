@@ -141,6 +141,15 @@ for number, change in enumerate(changes * 20):
     os.close(os.dup(file))
     change(file)
     os.close(file)
+# Only the origin can take a write this far out.
+for number in range(20):
+    file = os.open(f"mnt/far{number}", os.O_RDWR | os.O_CREAT)
+    os.utime(file, (1e9, 1e9))
+    os.pwrite(file, bytes(2 << 20), 2 << 40)
+    ctypes.CDLL(None).syncfs(file)
+    os.close(file)
 END"#);
-    mount.assert_drains();
+    mount.flush();
+    let mtimes = |root| sh(&format!("cd {root}; stat -c '%n %.9Y' *"));
+    assert_eq!(mtimes("origin"), mtimes("mnt"));
 }

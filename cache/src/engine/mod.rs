@@ -27,7 +27,7 @@ use crate::names::{self, NewNode};
 use crate::options::Options;
 use crate::origin::Usage;
 use crate::parts::{Active, Parts};
-use crate::tree::{Answer, FIRST_COOKIE, Kernel, Node, NodeId};
+use crate::tree::{FIRST_COOKIE, Kernel, Node, NodeId};
 use crate::write::{self, WriteMode};
 use crate::{attrs, extent, lookahead, read, revalidate, xattrs};
 
@@ -88,24 +88,19 @@ impl Engine {
 
     fn describe(&self, node: &Node) -> Entry {
         let (trust, state) = (self.parts().settings.trust(), node.read());
+        let valid_for = revalidate::validity(&state, &trust).unwrap_or_default();
         Entry {
             id: node.id,
             attr: state.meta.attr,
-            valid_for: revalidate::validity(&state, &trust).unwrap_or_default(),
+            valid_for: state.shown.lease(trust.now, valid_for),
         }
     }
 
-    /// Describes a node to the kernel, which keeps the answer.
+    /// Describes a node in an answer that is sure to reach the kernel.
     fn show(&self, caller: &Caller, node: &Node) -> Entry {
-        let Answer { attr, valid_for, .. } = self.answer(caller, node);
-        Entry { id: node.id, attr, valid_for }
-    }
-
-    fn answer(&self, caller: &Caller, node: &Node) -> Answer {
-        let trust = self.parts().settings.trust();
-        node.show(caller, trust.now, |state| {
-            revalidate::validity(state, &trust).unwrap_or_default()
-        })
+        let entry = self.describe(node);
+        node.tell_size(caller, entry.attr.size);
+        entry
     }
 
     /// Shows a node and counts a reference to it.
@@ -143,18 +138,23 @@ impl Engine {
     pub fn attr(&self, caller: &Caller, id: NodeId) -> Result<Entry> {
         let node = self.node(id)?;
         revalidate::node(self.parts(), caller, &node)?;
-        Ok(self.show(caller, &node))
+        Ok(self.describe(&node))
     }
 
-    /// The same, for a kernel that will read its pages of the file next.
-    pub fn attr_for_read(&self, caller: &Caller, id: NodeId) -> Result<Entry> {
+    /// The same, in answer to a kernel. If that is `about_to_read`, its pages are made right.
+    pub fn attr_for_kernel(
+        &self,
+        caller: &Caller,
+        id: NodeId,
+        about_to_read: bool,
+    ) -> Result<Entry> {
         let (parts, node) = (self.parts(), self.node(id)?);
         revalidate::node(parts, caller, &node)?;
-        let Answer { attr, valid_for, leaves_stale_pages } = self.answer(caller, &node);
-        if leaves_stale_pages {
+        let entry = self.describe(&node);
+        if node.tell_size(caller, entry.attr.size) && about_to_read {
             parts.tree.drop_stale_pages(caller, &node)?;
         }
-        Ok(Entry { id, attr, valid_for })
+        Ok(entry)
     }
 
     pub fn set_attr(
@@ -376,12 +376,10 @@ impl Engine {
         loop {
             let batch = parts.tree.children(&dir, first, BATCH)?;
             for (cookie, name, node) in &batch {
-                let Ok(entry) =
-                    (if plus { self.refer(caller, node) } else { Ok(self.describe(node)) })
-                else {
+                if plus && Self::count_reference(node).is_err() {
                     continue;
-                };
-                if !each(name, &entry, cookie + 1) {
+                }
+                if !each(name, &self.describe(node), cookie + 1) {
                     self.forget(node.id, plus.into());
                     return Ok(());
                 }

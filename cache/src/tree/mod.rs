@@ -30,7 +30,7 @@ pub use self::node::{
     Doubt, Link, Meta, Name, Node, NodeId, NodeKey, Stamp, State, Unsent, Xattrs,
 };
 pub use self::observe::Look;
-pub use self::shown::{Answer, Kernel};
+pub use self::shown::Kernel;
 pub use self::upkeep::Saved;
 use crate::attr::Attr;
 use crate::blocks::Blocks;

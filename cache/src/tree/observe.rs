@@ -294,9 +294,7 @@ impl Look<'_> {
         }
         if before.kind == Kind::File && !has_unwritten && (moved || meta.racy) {
             tree.drop_content(state, before);
-        } else if (before.mode, before.uid, before.gid)
-            != (meta.attr.mode, meta.attr.uid, meta.attr.gid)
-        {
+        } else if before.rights() != meta.attr.rights() {
             tree.save(state);
             if state.shown.is_believed() {
                 tree.tell_kernel(state, |kernel| kernel.forget_attr(state.meta.id));

@@ -1,17 +1,17 @@
 //! What a kernel in front of the engine has kept of a node, and how it comes to drop stale pages.
 //!
 //! A kernel drops a file's pages at a notice, at an open that says so, and when it is given another
-//! size or mtime. But it ignores the attributes that a notice overtakes, and goes on with the old
-//! size and rights. So no notice is sent while the kernel is bound to ask anyway. Instead, all
-//! answers go out with no validity, which makes each read ask, until one has nothing new to learn
-//! and can wait for a notice.
+//! size. But it ignores the attributes that a notice overtakes, and goes on with the old size and
+//! rights. So no notice is sent while the kernel is bound to ask for those. Instead, all answers go
+//! out with no validity, which makes each read ask, until one has no new size to learn and can wait
+//! for a notice.
 
 use std::ffi::OsStr;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::{Node, NodeId, State, Tree};
-use crate::attr::{Attr, Time};
+use crate::attr::Attr;
 use crate::caller::Caller;
 use crate::error::Result;
 use crate::trust::{self, Micros};
@@ -34,8 +34,10 @@ pub trait Kernel: Send + Sync {
 
 #[derive(Default)]
 pub struct Shown {
-    /// The kernel asks again before it reads after this.
+    /// The kernel trusts the attributes that it has until then.
     until: AtomicU64,
+    /// It has written since, so it asks for the size before it reads, though not for the rights.
+    has_written: AtomicBool,
     /// Grows each time that a file's pages become stale.
     epoch: u32,
     /// The epoch of the pages, or the mark of the listing, that the kernel may keep at an open.
@@ -45,26 +47,34 @@ pub struct Shown {
 }
 
 struct Stale {
-    /// The size and mtime that the kernel has.
-    shape: (u64, Time),
-    /// The process that was given them, and when.
+    /// The size that the kernel has.
+    size: u64,
+    /// The process that was given it, and when.
     told: Option<(u32, Instant)>,
-    /// Neither an answer nor a notice has gone out since the change.
+    /// Neither a new size nor a notice has gone out since the change.
     is_unannounced: bool,
 }
 
-fn shape(attr: &Attr) -> (u64, Time) {
-    (attr.size, attr.mtime)
-}
-
 impl Shown {
+    /// Notes that the kernel may get attributes, and returns how long it can keep them.
+    pub fn lease(&self, now: Micros, valid_for: Duration) -> Duration {
+        let valid_for = if self.stale.is_some() { Duration::ZERO } else { valid_for };
+        self.until.store(now + valid_for.as_micros() as Micros, Relaxed);
+        self.has_written.store(false, Relaxed);
+        valid_for
+    }
+
     pub fn is_believed(&self) -> bool {
         trust::now() < self.until.load(Relaxed)
     }
 
-    /// Notes that the kernel will ask before its next read.
+    /// Notes that a notice has made the kernel forget the attributes.
     pub fn expire(&self) {
         self.until.store(0, Relaxed);
+    }
+
+    pub fn begin_write(&self) {
+        self.has_written.store(true, Relaxed);
     }
 
     pub fn has_unannounced_change(&self) -> bool {
@@ -87,38 +97,28 @@ impl Shown {
     }
 }
 
-/// Attributes on their way to the kernel.
-pub struct Answer {
-    pub attr: Attr,
-    pub valid_for: Duration,
-    /// The kernel may have stale pages, and these attributes will not make it drop them.
-    pub leaves_stale_pages: bool,
-}
-
 impl Node {
-    /// Notes that the kernel is given the node's attributes for `caller`.
-    pub fn show(
-        &self,
-        caller: &Caller,
-        now: Micros,
-        validity: impl FnOnce(&State) -> Duration,
-    ) -> Answer {
-        let state = self.read();
-        if state.shown.stale.is_none() {
-            let valid_for = validity(&state);
-            state.shown.until.store(now + valid_for.as_micros() as Micros, Relaxed);
-            return Answer { attr: state.meta.attr, valid_for, leaves_stale_pages: false };
-        }
-        drop(state);
-        let State { meta, shown, .. } = &mut *self.write();
-        shown.expire();
-        let shape = shape(&meta.attr);
-        let leaves_stale_pages = shown.stale.as_ref().is_some_and(|stale| stale.shape == shape);
-        if let Some(stale) = shown.stale.as_mut().filter(|_| !leaves_stale_pages) {
-            let told = Some((caller.pid(), Instant::now()));
-            **stale = Stale { shape, told, is_unannounced: false };
-        }
-        Answer { attr: meta.attr, valid_for: Duration::ZERO, leaves_stale_pages }
+    /// Notes that `caller` is sure to get this size. Returns whether stale pages will outlast that.
+    pub fn tell_size(&self, caller: &Caller, size: u64) -> bool {
+        self.if_stale(|stale| {
+            let is_known = stale.size == size;
+            if !is_known {
+                let told = Some((caller.pid(), Instant::now()));
+                *stale = Stale { size, told, is_unannounced: false };
+            }
+            is_known
+        })
+        .unwrap_or(false)
+    }
+
+    /// Notes that the kernel has extended the file by itself, which drops no page.
+    pub fn end_write(&self, end: u64) {
+        self.if_stale(|stale| stale.size = stale.size.max(end));
+    }
+
+    fn if_stale<T>(&self, edit: impl FnOnce(&mut Stale) -> T) -> Option<T> {
+        self.read().shown.stale.as_ref()?;
+        self.write().shown.stale.as_deref_mut().map(edit)
     }
 }
 
@@ -134,14 +134,18 @@ impl Tree {
 
     /// Notes that the kernel's pages are stale. `known` are the attributes that it has with them.
     pub fn outdate_pages(&self, state: &mut State, known: &Attr) {
-        let shown = &mut state.shown;
+        let State { meta, shown, handles, writers, .. } = state;
         shown.begin_epoch();
-        if state.handles > 0 {
-            let first =
-                || Box::new(Stale { shape: shape(known), told: None, is_unannounced: true });
+        if *handles > 0 {
+            let first = || Box::new(Stale { size: known.size, told: None, is_unannounced: true });
             shown.stale.get_or_insert_with(first).is_unannounced = true;
         }
-        if shown.is_believed() {
+        let same_rights = known.rights() == meta.attr.rights();
+        let same_size = shown.stale.as_ref().is_some_and(|stale| stale.size == meta.attr.size);
+        let will_ask = !shown.is_believed() || (shown.has_written.load(Relaxed) && same_rights);
+        // A mapping never asks, and a store to it would write a stale page back.
+        let may_be_mapped = *writers > 0;
+        if !will_ask || (may_be_mapped && same_size && same_rights) {
             self.announce_change(state);
         }
     }
