@@ -212,6 +212,8 @@ fn files_that_a_listing_stopped_short_of() {
 #[test]
 fn more_readers_than_workers_do_not_hang() {
     sandbox!();
+    // So many threads would starve the tests that run beside this one.
+    rustix::process::nice(19).unwrap();
     put("origin/f", 16 * MIB);
     let _mount = Mount::new("ttl=0");
     let (theirs, ours, start) =
@@ -220,7 +222,7 @@ fn more_readers_than_workers_do_not_hang() {
         start.wait();
         (0..8).for_each(|_| drop(read_at(&ours, fastrand::usize(..4096) * PAGE, PAGE)));
     };
-    within(60, || {
+    within(100, || {
         std::thread::scope(|scope| {
             let readers: Vec<_> = (0..1500).map(|_| scope.spawn(read)).collect();
             start.wait();
