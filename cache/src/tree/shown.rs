@@ -2,9 +2,9 @@
 //!
 //! A kernel drops a file's pages at a notice, at an open that says so, and when it is given another
 //! size. But it ignores the attributes that a notice overtakes, and goes on with the old size and
-//! rights. So no notice is sent while the kernel is bound to ask for those. Instead, all answers go
-//! out with no validity, which makes each read ask, until one has no new size to learn and can wait
-//! for a notice.
+//! rights. So no notice is sent while the kernel is bound to ask and would learn either. Instead,
+//! all answers go out with no validity, which makes each read ask, until one has no new size to
+//! learn and can wait for a notice.
 
 use std::ffi::OsStr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
