@@ -3,15 +3,15 @@
 use std::ffi::OsString;
 use std::sync::Arc;
 
-use crate::attr::{Attr, AttrChange, Credentials, Kind, NewTime, Time};
-use crate::caller::Caller;
-use crate::error::Result;
-use crate::features::Feature;
-use crate::gates::{Gate, Use};
+use crate::names::Node;
+use crate::origin::{Feature, Target, Who};
 use crate::parts::{Parts, as_either};
-use crate::tree::{Name, Node, Xattrs};
-use crate::writeback::{Action, Needs};
-use crate::{descriptors, names, revalidate, through, write, xattrs};
+use crate::types::{
+    Action, Attr, AttrChange, Caller, Credentials, Kind, LockKey, LockMode, Name, NewTime, Result,
+    Time, Xattrs,
+};
+use crate::writeback::Needs;
+use crate::{descriptors, namespace, revalidate, through, write, xattrs};
 
 const SETUID: u16 = 0o4000;
 pub const SETGID: u16 = 0o2000;
@@ -29,7 +29,7 @@ pub fn set(
     mut change: AttrChange,
     clear_setid: bool,
 ) -> Result<()> {
-    names::check_writable(parts)?;
+    namespace::check_writable(parts)?;
     revalidate::node(parts, caller, node)?;
     let attr = node.read().meta.attr;
     if let Some(size) = change.size.take() {
@@ -85,11 +85,11 @@ pub fn defer(
     let state = node.read();
     let attr = state.meta.attr;
     let is_dirty = parts.settings.is_writeback()
-        && (parts.tree.has_unwritten(&state.meta) || state.meta.ops() > 0);
+        && (parts.names.has_unwritten(&state.meta) || state.meta.ops() > 0);
     let is_plain = attr.mode & (SETUID | SETGID) == 0 || attr.kind == Kind::Directory;
     let has_acl = !matches!(&state.meta.xattrs, Xattrs::Known(all) if all.iter().all(|(name, _)| xattrs::is_users(name)))
         && !matches!(state.meta.xattrs, Xattrs::Unsupported);
-    let is_nameless = state.meta.is_nameless();
+    let is_orphan = state.meta.is_orphan();
     drop(state);
     let names_owner = change.uid.is_some() || change.gid.is_some();
     let owner = AttrChange {
@@ -102,7 +102,7 @@ pub fn defer(
     let defers_names = parts.settings.defers_names();
     if !(defers_names || (is_dirty && !needs_op))
         || (names_owner && !is_plain)
-        || parts.ledger.is_bypassed()
+        || parts.journal.is_bypassed()
     {
         return Ok(false);
     }
@@ -119,13 +119,13 @@ pub fn defer(
     // Work below a directory that its owner cannot search would be refused later.
     let locks_out = dir_mode.is_some_and(|mode| mode & attr.mode & 0o100 == 0);
     if locks_out
-        || (needs_op && is_nameless)
+        || (needs_op && is_orphan)
         || (owner != AttrChange::default() && !parts.features.has(Feature::Owners))
     {
         return Ok(false);
     }
     let action = needs_op.then_some(Action::Set(AttrChange { mode: dir_mode, ..owner }));
-    names::defer_with(parts, caller, node, action, |meta| {
+    namespace::defer_with(parts, caller, node, action, |meta| {
         let now = Time::now();
         let moment = |time| if let NewTime::At(time) = time { time } else { now };
         let attr = &mut meta.attr;
@@ -148,7 +148,7 @@ fn set_now(
     caller: &Caller,
     node: &Node,
     change: &AttrChange,
-    who: crate::origin::Who,
+    who: Who,
 ) -> Result<()> {
     parts.may_ask(caller)?;
     let attr = node.read().meta.attr;
@@ -156,7 +156,7 @@ fn set_now(
         crate::writeback::drain_quietly(parts, caller, node.id)?;
     }
     let changing = through::begin(parts, caller, node, Needs::Everything)?;
-    let stat = |target: crate::origin::Target| {
+    let stat = |target: Target| {
         as_either(None, || Some(caller.credentials()), |who| parts.origin.stat(target, who))
     };
     descriptors::at_target(parts, caller, node, |target| {
@@ -180,7 +180,7 @@ fn set_now(
         if result.is_ok() && change.uid.is_some_and(|uid| uid != attr.uid) {
             parts.features.learn(Feature::Owners);
         }
-        parts.tree.save(&mut state);
+        parts.names.save(&mut state);
         Ok(result?)
     })
 }
@@ -190,13 +190,13 @@ pub fn read_link(parts: &Arc<Parts>, caller: &Caller, node: &Node) -> Result<OsS
         return Ok(target.to_os_string());
     }
     parts.may_ask(caller)?;
-    let _turn = parts.enter(caller, &[(Gate::Node(node.id), Use::Shared)])?;
+    let _guard = parts.enter(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
     let target = parts.at_path(caller, node, |path| {
         as_either(None, || Some(caller.credentials()), |who| parts.origin.read_link(path, who))
     })?;
     let mut state = node.write();
     state.meta.target = Some(Name::from(target.as_os_str()));
     state.meta.racy = state.meta.stamp.is_some_and(|stamp| stamp.is_racy());
-    parts.tree.mark(&mut state);
+    parts.names.mark(&mut state);
     Ok(target)
 }

@@ -58,7 +58,7 @@ pub fn expect(parts: &Parts, bytes: u64) {
 }
 
 pub fn refresh(parts: &Parts) {
-    let (store, sets) = (&parts.ledger.store, &parts.blocks.sets);
+    let (store, sets) = (&parts.journal.store, &parts.data.sets);
     let used = sets.used_bytes();
     let Ok(space) = store.space() else { return };
     let options = parts.settings.get();

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use fcache_policy::Streams;
 
-use crate::error::Result;
 use crate::handle::Handle;
 use crate::keeper::PERIOD;
 use crate::parts::Parts;
-use crate::signal::guarded;
+use crate::threads::guarded;
+use crate::types::Result;
 
 /// A long write is synced in the background each time this much has been written.
 const SYNC_AHEAD: u64 = 4 << 20;
@@ -21,8 +21,8 @@ pub fn sync_ahead(parts: &Parts, handle: &Handle, written: &Range<u64>) {
     let is_due = written.end - written.start >= LEAST_PIECE
         && !parts.settings.is_ordered()
         && ends_a_stretch(&mut handle.streams.lock(), written);
-    if is_due && let Some(file) = parts.blocks.get(handle.node.read().meta.content) {
-        parts.blocks.note_stream(&file);
+    if is_due && let Some(file) = parts.data.get(handle.node.read().meta.content) {
+        parts.data.note_stream(&file);
         parts.committer.ring();
     }
 }
@@ -43,11 +43,11 @@ pub fn run(parts: &Parts) {
 
 fn commit_due(parts: &Parts) -> Result<()> {
     // The keeper is held up by a long checkpoint or a compaction of the index.
-    if parts.blocks.since_commit() > PERIOD + PERIOD / 10 {
-        parts.blocks.commit()?;
-        parts.ledger.sync()?;
+    if parts.data.since_commit() > PERIOD + PERIOD / 10 {
+        parts.data.commit()?;
+        parts.journal.sync()?;
     }
-    parts.blocks.sync_streams()
+    parts.data.sync_streams()
 }
 
 #[cfg(test)]

@@ -12,13 +12,10 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 
-use crate::attr::AttrChange;
-use crate::caller::Caller;
-use crate::error::Result;
-use crate::gates::{Gate, Use};
+use crate::names::{Node, NodeKey};
 use crate::origin::{OriginFile, Target, Who};
 use crate::parts::{Parts, as_either};
-use crate::tree::{Node, NodeKey};
+use crate::types::{AttrChange, Caller, LockKey, LockMode, Result};
 
 const MOST_RECENT: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 
@@ -162,7 +159,7 @@ pub fn for_reading(parts: &Parts, caller: &Caller, node: &Node) -> Result<Descri
     if let Some(found) = find() {
         return Ok(found);
     }
-    let _turn = parts.enter(caller, &[(Gate::Opening(node.id), Use::Sole)])?;
+    let _guard = parts.enter(caller, &[(LockKey::Opening(node.id), LockMode::Exclusive)])?;
     if let Some(found) = find() {
         return Ok(found);
     }
@@ -213,7 +210,8 @@ pub fn open<'a>(
 pub fn refresh_other_names(parts: &Parts, node: &Node) {
     let others = node.read().meta.origin_names().iter().skip(1).cloned().collect::<Vec<_>>();
     for link in others.iter().filter(|_| !parts.origin.traits().stable_identity) {
-        let Ok(dir) = parts.tree.get(link.dir).and_then(|dir| parts.tree.origin_path(&dir)) else {
+        let Ok(dir) = parts.names.get(link.dir).and_then(|dir| parts.names.origin_path(&dir))
+        else {
             continue;
         };
         // At worst the names are taken for separate files, as sshfs itself shows them.

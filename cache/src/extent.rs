@@ -5,13 +5,11 @@ use std::sync::Arc;
 use fcache_store::PAGE;
 use rustix::io::Errno;
 
-use crate::blocks::Backing;
-use crate::caller::Caller;
-use crate::error::Result;
-use crate::gates::{Gate, Use};
+use crate::data::Backing;
 use crate::handle::Handle;
+use crate::names::Node;
 use crate::parts::Parts;
-use crate::tree::Node;
+use crate::types::{Caller, LockKey, LockMode, Result};
 use crate::write::{self, WriteMode};
 use crate::{descriptors, read, revalidate};
 
@@ -26,9 +24,9 @@ pub fn seek(
 ) -> Result<u64> {
     revalidate::node(parts, caller, node)?;
     let state = node.read();
-    let (attr, file) = (state.meta.attr, parts.blocks.get(state.meta.content));
+    let (attr, file) = (state.meta.attr, parts.data.get(state.meta.content));
     let is_origins = state.meta.stamp.is_some()
-        && !parts.tree.has_unwritten(&state.meta)
+        && !parts.names.has_unwritten(&state.meta)
         && state.meta.ops() == 0;
     let zeroed = file.map(|file| file.zeroed()).unwrap_or_default();
     // The kernel keeps writes to a mapping from us, and what a conflict copy lacks is no zeros.
@@ -41,7 +39,7 @@ pub fn seek(
         return Ok(if hole { attr.size } else { offset });
     }
     if is_origins && attr.blocks * 512 < attr.size && !parts.origin.is_offline() {
-        let _turn = parts.enter(caller, &[(Gate::Node(node.id), Use::Shared)])?;
+        let _guard = parts.enter(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
         return Ok(descriptors::for_reading(parts, caller, node)?.file.seek(offset, hole)?);
     }
     // Whatever is not known to be a hole may be called data.
@@ -95,15 +93,15 @@ pub fn backing(parts: &Parts, caller: &Caller, node: &Node) -> Result<Option<Bac
     let state = node.read();
     let size = state.meta.attr.size;
     let Some(file) =
-        parts.blocks.get(state.meta.content).filter(|file| size > 0 && file.holds(0..size))
+        parts.data.get(state.meta.content).filter(|file| size > 0 && file.holds(0..size))
     else {
         return Ok(None);
     };
     drop(state);
-    if size > QUICK_BYTES && !parts.blocks.is_verified(&file, size) {
+    if size > QUICK_BYTES && !parts.data.is_verified(&file, size) {
         caller.may_wait()?;
     }
-    let backing = parts.blocks.lend(&file, size)?;
+    let backing = parts.data.lend(&file, size)?;
     if backing.is_some() {
         parts.counters.read_hits.add(1);
         if parts.settings.get().hot_track {

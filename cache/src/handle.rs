@@ -7,14 +7,11 @@ use fcache_policy::Streams;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use crate::attr::Credentials;
-use crate::caller::Caller;
 use crate::descriptors::{self, Descriptor};
-use crate::error::Result;
-use crate::gates::{Gate, Use};
+use crate::names::{Node, State};
 use crate::parts::Parts;
-use crate::tree::{Node, NodeId, State};
-use crate::{names, revalidate};
+use crate::types::{Caller, Credentials, LockKey, LockMode, NodeId, Result};
+use crate::{namespace, revalidate};
 
 /// One opening of a file. It must be given to [`crate::Engine::release`].
 pub struct Handle {
@@ -59,7 +56,7 @@ impl Handle {
         flags: i32,
     ) -> Option<Self> {
         let mut state = node.write();
-        let is_gone = state.leaving || (state.meta.is_nameless() && state.handles == 0);
+        let is_gone = state.leaving || (state.meta.is_orphan() && state.handles == 0);
         (!is_gone).then(|| Self::new(parts, caller, node, &mut state, flags))
     }
 
@@ -82,7 +79,7 @@ impl Handle {
             ahead: 0.into(),
             has_read: false.into(),
             released: false.into(),
-            drops_pages: state.shown.epoch_to_open_at(),
+            drops_pages: state.kernel_cache.epoch_to_open_at(),
             wants_flush: match flags & libc::O_ACCMODE {
                 libc::O_RDONLY => false,
                 libc::O_WRONLY => !parts.settings.is_writeback(),
@@ -107,7 +104,7 @@ fn can_write(flags: i32) -> bool {
 
 pub fn open(parts: &Arc<Parts>, caller: &Caller, node: &Node, flags: i32) -> Result<Handle> {
     if can_write(flags) {
-        names::check_writable(parts)?;
+        namespace::check_writable(parts)?;
     }
     // Outside writeback the origin decides now whether the file may be written.
     let opens_origin = can_write(flags) && !parts.settings.is_writeback();
@@ -115,13 +112,13 @@ pub fn open(parts: &Arc<Parts>, caller: &Caller, node: &Node, flags: i32) -> Res
         parts.may_ask(caller)?;
     }
     revalidate::node(parts, caller, node)?;
-    let gate = [(Gate::Node(node.id), Use::Shared)];
+    let gate = [(LockKey::Node(node.id), LockMode::Shared)];
     let mut handle = loop {
         if let Some(handle) = Handle::if_present(parts, caller, node, flags) {
             break handle;
         }
         let state = node.read();
-        if state.meta.is_nameless() && !state.leaving {
+        if state.meta.is_orphan() && !state.leaving {
             // The kernel answers this by looking the name up again.
             return Err(Errno::STALE.into());
         }
@@ -131,11 +128,11 @@ pub fn open(parts: &Arc<Parts>, caller: &Caller, node: &Node, flags: i32) -> Res
     if parts.settings.trust().ttl.is_zero() && !parts.origin.traits().local {
         // A failure leaves the node as the check above found it.
         let _ = revalidate::by_opening(parts, caller, node);
-        handle.drops_pages = node.read().shown.epoch_to_open_at();
+        handle.drops_pages = node.read().kernel_cache.epoch_to_open_at();
     }
     let is_on_origin = node.read().meta.stamp.is_some();
     if opens_origin && is_on_origin {
-        let opened = parts.enter(caller, &gate).and_then(|_turn| {
+        let opened = parts.enter(caller, &gate).and_then(|_guard| {
             descriptors::for_writing(parts, caller, node, handle.writer.as_ref())
         });
         match opened {
@@ -144,7 +141,7 @@ pub fn open(parts: &Arc<Parts>, caller: &Caller, node: &Node, flags: i32) -> Res
                 release(parts, &Caller::daemon(), &handle)?;
                 let meta = &mut node.write().meta;
                 meta.expired = true;
-                let is_gone = error.is_absence() || meta.is_nameless();
+                let is_gone = error.is_absence() || meta.is_orphan();
                 return Err(if is_gone { Errno::STALE.into() } else { error });
             }
         }
@@ -158,14 +155,14 @@ pub fn release(parts: &Parts, caller: &Caller, handle: &Handle) -> Result<()> {
         let mut state = node.write();
         state.handles -= 1;
         state.writers -= u32::from(handle.writer.is_some());
-        let (is_last, is_nameless) = (state.handles == 0, state.meta.is_nameless());
+        let (is_last, is_orphan) = (state.handles == 0, state.meta.is_orphan());
         if is_last {
             state.lost = None;
-            state.shown.close();
+            state.kernel_cache.close();
         }
         drop(state);
-        if is_last && is_nameless {
-            names::bury(parts, &mut parts.tree.change(), node);
+        if is_last && is_orphan {
+            namespace::reap(parts, &mut parts.names.change(), node);
         }
     }
     let closes_shared = node.read().handles == 0 && parts.descriptors.has(node);

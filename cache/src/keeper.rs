@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 
 use fcache_store::{Position, StoreError};
 
-use crate::blocks::Rows;
-use crate::error::Result;
+use crate::data::Rows;
+use crate::journal::Record;
+use crate::names::Saved;
 use crate::parts::Parts;
-use crate::record::Record;
-use crate::signal::guarded;
-use crate::tree::Saved;
+use crate::threads::guarded;
+use crate::types::Result;
 use crate::{capacity, committer};
 
 pub const PERIOD: Duration = Duration::from_secs(1);
@@ -71,25 +71,25 @@ impl Keeper {
     fn tend(&mut self) -> Result<()> {
         let parts = self.parts.clone();
         self.tend_memory();
-        if parts.ledger.is_bypassed() {
-            parts.tree.save_nothing();
+        if parts.journal.is_bypassed() {
+            parts.names.save_nothing();
             let saved = Saved { names: u64::MAX, blocks: u64::MAX };
-            parts.tree.retire(saved, |node| parts.backlog.discharge(node));
+            parts.names.retire(saved, |node| parts.backlog.discharge(node));
         } else {
             capacity::refresh(&parts);
-            parts.blocks.shed();
-            self.checkpoint(parts.ledger.is_fuller_than(50))?;
+            parts.data.shed();
+            self.checkpoint(parts.journal.is_fuller_than(50))?;
             self.bound_index()?;
             self.reclaim(false)?;
         }
-        parts.tree.shrink();
-        parts.tree.prune_identities();
+        parts.names.shrink();
+        parts.names.prune_identities();
         Ok(())
     }
 
     fn tend_memory(&mut self) {
         let (parts, options) = (&self.parts, self.parts.settings.get());
-        parts.blocks.sets.tick(parts.now_ms());
+        parts.data.sets.tick(parts.now_ms());
         if self.heat_refreshed.elapsed() >= options.hot_update_interval {
             self.heat_refreshed = Instant::now();
             parts.heat.refresh(
@@ -110,33 +110,33 @@ impl Keeper {
     pub fn checkpoint(&mut self, retires_all: bool) -> Result<()> {
         let parts = self.parts.clone();
         // Rows are taken before the data is synced, so that none is ahead of its data.
-        let rows = parts.blocks.changed_rows();
-        parts.blocks.commit()?;
-        parts.blocks.empty_trash()?;
+        let rows = parts.data.changed_rows();
+        parts.data.commit()?;
+        parts.data.empty_trash()?;
         self.write_index(rows)?;
-        let now = Saved { names: parts.tree.round(), blocks: parts.blocks.round() };
+        let now = Saved { names: parts.names.round(), blocks: parts.data.round() };
         let saved = if retires_all { now } else { self.saved };
         self.saved = now;
-        parts.tree.retire(saved, |node| parts.backlog.discharge(node));
-        for node in parts.tree.tracked() {
+        parts.names.retire(saved, |node| parts.backlog.discharge(node));
+        for node in parts.names.tracked() {
             let content = node.read().meta.content;
-            parts.blocks.get(content).inspect(|file| parts.blocks.reseal(file, saved.blocks));
+            parts.data.get(content).inspect(|file| parts.data.reseal(file, saved.blocks));
         }
-        parts.blocks.forget_empty();
+        parts.data.forget_empty();
         Ok(())
     }
 
     /// An index that cannot be kept up to date is emptied: that costs warmth, never correctness.
     fn write_index(&mut self, rows: Rows) -> Result<()> {
-        let (parts, index) = (&self.parts, &self.parts.ledger.store.index);
+        let (parts, index) = (&self.parts, &self.parts.journal.store.index);
         if self.index_is_down {
-            parts.tree.save_nothing();
-            let has_room = parts.ledger.store.space().is_ok_and(|space| {
+            parts.names.save_nothing();
+            let has_room = parts.journal.store.space().is_ok_and(|space| {
                 space.free_bytes > 32 << 20 && space.free_inodes.is_none_or(|free| free > 16)
             });
             if has_room && index.clear().is_ok() {
                 self.index_is_down = false;
-                parts.blocks.mark_all_unsaved();
+                parts.data.mark_all_unsaved();
             }
             return Ok(());
         }
@@ -144,7 +144,7 @@ impl Keeper {
             for (key, row) in &rows {
                 row.as_ref().map_or_else(|| index.delete(key), |row| index.put(key, row))?;
             }
-            if parts.tree.save_rows()? || !rows.is_empty() {
+            if parts.names.save_rows()? || !rows.is_empty() {
                 index.sync()?;
                 parts.capacity.set_index_bytes(index.disk_bytes());
             }
@@ -159,15 +159,15 @@ impl Keeper {
     fn lose_index(&mut self, cause: StoreError) -> Result<()> {
         tracing::warn!("{cause}; the index starts afresh");
         self.index_is_down = true;
-        match self.parts.ledger.store.index.clear() {
-            Err(cause) if !cause.is_full() => Err(self.parts.ledger.bypass(cause)),
+        match self.parts.journal.store.index.clear() {
+            Err(cause) if !cause.is_full() => Err(self.parts.journal.bypass(cause)),
             _ => Ok(()),
         }
     }
 
     /// Compacts an index that has outgrown its budget, and sheds name rows if that is not enough.
     fn bound_index(&mut self) -> Result<()> {
-        let (parts, index) = (&self.parts, &self.parts.ledger.store.index);
+        let (parts, index) = (&self.parts, &self.parts.journal.store.index);
         let budget = parts.capacity.index_budget();
         // Garbage slows the next mount, so it is not left to fill a large budget.
         let tidy = (self.compacted_bytes * 4).max(LEAST_COMPACTED_BYTES);
@@ -178,7 +178,7 @@ impl Keeper {
         let compact = || {
             index.compact()?;
             if index.disk_bytes() > budget / 3 * 2 {
-                parts.tree.shed_rows()?;
+                parts.names.shed_rows()?;
                 index.compact()?;
             }
             Ok(index.disk_bytes())
@@ -197,11 +197,11 @@ impl Keeper {
     /// would hold the tail back, is logged again; with `all`, everything is.
     pub fn reclaim(&mut self, all: bool) -> Result<()> {
         let parts = &self.parts;
-        let (ledger, journal) = (&parts.ledger, &parts.ledger.store.journal);
+        let (ledger, journal) = (&parts.journal, &parts.journal.store.journal);
         let (head, tail) = (journal.head(), journal.tail());
         let is_due = ledger.is_fuller_than(parts.settings.get().gc_percent);
         let is_ordered = parts.settings.is_ordered();
-        if head == tail || !(all || is_due || parts.tree.tracked().is_empty()) {
+        if head == tail || !(all || is_due || parts.names.tracked().is_empty()) {
             return Ok(());
         }
         // Logging again gains nothing until enough that is new has come in.
@@ -215,17 +215,17 @@ impl Keeper {
         if is_ordered {
             before = parts.backlog.oldest_logged().map_or(before, |oldest| oldest.min(before));
         } else {
-            let (_structure, limit) = (parts.tree.change(), head.0 + spare);
+            let (_structure, limit) = (parts.names.change(), head.0 + spare);
             parts.backlog.log_again(before, |op| {
-                (ledger.head().0 < limit)
+                (journal.head().0 < limit)
                     .then(|| ledger.append(&[Record::Op(Cow::Borrowed(op))]).ok())?
             });
         }
-        let renewed = parts.tree.log_again(before, spare)?;
+        let renewed = parts.names.log_again(before, spare)?;
         if !renewed.is_empty() {
-            parts.blocks.commit()?;
+            parts.data.commit()?;
         }
-        let oldest = parts.tree.oldest_logged(renewed);
+        let oldest = parts.names.oldest_logged(renewed);
         let oldest = parts.backlog.oldest_logged().map_or(oldest, |op| op.min(oldest));
         if oldest > tail {
             journal.trim(oldest).map_err(|cause| ledger.bypass(cause))?;

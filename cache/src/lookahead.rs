@@ -10,15 +10,13 @@ use std::time::{Duration, Instant};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::attr::Kind;
-use crate::caller::Caller;
-use crate::error::Result;
+use crate::data::Demand;
+use crate::names::Node;
 use crate::options::Mode;
 use crate::parts::Parts;
 use crate::read::{self, Reader};
 use crate::revalidate;
-use crate::sets::Demand;
-use crate::tree::{Cookie, Node, NodeId, cookie};
+use crate::types::{Caller, Cookie, Kind, NodeId, Result, cookie};
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 /// What a program did in a directory says nothing after this long.
@@ -82,7 +80,7 @@ fn is_on(parts: &Parts) -> bool {
 
 /// Whether so many names of a directory are being checked that one listing is cheaper.
 pub fn is_worth_listing(parts: &Parts, dir: &Node) -> bool {
-    let Ok((known, was_listed, size)) = parts.tree.in_directory(dir, |state, directory| {
+    let Ok((known, was_listed, size)) = parts.names.in_directory(dir, |state, directory| {
         (directory.len(), directory.listed != 0, state.meta.attr.size)
     }) else {
         return false;
@@ -112,7 +110,7 @@ pub fn directory_opened(parts: &Arc<Parts>, caller: &Caller, dir: &Node) {
         visit.opened_subdirectories += 1;
         (visit.opened_subdirectories >= 2, visit.is_being_read)
     });
-    let Some(parent) = parts.tree.get(link.dir).ok().filter(|_| is_walk) else { return };
+    let Some(parent) = parts.names.get(link.dir).ok().filter(|_| is_walk) else { return };
     let siblings =
         of_kind(parts, &parent, cookie(&link.name) + 1, Kind::Directory, DIRECTORIES_AHEAD);
     let below = of_kind(parts, dir, 0, Kind::Directory, DIRECTORIES_AHEAD);
@@ -151,10 +149,10 @@ pub fn file_read(parts: &Arc<Parts>, caller: &Caller, node: &Node) {
     });
     let is_due =
         count >= FILES_TO_START && (count - FILES_TO_START).is_multiple_of(FILES_AHEAD as u32 / 2);
-    let Some(dir) = parts.tree.get(link.dir).ok().filter(|_| is_due && is_on(parts)) else {
+    let Some(dir) = parts.names.get(link.dir).ok().filter(|_| is_due && is_on(parts)) else {
         return;
     };
-    if let Some(parent) = parts.tree.parent(&dir) {
+    if let Some(parent) = parts.names.parent(&dir) {
         parts.walks.visit(parent.id, |visit| visit.is_being_read = true);
     }
     if was_fetched {
@@ -180,7 +178,7 @@ fn list_ahead(parts: &Arc<Parts>, caller: &Caller, dir: &Node) -> Result<()> {
 
 /// The next few children of one kind.
 fn of_kind(parts: &Parts, dir: &Node, first: Cookie, kind: Kind, most: usize) -> Vec<Node> {
-    let children = parts.tree.children(dir, first, 2 * FILES_AHEAD).unwrap_or_default();
+    let children = parts.names.children(dir, first, 2 * FILES_AHEAD).unwrap_or_default();
     children
         .into_iter()
         .map(|(.., node)| node)
@@ -197,7 +195,7 @@ fn fetch_ahead(parts: &Arc<Parts>, caller: &Caller, dir: &Node, first: Cookie) {
         // Not every program reads in the order of the listing.
         files.extend(of_kind(parts, dir, 0, Kind::File, FILES_AHEAD - files.len()));
     }
-    let mut budget = options.readahead.min(parts.blocks.sets.capacity() / 16);
+    let mut budget = options.readahead.min(parts.data.sets.capacity() / 16);
     for node in files {
         let state = node.read();
         let (size, content) = (state.meta.attr.size, state.meta.content);
@@ -206,8 +204,8 @@ fn fetch_ahead(parts: &Arc<Parts>, caller: &Caller, dir: &Node, first: Cookie) {
             continue;
         }
         budget -= size;
-        if let Some(file) = parts.blocks.get(content).filter(|file| file.holds(0..size)) {
-            parts.blocks.will_need(&file, 0..size);
+        if let Some(file) = parts.data.get(content).filter(|file| file.holds(0..size)) {
+            parts.data.will_need(&file, 0..size);
         } else if options.mode != Mode::Cleaner
             && parts.throttle.try_take(size, options.migration_threshold)
             && let Ok(file) = read::content(parts, &node)

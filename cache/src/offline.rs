@@ -9,13 +9,12 @@ use std::sync::Arc;
 use fcache_store::{Extents, FileId, PAGE, RealDisk, Stop, Store, page_sum};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::attr::Kind;
-use crate::blocks::{self, Contents, page_range, pieces, span, units, widen};
-use crate::error::OpenError;
+use crate::data::{Contents, indexed, suspects, unindex};
 use crate::recovery::{Recovered, Repair};
-use crate::text::printable;
-use crate::tree::{Doubt, Meta};
-use crate::writeback::marked_name;
+use crate::types::{
+    Kind, Meta, OpenError, WritebackState, marked_name, page_range, pieces, printable, span, units,
+    widen,
+};
 
 type Result<T> = std::result::Result<T, OpenError>;
 
@@ -50,7 +49,7 @@ impl Offline {
     fn open(cache: &Path) -> Result<Self> {
         let store = Store::open_offline(Arc::new(RealDisk), cache)?;
         let mut state = Recovered::read(&store, false)?;
-        let indexed = blocks::indexed(&store.index, store.format().geometry.block_size);
+        let indexed = indexed(&store.index, store.format().geometry.block_size);
         if state.damage.is_some() {
             let damage = state.damage;
             state = Recovered { damage, ..Recovered::read(&store, true)? };
@@ -171,7 +170,7 @@ pub fn check(cache: &Path, repair: bool) -> Result<CheckReport> {
     }
 
     // After a crash the index is expected to lag, and every page is verified before use.
-    let (mut stale, suspects) = (FxHashSet::default(), blocks::suspects(&cache.store.index));
+    let (mut stale, suspects) = (FxHashSet::default(), suspects(&cache.store.index));
     for (id, contents) in cache.indexed.iter().filter(|_| cache.store.last_stop() == Stop::Clean) {
         if !cache.state.files.contains_key(id)
             && !suspects.contains(id)
@@ -193,7 +192,7 @@ pub fn check(cache: &Path, repair: bool) -> Result<CheckReport> {
             contents.unwritten.dirty.subtract(&damaged);
             // No file on the origin has this stamp, so write-back leaves that one as it is.
             meta.stamp.iter_mut().for_each(|stamp| stamp.size = u64::MAX);
-            meta.pending.get_or_insert_default().doubt = Doubt::None;
+            meta.pending.get_or_insert_default().writeback = WritebackState::Idle;
             cache.state.judged.push(node);
         }
         cache.state.settle(&cache.store)?;
@@ -201,7 +200,7 @@ pub fn check(cache: &Path, repair: bool) -> Result<CheckReport> {
             cache.store.data.remove(*id)?;
         }
         if !stale.is_empty() {
-            blocks::unindex(&cache.store.index, &stale)?;
+            unindex(&cache.store.index, &stale)?;
         }
     }
     if repair { &mut report.repaired } else { &mut report.problems }.append(&mut mendable);

@@ -3,40 +3,35 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Instant;
 
 use fcache_policy::HeatTracker;
 use parking_lot::Mutex;
 
-use crate::blocks::Blocks;
-use crate::caller::Caller;
 use crate::capacity::Capacity;
+use crate::data::DataCache;
 use crate::descriptors::Descriptors;
-use crate::error::{Error, Result};
-use crate::features::Features;
-use crate::gates::{Claims, Gate, Gates, Turn, Use};
-use crate::ledger::Ledger;
+use crate::journal::Journal;
 use crate::lookahead::Walks;
-use crate::origin::{self, Origin, Usage, Who};
-use crate::pool::Pool;
+use crate::names::{NameCache, Node};
+use crate::options::Settings;
+use crate::origin::{Features, LockGuard, Locks, Origin, OriginError, Throttle, Usage, Who};
 use crate::revalidate::Listings;
-use crate::settings::Settings;
-use crate::signal::Bell;
 use crate::stats::Counters;
-use crate::tree::{Node, NodeId, Tree};
-use crate::writeback::{Backlog, Throttle};
+use crate::threads::{Activity, Bell, Pool};
+use crate::types::{Caller, Error, LockKey, LockMode, LockSet, NodeId, Result};
+use crate::writeback::Backlog;
 
 pub struct Parts {
     pub settings: Settings,
     pub counters: Arc<Counters>,
-    pub ledger: Arc<Ledger>,
-    pub blocks: Arc<Blocks>,
+    pub journal: Arc<Journal>,
+    pub data: Arc<DataCache>,
     pub capacity: Capacity,
-    pub tree: Tree,
+    pub names: NameCache,
     pub origin: Origin,
     pub features: Features,
-    pub gates: Gates,
+    pub gates: Locks,
     pub descriptors: Descriptors,
     pub listings: Listings,
     pub walks: Walks,
@@ -54,50 +49,9 @@ pub struct Parts {
     pub started: Instant,
 }
 
-/// Counts the changes in flight, so that a stop can tell whether it is clean.
-#[derive(Default)]
-pub struct Activity {
-    stopping: AtomicBool,
-    changes: AtomicUsize,
-}
-
-pub struct Active<'a>(&'a AtomicUsize);
-
-impl<'a> Active<'a> {
-    pub fn count_in(count: &'a AtomicUsize) -> Self {
-        count.fetch_add(1, Ordering::SeqCst);
-        Self(count)
-    }
-}
-
-impl Drop for Active<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Ordering::SeqCst);
-    }
-}
-
-impl Activity {
-    pub fn begin(&self) -> Result<Active<'_>> {
-        let active = Active::count_in(&self.changes);
-        self.running().map(|()| active)
-    }
-
-    pub fn running(&self) -> Result<()> {
-        if self.stopping.load(Ordering::SeqCst) { Err(Error::Abandoned) } else { Ok(()) }
-    }
-
-    pub fn stop(&self) {
-        self.stopping.store(true, Ordering::SeqCst);
-    }
-
-    pub fn is_idle(&self) -> bool {
-        self.changes.load(Ordering::SeqCst) == 0
-    }
-}
-
 impl Parts {
-    pub fn enter(&self, caller: &Caller, claims: &[(Gate, Use)]) -> Result<Turn<'_>> {
-        self.gates.enter(&self.origin, caller, claims)
+    pub fn enter(&self, caller: &Caller, locks: &[(LockKey, LockMode)]) -> Result<LockGuard<'_>> {
+        self.gates.enter(&self.origin, caller, locks)
     }
 
     /// Runs `act` on a node's path on the origin, which stays valid meanwhile.
@@ -107,8 +61,8 @@ impl Parts {
         node: &Node,
         act: impl FnOnce(&Path) -> Result<T>,
     ) -> Result<T> {
-        let _turn = self.hold_paths(caller, &[node.id], &[])?;
-        act(&self.tree.origin_path(node)?)
+        let _guard = self.hold_paths(caller, &[node.id], &[])?;
+        act(&self.names.origin_path(node)?)
     }
 
     /// Keeps the directories at and above `nodes` where they are on the origin, but for those
@@ -118,13 +72,15 @@ impl Parts {
         caller: &Caller,
         nodes: &[NodeId],
         moving: &[NodeId],
-    ) -> Result<Turn<'_>> {
+    ) -> Result<LockGuard<'_>> {
         loop {
-            let above = self.tree.origin_directories(nodes);
-            let usage = |dir| if moving.contains(dir) { Use::Sole } else { Use::Shared };
-            let claims: Claims = above.iter().map(|dir| (Gate::Path(*dir), usage(dir))).collect();
-            let turn = self.enter(caller, &claims)?;
-            if self.tree.origin_directories(nodes) == above {
+            let above = self.names.origin_directories(nodes);
+            let usage =
+                |dir| if moving.contains(dir) { LockMode::Exclusive } else { LockMode::Shared };
+            let locks: LockSet =
+                above.iter().map(|dir| (LockKey::Path(*dir), usage(dir))).collect();
+            let turn = self.enter(caller, &locks)?;
+            if self.names.origin_directories(nodes) == above {
                 return Ok(turn);
             }
         }
@@ -139,7 +95,7 @@ impl Parts {
     pub fn locate(&self, error: Error, node: &Node) -> Error {
         match error {
             Error::At { .. } | Error::WouldWait => error,
-            _ => error.at(self.tree.path(node).unwrap_or_else(|| "(a deleted file)".into())),
+            _ => error.at(self.names.path(node).unwrap_or_else(|| "(a deleted file)".into())),
         }
     }
 
@@ -153,7 +109,7 @@ impl Parts {
 pub fn as_either<'a, T>(
     first: Who,
     second: impl FnOnce() -> Who<'a>,
-    act: impl Fn(Who) -> origin::Result<T>,
+    act: impl Fn(Who) -> std::result::Result<T, OriginError>,
 ) -> Result<T> {
     match act(first).map_err(Error::from) {
         Err(error) if error.is_denial() => Ok(act(second())?),

@@ -8,16 +8,13 @@ use fcache_policy::Access;
 use fcache_store::{Extents, FileId};
 use rustix::io::Errno;
 
-use crate::blocks::{CachedFile, Fetched, Fill, overlap, span};
-use crate::caller::Caller;
-use crate::error::{Error, Result};
-use crate::gates::{Gate, Use};
+use crate::data::{CachedFile, Demand, Fetched, Fill};
 use crate::handle::Handle;
+use crate::names::{Node, State};
 use crate::options::{Mode, Options};
 use crate::parts::Parts;
-use crate::sets::Demand;
-use crate::signal::guarded;
-use crate::tree::{Node, State};
+use crate::threads::{Pool, guarded};
+use crate::types::{Caller, Error, LockKey, LockMode, Result, overlap, span};
 use crate::writeback::{Needs, settle};
 use crate::{capacity, descriptors, lookahead, revalidate, xattrs};
 
@@ -37,9 +34,9 @@ pub fn read(
     let mut run = None;
     for _ in 0..ATTEMPTS {
         revalidate::node(parts, caller, node)?;
-        if node.read().shown.has_unannounced_change() {
+        if node.read().kernel_cache.has_unannounced_change() {
             // The kernel has not asked for attributes first, so this is for a mapping.
-            parts.tree.announce_change(&mut node.write());
+            parts.names.announce_change(&mut node.write());
         }
         let state = node.read();
         let size = state.meta.attr.size;
@@ -51,9 +48,9 @@ pub fn read(
             return Err(Errno::IO.into());
         }
         let (buf, version) = (&mut buf[span(&range, offset)], state.version);
-        let file = parts.blocks.get(state.meta.content);
+        let file = parts.data.get(state.meta.content);
         let missing = match &file {
-            Some(file) => parts.blocks.read(file, offset, buf, options.verify),
+            Some(file) => parts.data.read(file, offset, buf, options.verify),
             None => Ok(range.clone().into()),
         };
         drop(state);
@@ -67,7 +64,7 @@ pub fn read(
         });
         let reader = Reader { parts, caller, node, demand: demand(&options, run) };
         if let Some(file) = &file {
-            parts.blocks.touch(file, &range, Access::Read);
+            parts.data.touch(file, &range, Access::Read);
         }
         if missing.is_empty() {
             file.inspect(|file| reader.read_ahead(handle, file, &range, run));
@@ -107,7 +104,7 @@ fn note(
     if !handle.has_read.swap(true, Ordering::Relaxed) {
         // Only now is it certain that the open has finished dropping them.
         if let Some(epoch) = handle.drops_pages {
-            handle.node.write().shown.kept = epoch;
+            handle.node.write().kernel_cache.kept = epoch;
         }
         lookahead::file_read(parts, caller, &handle.node);
     }
@@ -129,7 +126,7 @@ pub fn catch_up(parts: &Parts, caller: &Caller, node: &Node) -> Result<()> {
         parts.descriptors.close_recent(node);
     }
     revalidate::check_node(parts, caller, node)?;
-    let has_unwritten = parts.tree.has_unwritten(&node.read().meta);
+    let has_unwritten = parts.names.has_unwritten(&node.read().meta);
     if has_unwritten { settle(parts, caller, &[node.id], Needs::Everything) } else { Ok(()) }
 }
 
@@ -142,7 +139,7 @@ fn read_restless(
     buf: &mut [u8],
 ) -> Result<usize> {
     settle(parts, caller, &[node.id], Needs::Everything)?;
-    let _turn = parts.enter(caller, &[(Gate::Node(node.id), Use::Shared)])?;
+    let _guard = parts.enter(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
     let count = descriptors::for_reading(parts, caller, node)?.file.read(offset, buf)?;
     parts.counters.origin_read_bytes.add(count as u64);
     Ok(count)
@@ -150,22 +147,22 @@ fn read_restless(
 
 /// The node's cached file, made if it has none, for bytes about to be fetched.
 pub fn content(parts: &Parts, node: &Node) -> Result<Arc<CachedFile>> {
-    parts.ledger.usable()?;
+    parts.journal.usable()?;
     let mut state = node.write();
-    if parts.blocks.get(state.meta.content).is_none() {
+    if parts.data.get(state.meta.content).is_none() {
         state.meta.racy = state.meta.stamp.is_some_and(|stamp| stamp.is_racy());
     }
     content_of(parts, &mut state)
 }
 
 pub fn content_of(parts: &Parts, state: &mut State) -> Result<Arc<CachedFile>> {
-    if let Some(file) = parts.blocks.get(state.meta.content) {
+    if let Some(file) = parts.data.get(state.meta.content) {
         return Ok(file);
     }
-    let file = parts.blocks.create()?;
-    parts.blocks.set_pinned(&file, state.meta.pinned);
+    let file = parts.data.create()?;
+    parts.data.set_pinned(&file, state.meta.pinned);
     state.meta.content = Some(file.id);
-    parts.tree.mark(state);
+    parts.names.mark(state);
     Ok(file)
 }
 
@@ -188,7 +185,7 @@ impl Reader<'_> {
         access: Access,
     ) -> Vec<(Arc<Fill>, bool)> {
         let state = self.node.read();
-        self.parts.blocks.claim(file, range, state.meta.attr.size, access, self.demand)
+        self.parts.data.claim(file, range, state.meta.attr.size, access, self.demand)
     }
 
     /// Gets the missing ranges into `buf` through fills. False if the read must start over.
@@ -229,7 +226,7 @@ impl Reader<'_> {
             }
             let mut still = Extents::default();
             for run in missing.iter() {
-                still.add(&self.parts.blocks.read(
+                still.add(&self.parts.data.read(
                     file,
                     run.start,
                     &mut buf[span(&run, offset)],
@@ -241,7 +238,7 @@ impl Reader<'_> {
             if missing.is_empty() {
                 return Ok(true);
             }
-            if self.parts.ledger.is_bypassed() {
+            if self.parts.journal.is_bypassed() {
                 break;
             }
         }
@@ -249,7 +246,8 @@ impl Reader<'_> {
     }
 
     fn fetch_uncached(&self, missing: &Extents, offset: u64, buf: &mut [u8]) -> Result<bool> {
-        let _turn = self.parts.enter(self.caller, &[(Gate::Node(self.node.id), Use::Shared)])?;
+        let _guard =
+            self.parts.enter(self.caller, &[(LockKey::Node(self.node.id), LockMode::Shared)])?;
         for run in missing.iter() {
             if !fetch(
                 self.parts,
@@ -272,7 +270,7 @@ impl Reader<'_> {
             return;
         }
         let window =
-            run.saturating_mul(8).min(options.readahead).min(parts.blocks.sets.capacity() / 8);
+            run.saturating_mul(8).min(options.readahead).min(parts.data.sets.capacity() / 8);
         let size = self.node.read().meta.attr.size;
         let end = range.end.saturating_add(window).min(size);
         let reached = handle.ahead.load(Ordering::Relaxed);
@@ -287,7 +285,7 @@ impl Reader<'_> {
         let is_useless = file.was_refused()
             || options.mode == Mode::Cleaner
             || parts.origin.is_offline()
-            || parts.ledger.is_bypassed();
+            || parts.journal.is_bypassed();
         if file.holds(start..end)
             || (!is_useless && parts.throttle.try_take(end - start, options.migration_threshold))
         {
@@ -308,7 +306,7 @@ impl Reader<'_> {
         }
     }
 
-    fn spawn(&self, pool: &crate::pool::Pool, file: &Arc<CachedFile>, fill: &Arc<Fill>) {
+    fn spawn(&self, pool: &Pool, file: &Arc<CachedFile>, fill: &Arc<Fill>) {
         let (parts, caller, node) = (self.parts.clone(), self.caller.detached(), self.node.clone());
         let (file, fill, demand) = (file.clone(), fill.clone(), self.demand);
         pool.spawn(move || {
@@ -325,7 +323,7 @@ impl Reader<'_> {
         let (parts, caller) = (self.parts, &self.caller.detached());
         let done = guarded(|| {
             parts.activity.running()?;
-            let _turn = parts.enter(caller, &[(Gate::Node(self.node.id), Use::Shared)])?;
+            let _guard = parts.enter(caller, &[(LockKey::Node(self.node.id), LockMode::Shared)])?;
             let range = fill.range();
             let mut bytes = vec![0; (range.end - range.start) as usize];
             let is_current =
@@ -338,12 +336,12 @@ impl Reader<'_> {
                 Fetched::Moved
             };
             // Still within the turn, so that no change to the origin comes in between.
-            parts.blocks.finish(file, fill, Ok(fetched));
+            parts.data.finish(file, fill, Ok(fetched));
             Ok(())
         });
         match done {
             Ok(()) => xattrs::prepare_for_outage(parts, caller, self.node),
-            Err(error) => parts.blocks.finish(file, fill, Err(error)),
+            Err(error) => parts.data.finish(file, fill, Err(error)),
         }
         descriptors::close_if_unused(parts, self.node);
     }
@@ -354,7 +352,7 @@ impl Reader<'_> {
             match fill.outcome.wait(revalidate::POLL) {
                 Some(Err(Error::Refused(Errno::STALE))) => return Ok(Fetched::Moved),
                 Some(result) => return result,
-                None if is_stranded() => self.parts.blocks.abandon(file, fill),
+                None if is_stranded() => self.parts.data.abandon(file, fill),
                 None => self.parts.may_ask(self.caller)?,
             }
         }
@@ -372,7 +370,7 @@ fn fetch(
 ) -> Result<bool> {
     let describe = || {
         let state = node.read();
-        let is_deleted = state.meta.origin_names().is_empty() && !state.has_strayed();
+        let is_deleted = state.meta.origin_names().is_empty() && !state.is_detached();
         let is_ours = state.meta.is_being_written() || is_deleted;
         (state.meta.stamp, is_ours, content.is_none() || state.meta.content == content)
     };
@@ -390,7 +388,7 @@ fn fetch(
     let holds = match (stat, after) {
         (Some(stat), Some(stamp)) if !is_ours && before == after => {
             let stable = parts.origin.traits().stable_identity;
-            let is_dirty = || parts.tree.has_unwritten(&node.read().meta);
+            let is_dirty = || parts.names.has_unwritten(&node.read().meta);
             stamp.matches(&stat, stable)
                 || (stamp.same_data(&stat) && stamp.same_file(&stat, stable) && is_dirty())
         }

@@ -9,15 +9,12 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 
-use crate::caller::Caller;
-use crate::error::{Error, Result};
-use crate::gates::{Gate, Use};
+use crate::names::{Look, Node, State};
 use crate::options::Outage;
 use crate::origin::{OriginError, Target};
 use crate::parts::{Parts, as_either};
-use crate::signal::{Outcome, guarded};
-use crate::tree::{Look, Name, Node, NodeId, State};
-use crate::trust::{self, Micros, Trust};
+use crate::threads::{Outcome, guarded};
+use crate::types::{Caller, Error, LockKey, LockMode, Micros, Name, NodeId, Result, Trust, trust};
 use crate::{descriptors, lookahead, xattrs};
 
 /// With the probe's own delay, this keeps a check's wait under two seconds.
@@ -34,8 +31,8 @@ pub struct Listings(Mutex<FxHashMap<NodeId, (Micros, Listing)>>);
 pub fn validity(state: &State, trust: &Trust) -> Option<Duration> {
     let meta = &state.meta;
     let checked = trust.left(meta.checked).filter(|_| !meta.expired);
-    let is_strayed_file = state.has_strayed() && state.handles > 0;
-    if (meta.is_nameless() && !is_strayed_file) || meta.stamp.is_none() {
+    let is_detached_file = state.is_detached() && state.handles > 0;
+    if (meta.is_orphan() && !is_detached_file) || meta.stamp.is_none() {
         Some(trust.full())
     } else if meta.ops() > 0 || meta.is_being_written() {
         // While we are at work on it, the origin cannot tell us anything.
@@ -95,7 +92,7 @@ pub fn check_node(parts: &Parts, caller: &Caller, node: &Node) -> Result<()> {
         let mut look = start(parts);
         look.saw_node(node, &parts.origin.stat(Target::Path("".as_ref()), None)?);
     }
-    if node.read().has_strayed() {
+    if node.read().is_detached() {
         let mut look = start(parts);
         // With no descriptor, or none that works, what is cached is all that is left of it.
         match descriptors::orphan(parts, node).map(|descriptor| descriptor.file.stamp(false)) {
@@ -109,7 +106,7 @@ pub fn check_node(parts: &Parts, caller: &Caller, node: &Node) -> Result<()> {
     }
     let names = node.read().meta.names.clone();
     for link in names {
-        check_name(parts, caller, &parts.tree.get(link.dir)?, &link.name)?;
+        check_name(parts, caller, &parts.names.get(link.dir)?, &link.name)?;
         if node.read().meta.names.contains(&link) {
             break;
         }
@@ -123,7 +120,7 @@ pub fn by_opening(parts: &Arc<Parts>, caller: &Caller, node: &Node) -> Result<()
     let node = node.clone();
     ask(parts, caller, true, move |parts, caller| {
         let mut look = start(parts);
-        let _turn = parts.enter(caller, &[(Gate::Node(node.id), Use::Shared)])?;
+        let _guard = parts.enter(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
         let open = |path: &Path| {
             descriptors::open(parts, &node, path, false, None, || Some(caller.credentials()))
         };
@@ -144,10 +141,9 @@ pub fn name(
     }
     let known = |trust: Trust| {
         let (child, absent_for, has_answer, is_complete) =
-            parts.tree.in_directory(dir, |state, directory| {
-                let is_ours = state.meta.stamp.is_none()
-                    || state.meta.is_nameless()
-                    || directory.is_busy(name);
+            parts.names.in_directory(dir, |state, directory| {
+                let is_ours =
+                    state.meta.stamp.is_none() || state.meta.is_orphan() || directory.is_busy(name);
                 let absent_for =
                     trust.left(directory.absent_at(name)).or(is_ours.then(|| trust.full()));
                 let has_answer =
@@ -210,10 +206,8 @@ pub fn check_name(parts: &Parts, caller: &Caller, dir: &Node, name: &Name) -> Re
 
 pub fn is_listed(parts: &Parts, dir: &Node) -> Result<bool> {
     let trust = parts.settings.trust();
-    parts.tree.in_directory(dir, |state, directory| {
-        state.meta.stamp.is_none()
-            || state.meta.is_nameless()
-            || trust.holds(directory.complete_at())
+    parts.names.in_directory(dir, |state, directory| {
+        state.meta.stamp.is_none() || state.meta.is_orphan() || trust.holds(directory.complete_at())
     })
 }
 
@@ -223,7 +217,7 @@ pub fn listing(parts: &Arc<Parts>, caller: &Caller, dir: &Node) -> Result<()> {
         return Ok(());
     }
     let has_answer =
-        parts.tree.in_directory(dir, |_, directory| parts.settings.can_serve(directory.listed))?;
+        parts.names.in_directory(dir, |_, directory| parts.settings.can_serve(directory.listed))?;
     let dir = dir.clone();
     ask(parts, caller, has_answer, move |parts, caller| list(parts, caller, &dir))
 }
@@ -281,7 +275,7 @@ fn list_now(parts: &Parts, caller: &Caller, dir: &Node) -> Result<()> {
 
 fn start(parts: &Parts) -> Look<'_> {
     parts.counters.origin_checks.add(1);
-    parts.tree.look(parts.settings.trust().ttl)
+    parts.names.look(parts.settings.trust().ttl)
 }
 
 fn finish(parts: &Parts, look: Look) {

@@ -10,32 +10,31 @@ use std::sync::atomic::Ordering;
 use fcache_policy::Access;
 use rustix::io::Errno;
 
-use crate::attr::AttrChange;
-use crate::blocks::{CachedFile, END};
-use crate::caller::Caller;
+use crate::data::CachedFile;
 use crate::descriptors::{self, Descriptor};
-use crate::error::{Error, Result};
-use crate::gates::{Gate, Turn, Use};
 use crate::handle::Handle;
+use crate::names::{Node, State};
 use crate::options::Mode;
-use crate::origin::{OriginFile, Stat, Target};
+use crate::origin::{LockGuard, OriginFile, Target};
 use crate::parts::{Parts, as_either};
-use crate::tree::{Node, NodeId, Stamp, State};
+use crate::types::{
+    AttrChange, Caller, END, Error, Kind, LockKey, LockMode, NodeId, Result, Stamp, Stat, trust,
+};
 use crate::write::{self, WriteMode};
 use crate::writeback::{Needs, settle, settle_log};
-use crate::{attrs, capacity, read, trust};
+use crate::{attrs, capacity, read};
 
 /// Sole use of a node on the origin, with its pending work out of the way.
 pub struct Changing<'a> {
     parts: &'a Parts,
     node: &'a Node,
-    _turn: Turn<'a>,
+    _guard: LockGuard<'a>,
 }
 
 impl Drop for Changing<'_> {
     fn drop(&mut self) {
         let mut state = self.node.write();
-        (state.changing, state.unsynced, state.changed) = (false, true, self.parts.tree.tick());
+        (state.changing, state.unsynced, state.changed) = (false, true, self.parts.names.tick());
     }
 }
 
@@ -49,15 +48,15 @@ pub fn begin<'a>(
     settle_log(parts, caller)?;
     loop {
         settle(parts, caller, &[node.id], needs)?;
-        let turn = parts.enter(caller, &[(Gate::Node(node.id), Use::Sole)])?;
-        parts.ledger.sync_ends();
+        let turn = parts.enter(caller, &[(LockKey::Node(node.id), LockMode::Exclusive)])?;
+        parts.journal.sync_ends();
         let mut state = node.write();
         let is_owed = needs == Needs::Everything
             && !state.meta.is_directory()
-            && parts.tree.has_work(&state.meta);
+            && parts.names.has_work(&state.meta);
         if !is_owed {
             state.changing = true;
-            return Ok(Changing { parts, node, _turn: turn });
+            return Ok(Changing { parts, node, _guard: turn });
         }
     }
 }
@@ -65,13 +64,13 @@ pub fn begin<'a>(
 /// Takes in the origin's attributes after a change of ours that left the data alone.
 pub fn absorb(parts: &Parts, state: &mut State, stat: &Stat) {
     absorb_unlogged(parts, state, stat);
-    parts.tree.save(state);
+    parts.names.save(state);
 }
 
 /// The same, for a caller that logs the node along with others.
 pub fn absorb_unlogged(parts: &Parts, state: &mut State, stat: &Stat) {
     let stable = parts.origin.traits().stable_identity;
-    let is_file = state.meta.attr.kind == crate::attr::Kind::File;
+    let is_file = state.meta.attr.kind == Kind::File;
     let is_same = state
         .meta
         .stamp
@@ -79,7 +78,7 @@ pub fn absorb_unlogged(parts: &Parts, state: &mut State, stat: &Stat) {
     let shown = state.meta.attr;
     if !is_same {
         state.meta.expired = true;
-    } else if parts.tree.has_unwritten(&state.meta) || state.meta.ops() > 0 {
+    } else if parts.names.has_unwritten(&state.meta) || state.meta.ops() > 0 {
         state.meta.stamp = Some(Stamp::of(stat));
         if state.meta.ops() == 0 {
             state.meta.adopt_ownership(stat);
@@ -89,13 +88,13 @@ pub fn absorb_unlogged(parts: &Parts, state: &mut State, stat: &Stat) {
         (state.meta.checked, state.meta.expired) = (trust::now(), false);
     }
     if shown.rights() != state.meta.attr.rights() {
-        parts.tree.tell_kernel(state, |kernel| kernel.forget_attr(state.meta.id));
+        parts.names.tell_kernel(state, |kernel| kernel.forget_attr(state.meta.id));
     }
     if !parts.settings.get().exclusive {
         // The new ctime may also stand for someone else's change.
         state.meta.xattrs.expire();
     }
-    (state.changed, state.device) = (parts.tree.tick(), stat.device);
+    (state.changed, state.device) = (parts.names.tick(), stat.device);
 }
 
 impl Changing<'_> {
@@ -111,10 +110,10 @@ impl Changing<'_> {
         if !holds {
             state.meta.xattrs.expire();
         }
-        if !holds && !self.parts.tree.has_unwritten(&state.meta) {
+        if !holds && !self.parts.names.has_unwritten(&state.meta) {
             let known = state.meta.attr;
             state.meta.adopt(stat);
-            self.parts.tree.drop_content(&mut state, known);
+            self.parts.names.drop_content(&mut state, known);
         }
         Ok(holds)
     }
@@ -130,9 +129,9 @@ impl Changing<'_> {
         }
         state.meta.expired = stat.is_err();
         if stat.as_ref().is_ok_and(|stat| size.is_none_or(|size| size == stat.attr.size)) {
-            self.parts.tree.save(state);
+            self.parts.names.save(state);
         } else {
-            self.parts.tree.drop_content(state, known);
+            self.parts.names.drop_content(state, known);
         }
     }
 
@@ -170,17 +169,16 @@ impl Changing<'_> {
     /// Tells the journal that cached bytes may fall behind the origin; failing that, drops them.
     fn prepare(&self, range: &Range<u64>, wants_file: bool) -> Option<Arc<CachedFile>> {
         let parts = self.parts;
-        if !wants_file && parts.blocks.get(self.node.read().meta.content).is_none() {
+        if !wants_file && parts.data.get(self.node.read().meta.content).is_none() {
             return None;
         }
         let file = write::logged(parts, self.node).map(|(_, file)| file);
-        let prepared =
-            file.and_then(|file| parts.blocks.begin_through(&file, range).map(|()| file));
+        let prepared = file.and_then(|file| parts.data.begin_through(&file, range).map(|()| file));
         if prepared.is_err() {
             let mut state = self.node.write();
             let content = state.meta.content.take();
-            parts.tree.save(&mut state);
-            parts.blocks.discard(content);
+            parts.names.save(&mut state);
+            parts.data.discard(content);
         }
         prepared.ok()
     }
@@ -197,7 +195,7 @@ impl Changing<'_> {
                 |who| self.parts.origin.change(Target::File(file), &change, who),
             );
             self.parts
-                .tree
+                .names
                 .tell_kernel(&self.node.read(), |kernel| kernel.forget_attr(self.node.id));
         }
     }
@@ -216,7 +214,7 @@ impl Changing<'_> {
         descriptors::refresh_other_names(self.parts, self.node);
         let mut state = self.node.write();
         if let Some(cached) = cached {
-            self.parts.blocks.drop_clean(&cached, range);
+            self.parts.data.drop_clean(&cached, range);
         }
         self.adopt_data(&mut state, &stat, result.is_ok().then_some(size));
         result
@@ -258,13 +256,13 @@ pub fn write(
     capacity::expect(parts, data.len() as u64);
     let rooms = result
         .is_ok()
-        .then(|| parts.blocks.reserve(&cached, &range, Access::Write, read::demand(&options, run)))
+        .then(|| parts.data.reserve(&cached, &range, Access::Write, read::demand(&options, run)))
         .flatten();
     let mut state = handle.node.write();
-    if rooms.is_none() || parts.blocks.write_clean(&cached, range.start, data).is_err() {
-        parts.blocks.drop_clean(&cached, range.clone());
+    if rooms.is_none() || parts.data.write_clean(&cached, range.start, data).is_err() {
+        parts.data.drop_clean(&cached, range.clone());
     }
-    parts.blocks.touch(&cached, &range, Access::Write);
+    parts.data.touch(&cached, &range, Access::Write);
     changing.adopt_data(&mut state, &stat, result.is_ok().then_some(size.max(range.end)));
     result
 }
@@ -312,7 +310,7 @@ pub fn allocate(
 /// Has the origin sync a file.
 pub fn sync(parts: &Parts, caller: &Caller, handle: &Handle) -> Result<()> {
     let node = &handle.node;
-    let _turn = parts.enter(caller, &[(Gate::Node(node.id), Use::Shared)])?;
+    let _guard = parts.enter(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
     let own = handle.descriptor.lock().clone();
     let is_stale =
         |own: &Descriptor| !own.is_current(parts, node) && !handle.unflushed.load(Ordering::SeqCst);
@@ -340,9 +338,9 @@ fn disown(parts: &Parts, node: &Node, error: Error) -> Error {
     let mut state = node.write();
     state.meta.expired = true;
     let known = state.meta.attr;
-    match parts.blocks.get(state.meta.content).filter(|file| file.has_unwritten()) {
-        Some(file) => parts.blocks.drop_clean(&file, 0..END),
-        None => parts.tree.drop_content(&mut state, known),
+    match parts.data.get(state.meta.content).filter(|file| file.has_unwritten()) {
+        Some(file) => parts.data.drop_clean(&file, 0..END),
+        None => parts.names.drop_content(&mut state, known),
     }
     error
 }

@@ -8,17 +8,14 @@ use fcache_policy::Access;
 use fcache_store::PAGE;
 use parking_lot::Mutex;
 
-use crate::attr::Kind;
-use crate::blocks::{Fetched, pieces};
-use crate::caller::Caller;
-use crate::error::{Error, Result};
+use crate::data::{Demand, Fetched};
+use crate::names::Node;
 use crate::options::Mode;
 use crate::parts::Parts;
 use crate::read::{self, Reader};
 use crate::revalidate::{self, POLL};
-use crate::sets::Demand;
-use crate::signal::{Outcome, guarded};
-use crate::tree::{Node, NodeId};
+use crate::threads::{Outcome, guarded};
+use crate::types::{Caller, Error, Kind, NodeId, Result, pieces};
 use crate::{attrs, xattrs};
 
 const WORKERS: usize = 16;
@@ -90,7 +87,7 @@ fn gather(
                     revalidate::listing(parts, caller, node)?;
                     next.lock().extend(
                         parts
-                            .tree
+                            .names
                             .children(node, 0, usize::MAX)?
                             .into_iter()
                             .map(|(.., child)| child),
@@ -113,7 +110,7 @@ fn gather(
 }
 
 fn tolerate_removal(parts: &Parts, node: &Node, result: Result<()>) -> Result<()> {
-    let is_gone = |error: &Error| error.is_absence() || node.read().meta.is_nameless();
+    let is_gone = |error: &Error| error.is_absence() || node.read().meta.is_orphan();
     result.or_else(|error| if is_gone(&error) { Ok(()) } else { Err(parts.locate(error, node)) })
 }
 
@@ -124,7 +121,7 @@ pub fn warm(
     pin: bool,
     progress: &mut dyn FnMut(Warmed) -> bool,
 ) -> Result<Warmed> {
-    parts.ledger.usable()?;
+    parts.journal.usable()?;
     if parts.settings.get().mode == Mode::Cleaner {
         return Err(Error::Invalid("mode=cleaner admits nothing; set another mode first".into()));
     }
@@ -135,13 +132,13 @@ pub fn warm(
         files.iter().filter(|node| pin && !node.read().meta.pinned).collect();
     let wanted: u64 =
         newly_pinned.iter().map(|node| node.read().meta.attr.size.next_multiple_of(PAGE)).sum();
-    let room = parts.blocks.sets.capacity().saturating_sub(parts.blocks.pinned_bytes());
+    let room = parts.data.sets.capacity().saturating_sub(parts.data.pinned_bytes());
     if wanted > room {
         return Err(Error::PinTooLarge { wanted, room });
     }
     newly_pinned.iter().for_each(|node| set_pinned(parts, node, true));
 
-    let unit = STEP_BYTES.max(parts.blocks.block_size);
+    let unit = STEP_BYTES.max(parts.data.block_size);
     let steps = files.iter().flat_map(|node| {
         let size = node.read().meta.attr.size;
         pieces(0..size.max(1), unit)
@@ -186,7 +183,7 @@ fn fetch(
         if fetched.iter().any(|fetched| matches!(fetched, Fetched::Moved)) {
             read::catch_up(parts, caller, node)?;
         } else if !file.was_refused() {
-            parts.blocks.favour(&file, range);
+            parts.data.favour(&file, range);
             return Ok(());
         }
     }
@@ -197,9 +194,9 @@ fn set_pinned(parts: &Parts, node: &Node, pinned: bool) {
     let mut state = node.write();
     if state.meta.pinned != pinned {
         state.meta.pinned = pinned;
-        parts.tree.save(&mut state);
+        parts.names.save(&mut state);
     }
-    parts.blocks.get(state.meta.content).inspect(|file| parts.blocks.set_pinned(file, pinned));
+    parts.data.get(state.meta.content).inspect(|file| parts.data.set_pinned(file, pinned));
 }
 
 /// Visits all that the cache knows at and below `top`, with no word to the origin.
@@ -209,7 +206,7 @@ fn for_each_known(parts: &Parts, top: &Node, mut visit: impl FnMut(&Node)) -> Re
         let is_directory = node.read().meta.is_directory();
         if is_directory {
             open.extend(
-                parts.tree.children(&node, 0, usize::MAX)?.into_iter().map(|(.., child)| child),
+                parts.names.children(&node, 0, usize::MAX)?.into_iter().map(|(.., child)| child),
             );
         }
         visit(&node);
@@ -220,7 +217,7 @@ fn for_each_known(parts: &Parts, top: &Node, mut visit: impl FnMut(&Node)) -> Re
 pub fn unpin(parts: &Parts, top: &Node) -> Result<()> {
     for_each_known(parts, top, |node| set_pinned(parts, node, false))?;
     if top.id == NodeId::ROOT {
-        parts.blocks.unpin_all();
+        parts.data.unpin_all();
     }
     Ok(())
 }
@@ -228,7 +225,7 @@ pub fn unpin(parts: &Parts, top: &Node) -> Result<()> {
 /// Forgets clean data, pins aside, and what the origin said about names and attributes.
 pub fn evict(parts: &Parts, top: &Node) -> Result<()> {
     for_each_known(parts, top, |node| {
-        let mut change = parts.tree.change();
+        let mut change = parts.names.change();
         let state = change.state(node);
         if state.meta.stamp.is_none() {
             return;
@@ -237,20 +234,20 @@ pub fn evict(parts: &Parts, top: &Node) -> Result<()> {
         if state.meta.ops() == 0 {
             state.meta.xattrs.expire();
         }
-        parts.tree.mark(state);
-        parts.tree.announce_change(state);
-        state.shown.expire();
+        parts.names.mark(state);
+        parts.names.announce_change(state);
+        state.kernel_cache.expire();
         let (content, is_directory) =
             (state.meta.content.filter(|_| !state.meta.pinned), state.meta.is_directory());
         if is_directory {
             for name in change.absent_names(node) {
                 parts
-                    .tree
+                    .names
                     .tell_kernel(change.state(node), |kernel| kernel.forget_name(node.id, &name));
             }
             change.expire_listing(node);
         }
         drop(change);
-        parts.blocks.get(content).inspect(|file| parts.blocks.evict_clean(file));
+        parts.data.get(content).inspect(|file| parts.data.evict_clean(file));
     })
 }

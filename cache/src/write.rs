@@ -10,20 +10,19 @@ use fcache_store::PAGE;
 use parking_lot::{MutexGuard, RwLockWriteGuard};
 use rustix::io::Errno;
 
-use crate::attr::{Attr, Credentials, Time};
-use crate::blocks::{CachedFile, DirtyWrite, END, Edit, Written, overlap};
-use crate::caller::Caller;
-use crate::error::{Error, Result};
-use crate::features::Feature;
-use crate::gates::{Gate, Use};
+use crate::data::{CachedFile, Demand, DirtyWrite, Written};
 use crate::handle::Handle;
+use crate::journal::Record;
+use crate::names::{Node, State};
 use crate::options::Mode;
+use crate::origin::Feature;
 use crate::parts::Parts;
-use crate::record::Record;
-use crate::sets::Demand;
-use crate::tree::{Node, State};
-use crate::writeback::{self, Action, Needs, Op};
-use crate::{attrs, capacity, committer, names, read, revalidate, through};
+use crate::types::{
+    Action, Attr, Caller, Credentials, END, Edit, Error, LockKey, LockMode, NodeId, Op, Result,
+    Time, overlap, widen,
+};
+use crate::writeback::{self, Needs};
+use crate::{attrs, capacity, committer, namespace, read, revalidate, through};
 
 /// Only the origin knows whether it can hold a file larger than this.
 const SURELY_FITS: u64 = 1 << 40;
@@ -54,14 +53,14 @@ pub fn write(
     let node = &handle.node;
     let state = node.read();
     if !how.from_pages {
-        state.shown.begin_write();
+        state.kernel_cache.begin_write();
     }
     let content = state.meta.content;
     drop(state);
     let was_cached = parts
-        .blocks
+        .data
         .get(content)
-        .is_some_and(|file| file.holds_any(crate::blocks::widen(&range, parts.blocks.block_size)));
+        .is_some_and(|file| file.holds_any(widen(&range, parts.data.block_size)));
     let change = Change { parts, caller, node, writer, clear_setid: how.clear_setid };
     if change.try_cached(&range, || change.write(offset, data, how.append))? {
         committer::sync_ahead(parts, handle, &range);
@@ -82,7 +81,7 @@ pub fn write(
 /// An append has gone to another place than `offset`, where the kernel has cached it.
 pub fn misplaced(parts: &Parts, state: &mut State, offset: u64) {
     let known = Attr { size: offset, ..state.meta.attr };
-    parts.tree.outdate_pages(state, &known);
+    parts.names.outdate_pages(state, &known);
 }
 
 pub fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
@@ -141,9 +140,9 @@ pub fn sync(parts: &Parts, caller: &Caller, handle: &Handle) -> Result<()> {
     let node = &handle.node;
     caller.may_wait()?;
     let state = node.read();
-    let (file, is_tracked) = (parts.blocks.get(state.meta.content), state.meta.pending.is_some());
+    let (file, is_tracked) = (parts.data.get(state.meta.content), state.meta.pending.is_some());
     let (has_work, unsynced) =
-        (parts.tree.has_work(&state.meta), state.unsynced || (state.created && !is_tracked));
+        (parts.names.has_work(&state.meta), state.unsynced || (state.created && !is_tracked));
     drop(state);
     if !parts.settings.is_writeback() {
         writeback::settle(parts, caller, &[node.id], Needs::Everything)?;
@@ -154,7 +153,7 @@ pub fn sync(parts: &Parts, caller: &Caller, handle: &Handle) -> Result<()> {
     }
     if has_work {
         if let Some(file) = &file {
-            parts.blocks.confirm(file).map_err(|error| parts.locate(error, node))?;
+            parts.data.commit_file(file).map_err(|error| parts.locate(error, node))?;
         }
         commit(parts)?;
     }
@@ -164,13 +163,12 @@ pub fn sync(parts: &Parts, caller: &Caller, handle: &Handle) -> Result<()> {
 /// Syncs the journal. In an ordered log, nothing later may now overtake anything earlier.
 pub fn commit(parts: &Parts) -> Result<()> {
     if parts.settings.is_ordered() && parts.backlog.needs_barrier() {
-        let op =
-            Op::new(parts, crate::tree::NodeId::ROOT, Action::Barrier, &Credentials::default());
+        let op = Op::new(parts, NodeId::ROOT, Action::Barrier, &Credentials::default());
         let _sequence = parts.backlog.sequence();
-        let at = parts.ledger.append(&[Record::Op(Cow::Borrowed(&op))])?;
+        let at = parts.journal.append(&[Record::Op(Cow::Borrowed(&op))])?;
         parts.backlog.push(op, at, true);
     }
-    parts.ledger.sync()
+    parts.journal.sync()
 }
 
 /// Has the journal describe the node and its cached file, and returns both with the node locked.
@@ -179,18 +177,18 @@ pub fn logged<'a>(
     node: &'a Node,
 ) -> Result<(RwLockWriteGuard<'a, State>, Arc<CachedFile>)> {
     loop {
-        parts.ledger.usable()?;
+        parts.journal.usable()?;
         let mut state = node.write();
         if state.meta.pending.is_some() {
             let file = read::content_of(parts, &mut state)?;
-            parts.blocks.start_log(&file, Record::Node(Cow::Borrowed(&state.meta)))?;
+            parts.data.start_log(&file, Record::Node(Cow::Borrowed(&state.meta)))?;
             return Ok((state, file));
         }
         drop(state);
-        if !parts.ledger.has_room() {
+        if !parts.journal.has_room() {
             return Err(Error::Full);
         }
-        let mut change = parts.tree.change();
+        let mut change = parts.names.change();
         change.track(node);
         change.commit(Vec::new())?;
     }
@@ -223,10 +221,10 @@ impl Change<'_> {
             writeback::settle(parts, caller, &[node.id], Needs::Everything)?;
         }
         // A write to a version that is long gone would only become a conflict.
-        if !parts.tree.has_unwritten(&node.read().meta) {
+        if !parts.names.has_unwritten(&node.read().meta) {
             revalidate::node(parts, caller, node)?;
         }
-        if node.read().has_strayed() {
+        if node.read().is_detached() {
             return Ok(false);
         }
         // Write-back may have made room, and run out of work, just after an attempt.
@@ -245,8 +243,8 @@ impl Change<'_> {
         if mode != Mode::Writeback {
             writeback::write_through_log(parts, caller, node)?;
             let content = node.read().meta.content;
-            if let Some(file) = parts.blocks.get(content).filter(|_| mode != Mode::Writethrough) {
-                parts.blocks.drop_clean(&file, written.clone());
+            if let Some(file) = parts.data.get(content).filter(|_| mode != Mode::Writethrough) {
+                parts.data.drop_clean(&file, written.clone());
             }
         }
         Ok(true)
@@ -257,10 +255,10 @@ impl Change<'_> {
         let (mut state, file) = logged(self.parts, self.node)?;
         if state.changing {
             drop(state);
-            self.parts.enter(self.caller, &[(Gate::Node(self.node.id), Use::Shared)])?;
+            self.parts.enter(self.caller, &[(LockKey::Node(self.node.id), LockMode::Shared)])?;
             return Ok(None);
         }
-        let (doubts, mode) = (state.doubt_if_unsynced(), state.meta.attr.mode);
+        let (doubts, mode) = (state.note_if_unsynced(), state.meta.attr.mode);
         let cleared = if self.clear_setid {
             attrs::without_setid(&state.meta.attr, self.writer)
         } else {
@@ -271,10 +269,10 @@ impl Change<'_> {
         if doubts || cleared != mode || pending.writer.as_ref() != Some(self.writer) {
             pending.unsent.mode |= cleared != mode;
             pending.writer = Some(self.writer.clone());
-            self.parts.tree.save(&mut state);
+            self.parts.names.save(&mut state);
         }
         if cleared != mode {
-            self.parts.tree.tell_kernel(&state, |kernel| kernel.forget_attr(self.node.id));
+            self.parts.names.tell_kernel(&state, |kernel| kernel.forget_attr(self.node.id));
         }
         Ok(Some((state, file)))
     }
@@ -289,7 +287,7 @@ impl Change<'_> {
         change()?;
         if self.parts.settings.get().writeback_cache {
             // The change stands whether or not its time can be put right.
-            let _ = names::defer_with(self.parts, self.caller, self.node, None, |meta| {
+            let _ = namespace::defer_with(self.parts, self.caller, self.node, None, |meta| {
                 let pending = meta.pending.get_or_insert_default();
                 pending.unsent.times = true;
                 pending.writer.get_or_insert_with(|| self.writer.clone());
@@ -314,7 +312,7 @@ impl Change<'_> {
         drop(state);
         capacity::expect(parts, len);
         let _rooms = parts
-            .blocks
+            .data
             .reserve(&file, &range, Access::Write, Demand::Required)
             .ok_or(Error::Full)?;
         let Some((mut state, file)) =
@@ -333,10 +331,10 @@ impl Change<'_> {
             time,
             op: record,
         };
-        let Written::At(at) = parts.blocks.write_dirty(&file, write)? else {
+        let Written::At(at) = parts.data.write_dirty(&file, write)? else {
             drop((sequence, state));
             self.caller.may_wait()?;
-            return parts.ledger.sync().map(|()| false);
+            return parts.journal.sync().map(|()| false);
         };
         let attr = &mut state.meta.attr;
         attr.blocks = (attr.blocks + len.div_ceil(512))
@@ -351,22 +349,22 @@ impl Change<'_> {
         state.meta.note_data_change(size_before.max(range.end), time);
         self.enqueue(&mut state, op.map(|op| (op, at)));
         drop((sequence, state));
-        parts.blocks.touch(&file, &range, Access::Write);
+        parts.data.touch(&file, &range, Access::Write);
         Ok(true)
     }
 
     /// One attempt at a resize or a punch, which `plan` derives from the size.
     fn reshape(&self, plan: impl Fn(u64) -> (Edit, Action, u64)) -> Result<bool> {
         let parts = self.parts;
-        if parts.tree.has_unwritten(&self.node.read().meta) {
+        if parts.names.has_unwritten(&self.node.read().meta) {
             self.caller.may_wait()?;
         }
-        if !parts.ledger.has_room() {
+        if !parts.journal.has_room() {
             return Err(Error::Full);
         }
         let Some((mut state, file)) = self.begin()? else { return Ok(false) };
         let (edit, action, size) = plan(state.meta.attr.size);
-        let ((op, _sequence), at) = (self.op(action), parts.ledger.head());
+        let ((op, _sequence), at) = (self.op(action), parts.journal.head());
         if let Some(lost) = &mut state.lost {
             lost.remove(edit.removes());
         }
@@ -374,7 +372,7 @@ impl Change<'_> {
         state.meta.note_data_change(size, time);
         state.meta.attr.blocks = state.meta.attr.blocks.min(size.next_multiple_of(PAGE) / 512);
         let records = [Record::Node(Cow::Borrowed(&state.meta))].into_iter();
-        let logged = parts.blocks.reshape(
+        let logged = parts.data.reshape(
             &file,
             edit,
             records.chain(op.iter().map(|op| Record::Op(Cow::Borrowed(op)))).collect(),
@@ -384,7 +382,7 @@ impl Change<'_> {
     }
 
     fn enqueue(&self, state: &mut State, op: Option<(Op, fcache_store::Position)>) {
-        self.parts.tree.mark(state);
+        self.parts.names.mark(state);
         self.parts.backlog.add(self.node.id, op.is_none());
         if let Some((op, at)) = op {
             state.meta.pending.get_or_insert_default().ops += 1;

@@ -6,17 +6,16 @@ use std::sync::Arc;
 
 use rustix::io::Errno;
 
-use crate::attr::{AttrChange, Kind, Time};
-use crate::attrs::SETGID;
-use crate::caller::Caller;
-use crate::error::{Error, Result};
-use crate::features::Feature;
-use crate::gates::{Gate, Use};
+use crate::attrs::{self, SETGID};
+use crate::names::Node;
 use crate::options::Outage;
+use crate::origin::Feature;
 use crate::parts::{Parts, as_either};
-use crate::tree::{Node, Xattrs};
-use crate::writeback::{Action, Needs};
-use crate::{acl, attrs, descriptors, names, revalidate, through};
+use crate::types::{
+    Action, AttrChange, Caller, Error, Kind, LockKey, LockMode, NodeId, Result, Time, Xattrs, acl,
+};
+use crate::writeback::Needs;
+use crate::{descriptors, namespace, revalidate, through};
 
 /// Every filesystem with xattrs has room for this many bytes of them.
 const SURELY_FITTING_BYTES: usize = 1024;
@@ -37,15 +36,13 @@ pub fn load(parts: &Parts, caller: &Caller, node: &Node) -> Result<()> {
         return Ok(());
     }
     // What a whole filesystem lacks, its root lacks.
-    let lacks_them = matches!(
-        parts.tree.get(crate::tree::NodeId::ROOT)?.read().meta.xattrs,
-        Xattrs::Unsupported
-    );
-    let (xattrs, _turn) = if lacks_them {
+    let lacks_them =
+        matches!(parts.names.get(NodeId::ROOT)?.read().meta.xattrs, Xattrs::Unsupported);
+    let (xattrs, _guard) = if lacks_them {
         (Xattrs::Unsupported, None)
     } else {
         parts.may_ask(caller)?;
-        let turn = parts.enter(caller, &[(Gate::Node(node.id), Use::Shared)])?;
+        let turn = parts.enter(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
         let all = descriptors::at_target(parts, caller, node, |target| {
             as_either(None, || Some(caller.credentials()), |who| parts.origin.xattrs(target, who))
         });
@@ -58,7 +55,7 @@ pub fn load(parts: &Parts, caller: &Caller, node: &Node) -> Result<()> {
     let mut state = node.write();
     if !state.meta.xattrs.are_current() {
         state.meta.xattrs = xattrs;
-        parts.tree.mark(&mut state);
+        parts.names.mark(&mut state);
     }
     Ok(())
 }
@@ -80,7 +77,7 @@ pub fn refresh(
     node: &Node,
     is_dispensable: bool,
 ) -> Result<()> {
-    match load(parts, &caller.hurried(), node) {
+    match load(parts, &caller.nonblocking(), node) {
         Err(Error::WouldWait | Error::Offline) => {
             let has_answer = is_dispensable || matches!(node.read().meta.xattrs, Xattrs::Stale(_));
             let node = node.clone();
@@ -131,7 +128,7 @@ pub fn set(
     value: Option<&[u8]>,
     flags: i32,
 ) -> Result<()> {
-    names::check_writable(parts)?;
+    namespace::check_writable(parts)?;
     if defer_plain_acl(parts, caller, node, name, value)?
         || defer(parts, caller, node, name, value, flags)?
     {
@@ -244,12 +241,12 @@ fn defer(
         || (is_directory && mode.is_some_and(|mode| mode & attr.mode & 0o100 == 0))
         // The right to set it may rest on a mode that the origin does not have yet.
         || (is_users(name) && state.meta.unsent().mode);
-    if is_doubtful || bytes > SURELY_FITTING_BYTES || state.meta.is_nameless() {
+    if is_doubtful || bytes > SURELY_FITTING_BYTES || state.meta.is_orphan() {
         return Ok(false);
     }
     drop(state);
     let action = Action::Xattr { name: name.into(), value: value.map(<[u8]>::to_vec) };
-    names::defer_with(parts, caller, node, Some(action), |meta| {
+    namespace::defer_with(parts, caller, node, Some(action), |meta| {
         (meta.xattrs, meta.attr.ctime) = (Xattrs::Known(all), Time::now());
         meta.attr.mode = mode.unwrap_or(meta.attr.mode);
     })

@@ -8,12 +8,10 @@ use fcache_policy::{FileHeat, Heat};
 use rustix::io::Errno;
 
 use super::{Engine, Entry, open};
-use crate::blocks::FileReport;
-use crate::caller::Caller;
-use crate::error::{Error, Result};
+use crate::data::FileReport;
 use crate::options::Options;
 use crate::stats::{Figure, Stats, Value};
-use crate::tree::NodeId;
+use crate::types::{Caller, Error, NodeId, Result, size_text};
 use crate::warm::{self, Warmed};
 use crate::{capacity, revalidate, writeback};
 
@@ -55,19 +53,19 @@ impl Engine {
     /// Changes live options.
     pub fn set_options(&self, options: Options) -> Result<()> {
         let (parts, old) = (self.parts(), self.options());
-        let options = open::complete(options, &parts.ledger.store.format());
+        let options = open::complete(options, &parts.journal.store.format());
         old.check_live_change(&options).map_err(|error| Error::Invalid(error.to_string()))?;
-        if let Ok(space) = parts.ledger.store.space() {
-            let (size, pinned) = (capacity::size(&options, &space), parts.blocks.pinned_bytes());
+        if let Ok(space) = parts.journal.store.space() {
+            let (size, pinned) = (capacity::size(&options, &space), parts.data.pinned_bytes());
             if options.size != old.size && size < pinned {
                 return Err(Error::Invalid(format!(
                     "size={size} is less than the {} that are pinned; unpin first",
-                    crate::text::size_text(pinned)
+                    size_text(pinned)
                 )));
             }
         }
         if (options.policy, options.tunables()) != (old.policy, old.tunables()) {
-            parts.blocks.sets.set_policy(options.policy, options.tunables());
+            parts.data.sets.set_policy(options.policy, options.tunables());
         }
         if old.hot_track && !options.hot_track {
             parts.heat.clear();
@@ -76,17 +74,17 @@ impl Engine {
         let shortens_ttl = options.ttl < old.ttl && !options.exclusive;
         parts.settings.set(options);
         if shortens_ttl {
-            parts.tree.recall_from_kernel();
+            parts.names.recall_from_kernel();
         }
         capacity::refresh(parts);
-        parts.blocks.shed();
+        parts.data.shed();
         parts.backlog.wake();
         Ok(())
     }
 
     pub fn stats(&self) -> Stats {
         let (parts, options) = (self.parts(), self.options());
-        let (journal, sets) = (&parts.ledger.store.journal, &parts.blocks.sets);
+        let (journal, sets) = (&parts.journal.store.journal, &parts.data.sets);
         let (dirty_files, oldest) = parts.backlog.summary();
         let text = |key, help, text: &str| Figure { key, help, value: Value::Text(text.into()) };
         let gauge = |key, help, number| Figure { key, help, value: Value::Gauge(number) };
@@ -107,12 +105,12 @@ impl Engine {
             text(
                 "cache_state",
                 "Whether the cache's disk is in use",
-                if parts.ledger.is_bypassed() { "bypassed" } else { "ok" },
+                if parts.journal.is_bypassed() { "bypassed" } else { "ok" },
             ),
             gauge("capacity_bytes", "Space that blocks may take", sets.capacity()),
             gauge("cached_bytes", "Space that blocks take", sets.used_bytes()),
-            gauge("dirty_bytes", "Data that the origin lacks", parts.blocks.dirty_bytes()),
-            gauge("pinned_bytes", "Space that pinned files take", parts.blocks.pinned_bytes()),
+            gauge("dirty_bytes", "Data that the origin lacks", parts.data.dirty_bytes()),
+            gauge("pinned_bytes", "Space that pinned files take", parts.data.pinned_bytes()),
             gauge(
                 "pending_ops",
                 "Operations and attribute changes that the origin lacks",
@@ -129,7 +127,7 @@ impl Engine {
                 "Files whose last write-back failed",
                 parts.backlog.failures().len() as u64,
             ),
-            gauge("nodes", "Files and directories in memory", parts.tree.len() as u64),
+            gauge("nodes", "Files and directories in memory", parts.names.len() as u64),
         ];
         figures.extend(parts.counters.figures());
         figures.extend([
@@ -180,7 +178,7 @@ impl Engine {
     }
 
     pub fn path_of(&self, id: NodeId) -> Option<PathBuf> {
-        self.parts().tree.path(&self.node(id).ok()?)
+        self.parts().names.path(&self.node(id).ok()?)
     }
 
     /// Returns once all that was written at or below a node is on the origin, or cannot get
@@ -213,7 +211,7 @@ impl Engine {
     }
 
     pub fn file_report(&self, id: NodeId) -> Result<FileReport> {
-        let (blocks, node) = (&self.parts().blocks, self.node(id)?);
+        let (blocks, node) = (&self.parts().data, self.node(id)?);
         let meta = &node.read().meta;
         Ok(blocks.report(blocks.get(meta.content).as_deref(), meta.attr.size, meta.pinned))
     }
@@ -230,9 +228,9 @@ impl Engine {
             .files(parts.now_ms())
             .into_iter()
             .filter_map(|(id, heat)| Some((self.node(NodeId(id)).ok()?, heat)));
-        let named = files.filter(|(node, _)| !node.read().meta.is_nameless());
-        let below = named.filter(|(node, _)| parts.tree.is_under(node, under));
-        below.filter_map(|(node, heat)| Some((parts.tree.path(&node)?, heat))).take(most).collect()
+        let named = files.filter(|(node, _)| !node.read().meta.is_orphan());
+        let below = named.filter(|(node, _)| parts.names.is_under(node, under));
+        below.filter_map(|(node, heat)| Some((parts.names.path(&node)?, heat))).take(most).collect()
     }
 
     pub fn set_hot_track(&self, id: NodeId, on: bool) {

@@ -18,18 +18,18 @@ use rustix::io::Errno;
 pub use self::admin::{Backlog, Stuck};
 use self::open::Running;
 pub(crate) use self::open::Seams;
-use crate::attr::{Attr, AttrChange, RenameMode};
-use crate::blocks::Backing;
-use crate::caller::Caller;
-use crate::error::{OpenError, Result};
+use crate::data::Backing;
 use crate::handle::{self, Handle};
-use crate::names::{self, NewNode};
+use crate::names::{Kernel, Node};
 use crate::options::Options;
 use crate::origin::Usage;
-use crate::parts::{Active, Parts};
-use crate::tree::{FIRST_COOKIE, Kernel, Node, NodeId};
+use crate::parts::Parts;
+use crate::threads::Active;
+use crate::types::{
+    Attr, AttrChange, Caller, FIRST_COOKIE, NewNode, NodeId, OpenError, RenameMode, Result,
+};
 use crate::write::{self, WriteMode};
-use crate::{attrs, extent, lookahead, read, revalidate, xattrs};
+use crate::{attrs, extent, lookahead, namespace, read, revalidate, xattrs};
 
 /// A node as the mount shows it.
 #[derive(Clone, Copy, Debug)]
@@ -79,7 +79,7 @@ impl Engine {
     }
 
     fn node(&self, id: NodeId) -> Result<Node> {
-        self.parts().tree.get(id)
+        self.parts().names.get(id)
     }
 
     fn begin_change(&self) -> Result<Active<'_>> {
@@ -92,7 +92,7 @@ impl Engine {
         Entry {
             id: node.id,
             attr: state.meta.attr,
-            valid_for: state.shown.lease(trust.now, valid_for),
+            valid_for: state.kernel_cache.lease(trust.now, valid_for),
         }
     }
 
@@ -132,7 +132,7 @@ impl Engine {
     }
 
     pub fn forget(&self, id: NodeId, count: u64) {
-        self.parts().tree.forget(id, count);
+        self.parts().names.forget(id, count);
     }
 
     pub fn attr(&self, caller: &Caller, id: NodeId) -> Result<Entry> {
@@ -152,7 +152,7 @@ impl Engine {
         revalidate::node(parts, caller, &node)?;
         let entry = self.describe(&node);
         if node.tell_size(caller, entry.attr.size) && about_to_read {
-            parts.tree.drop_stale_pages(caller, &node)?;
+            parts.names.drop_stale_pages(caller, &node)?;
         }
         Ok(entry)
     }
@@ -185,7 +185,7 @@ impl Engine {
         let _active = self.begin_change()?;
         self.refer(
             caller,
-            &names::make(self.parts(), caller, &self.node(parent)?, name, what, mode, umask)?.0,
+            &namespace::make(self.parts(), caller, &self.node(parent)?, name, what, mode, umask)?.0,
         )
     }
 
@@ -201,7 +201,7 @@ impl Engine {
     ) -> Result<(Entry, Handle)> {
         let _active = self.begin_change()?;
         let handle =
-            names::create(self.parts(), caller, &self.node(parent)?, name, mode, umask, flags)?;
+            namespace::create(self.parts(), caller, &self.node(parent)?, name, mode, umask, flags)?;
         Ok((self.refer(caller, &handle.node)?, handle))
     }
 
@@ -213,24 +213,25 @@ impl Engine {
         umask: u16,
         flags: i32,
     ) -> Result<(Entry, Handle)> {
-        let handle = names::tmpfile(self.parts(), caller, &self.node(parent)?, mode, umask, flags)?;
+        let handle =
+            namespace::tmpfile(self.parts(), caller, &self.node(parent)?, mode, umask, flags)?;
         Ok((self.refer(caller, &handle.node)?, handle))
     }
 
     pub fn link(&self, caller: &Caller, id: NodeId, parent: NodeId, name: &OsStr) -> Result<Entry> {
         let (_active, node) = (self.begin_change()?, self.node(id)?);
-        names::link(self.parts(), caller, &node, &self.node(parent)?, name)?;
+        namespace::link(self.parts(), caller, &node, &self.node(parent)?, name)?;
         self.refer(caller, &node)
     }
 
     pub fn unlink(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<()> {
         let _active = self.begin_change()?;
-        names::remove(self.parts(), caller, &self.node(parent)?, name, false)
+        namespace::remove(self.parts(), caller, &self.node(parent)?, name, false)
     }
 
     pub fn remove_dir(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<()> {
         let _active = self.begin_change()?;
-        names::remove(self.parts(), caller, &self.node(parent)?, name, true)
+        namespace::remove(self.parts(), caller, &self.node(parent)?, name, true)
     }
 
     pub fn rename(
@@ -243,7 +244,7 @@ impl Engine {
         mode: RenameMode,
     ) -> Result<()> {
         let _active = self.begin_change()?;
-        names::rename(
+        namespace::rename(
             self.parts(),
             caller,
             (&self.node(parent)?, name),
@@ -344,7 +345,7 @@ impl Engine {
         state.directory_mut().is_unread = true;
         let (version, listed) = (state.version, state.directory_mut().listed as u32);
         let shown = version ^ listed;
-        Ok(std::mem::replace(&mut state.shown.kept, shown) == shown && was_listed)
+        Ok(std::mem::replace(&mut state.kernel_cache.kept, shown) == shown && was_listed)
     }
 
     /// Passes entries to `each`, with the offset of the next one, until it takes no more. With
@@ -360,13 +361,13 @@ impl Engine {
         const BATCH: usize = 256;
         let (parts, dir) = (self.parts(), self.node(id)?);
         // A listing that is under way goes on from what is known, as long as that is complete.
-        let is_complete = parts.tree.in_directory(&dir, |_, directory| directory.listed != 0)?;
+        let is_complete = parts.names.in_directory(&dir, |_, directory| directory.listed != 0)?;
         // Opening it has just done that; a rewind has not.
         let is_rewind = offset == 0 && !std::mem::take(&mut dir.write().directory_mut().is_unread);
         if !is_complete || is_rewind || (offset == 0 && !parts.settings.trust().ttl.is_zero()) {
             revalidate::listing(parts, caller, &dir)?;
         }
-        let parent = parts.tree.parent(&dir).unwrap_or_else(|| dir.clone());
+        let parent = parts.names.parent(&dir).unwrap_or_else(|| dir.clone());
         for (position, (name, node)) in (0..FIRST_COOKIE).zip([(".", &dir), ("..", &parent)]) {
             if offset <= position && !each(name.as_ref(), &self.describe(node), position + 1) {
                 return Ok(());
@@ -374,7 +375,7 @@ impl Engine {
         }
         let mut first = offset;
         loop {
-            let batch = parts.tree.children(&dir, first, BATCH)?;
+            let batch = parts.names.children(&dir, first, BATCH)?;
             for (cookie, name, node) in &batch {
                 if plus && Self::count_reference(node).is_err() {
                     continue;
@@ -391,7 +392,7 @@ impl Engine {
 
     pub fn sync_dir(&self, caller: &Caller, id: NodeId) -> Result<()> {
         let _active = self.begin_change()?;
-        names::sync(self.parts(), caller, &self.node(id)?)
+        namespace::sync(self.parts(), caller, &self.node(id)?)
     }
 
     /// The origin's space; during an outage, as it was last seen.

@@ -8,25 +8,22 @@ use std::time::{Duration, Instant};
 use fcache_store::{Disk, Format, Geometry, Layout, OriginId, Store, StoreError, disk_space};
 use parking_lot::Mutex;
 
-use crate::blocks::Blocks;
-use crate::caller::Caller;
-use crate::capacity;
-use crate::error::{Error, OpenError, Result};
-use crate::features::Features;
+use crate::data::{DataCache, Sets};
+use crate::journal::Journal;
 use crate::keeper::Keeper;
-use crate::ledger::Ledger;
-use crate::options::{Amount, JournalMode, Options};
-use crate::origin::{Faults, Origin, Target};
+use crate::names::{Kernel, NameCache};
+use crate::options::{Amount, JournalMode, Options, Settings};
+use crate::origin::{Faults, Features, Origin, Target};
 use crate::parts::Parts;
-use crate::pool::Pool;
 use crate::recovery::Recovered;
-use crate::sets::Sets;
-use crate::settings::Settings;
 use crate::stats::Counters;
-use crate::text::{printable, size_text};
-use crate::tree::{Kernel, Meta, NodeId, Stamp, Tree};
-use crate::writeback::{self, Backlog, Op, effects};
-use crate::{trust, xattrs};
+use crate::threads::Pool;
+use crate::types::{
+    Action, Caller, Error, Meta, NodeId, Op, OpenError, Result, Stamp, printable, size_text, trust,
+};
+use crate::writeback::Backlog;
+use crate::writeback::{self, effects};
+use crate::{capacity, xattrs};
 
 const DEFAULT_GEOMETRY: Geometry = Geometry { block_size: 256 << 10, assoc: 512 };
 const MOST_ERRANDS: usize = 1024;
@@ -198,19 +195,19 @@ fn assemble(
     );
     let is_ordered = state.is_ordered().unwrap_or(options.journal == JournalMode::Data);
     let trusted_since = store.trusted_since_ms().saturating_mul(1000);
-    let (ledger, counters) = (Arc::new(Ledger::new(store)), Arc::new(Counters::default()));
-    let blocks = Arc::new(Blocks::new(sets, ledger.clone(), counters.clone()));
+    let (journal, counters) = (Arc::new(Journal::new(store)), Arc::new(Counters::default()));
+    let blocks = Arc::new(DataCache::new(sets, journal.clone(), counters.clone()));
     Ok(Arc::new(Parts {
         settings: Settings::new(options, is_ordered, trusted_since),
-        tree: Tree::new(ledger.clone(), blocks.clone(), kernel, traits.stable_identity),
+        names: NameCache::new(journal.clone(), blocks.clone(), kernel, traits.stable_identity),
         features: Features::new(traits.local),
         backlog: Backlog::new(state.next_op),
         errands: Pool::new("errand", MOST_ERRANDS),
         prefetchers: Pool::new("prefetch", MOST_PREFETCHERS),
         started: Instant::now(),
         counters,
-        ledger,
-        blocks,
+        journal,
+        data: blocks,
         origin,
         capacity: Default::default(),
         gates: Default::default(),
@@ -229,9 +226,9 @@ fn assemble(
 /// Puts what recovery found into the blocks, the tree and the backlog.
 fn restore(parts: &Parts, state: Recovered) -> Opened<()> {
     let Recovered { nodes, files, ops, .. } = state;
-    let store = &parts.ledger.store;
-    parts.blocks.load(files, store.last_stop())?;
-    let root = match parts.tree.stored_root() {
+    let store = &parts.journal.store;
+    parts.data.load(files, store.last_stop())?;
+    let root = match parts.names.stored_root() {
         Some(root) => root,
         None => {
             let stat = parts.origin.stat(Target::Path("".as_ref()), None).map_err(Error::from)?;
@@ -240,11 +237,11 @@ fn restore(parts: &Parts, state: Recovered) -> Opened<()> {
     };
     let changing: Vec<_> = ops
         .values()
-        .filter(|(op, _)| op.is_shown)
+        .filter(|(op, _)| op.is_deferred)
         .flat_map(|(op, _)| op.links())
         .cloned()
         .collect();
-    parts.tree.graft(root, nodes.into_values().collect(), &changing);
+    parts.names.graft(root, nodes.into_values().collect(), &changing);
 
     let (is_ordered, mut in_doubt): (_, Vec<Op>) = (parts.settings.is_ordered(), Vec::new());
     let mut ops: Vec<_> = ops.into_values().collect();
@@ -253,31 +250,31 @@ fn restore(parts: &Parts, state: Recovered) -> Opened<()> {
         ops.sort_by_key(|(_, at)| *at);
     }
     for (op, at) in ops {
-        let (mut change, involved) = (parts.tree.change(), effects::involved(parts, &op));
+        let (mut change, involved) = (parts.names.change(), effects::involved(parts, &op));
         effects::hold(&mut change, &op, &involved);
-        if parts.backlog.push(op.clone(), at, is_ordered && op.is_shown) {
+        if parts.backlog.push(op.clone(), at, is_ordered && op.is_deferred) {
             effects::set_maybe_done(&mut change, &op, &involved, true);
             // These stand in the way of callers. The others can wait for their turn.
-            if matches!(op.action, writeback::Action::Rename { .. }) || !op.is_shown {
+            if matches!(op.action, Action::Rename { .. }) || !op.is_deferred {
                 in_doubt.push(op);
             }
         }
     }
-    for node in parts.tree.tracked() {
+    for node in parts.names.tracked() {
         let state = node.read();
-        let has_data = parts.tree.has_unwritten(&state.meta);
+        let has_data = parts.names.has_unwritten(&state.meta);
         if has_data || state.meta.unsent().any() || state.meta.is_being_written() {
             parts.backlog.add(node.id, has_data);
         }
         parts
-            .blocks
+            .data
             .get(state.meta.content)
-            .inspect(|file| parts.blocks.set_pinned(file, state.meta.pinned));
+            .inspect(|file| parts.data.set_pinned(file, state.meta.pinned));
     }
     store.recovered()?;
     parts.capacity.set_index_bytes(store.index.disk_bytes());
     capacity::refresh(parts);
-    let (size, pinned) = (parts.capacity.size(), parts.blocks.pinned_bytes());
+    let (size, pinned) = (parts.capacity.size(), parts.data.pinned_bytes());
     if pinned > size {
         store.close()?;
         let (size, pinned) = (size_text(size), size_text(pinned));
@@ -285,10 +282,10 @@ fn restore(parts: &Parts, state: Recovered) -> Opened<()> {
             "{pinned} are pinned, which is more than the size of {size}; mount with a larger size and unpin"
         )));
     }
-    parts.blocks.shed();
+    parts.data.shed();
     writeback::resume_all(parts, in_doubt);
     // Whether the origin has xattrs at all decides many later answers; until known, each asks.
-    let _ = xattrs::load(parts, &Caller::daemon(), &parts.tree.get(NodeId::ROOT)?);
+    let _ = xattrs::load(parts, &Caller::daemon(), &parts.names.get(NodeId::ROOT)?);
     Ok(())
 }
 
@@ -354,14 +351,14 @@ impl Running {
         let is_quiet = parts.activity.is_idle();
         // Hits change the policy's hints without changing any row.
         if parts.counters.read_hits.get() + parts.counters.write_hits.get() > 0 {
-            parts.blocks.mark_all_unsaved();
+            parts.data.mark_all_unsaved();
         }
         keeper.checkpoint(true)?;
         keeper.reclaim(true)?;
-        parts.ledger.sync()?;
+        parts.journal.sync()?;
         // A change that hangs on the origin may yet happen, so the next mount must check again.
         if is_quiet {
-            parts.ledger.store.close().map_err(|cause| parts.ledger.bypass(cause))
+            parts.journal.store.close().map_err(|cause| parts.journal.bypass(cause))
         } else {
             Ok(())
         }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use fcache_policy::PolicyKind;
 
-use super::OptionError;
 use super::choices::{JournalMode, LogLevel, Mode, Outage, Verify};
+use super::error::OptionError;
 use super::syntax::{
     Amount, KIB, Location, MIB, MOST_BYTES, Number, Optional, PowerOfTwo, Size, Space, Span,
     Switch, Syntax, Word,

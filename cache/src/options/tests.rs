@@ -1,8 +1,12 @@
 //! What users may type, and what they are told when it is wrong.
 
+use std::ffi::OsStr;
 use std::time::Duration;
 
-use super::*;
+use super::choices::Mode;
+use super::error::OptionError;
+use super::syntax::Amount;
+use super::table::Options;
 
 fn parse(text: &str) -> Result<Options, OptionError> {
     let mut options = Options::default();

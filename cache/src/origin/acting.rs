@@ -8,8 +8,8 @@ use rustix::io::Errno;
 use rustix::process::{Gid, Uid, getegid, geteuid, getgroups};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
-use super::{OriginError, Result};
-use crate::attr::Credentials;
+use super::answers::{OriginError, Result};
+use crate::types::Credentials;
 
 /// On whose behalf a call is made. `None` is the daemon.
 pub type Who<'a> = Option<&'a Credentials>;

@@ -7,8 +7,8 @@ use rustix::fs::{AtFlags, FileType, StatVfs, StatxFlags, StatxTimestamp, statx};
 use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Traits;
-use crate::attr::{Attr, Kind, Time};
+use super::filesystem::Traits;
+use crate::types::{Attr, Error, Kind, Stat, Time};
 
 /// Why a call to the origin failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -22,66 +22,6 @@ pub enum OriginError {
 }
 
 pub type Result<T> = std::result::Result<T, OriginError>;
-
-/// A file as the origin reports it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stat {
-    pub attr: Attr,
-    /// A hash of the inode number and, on a local filesystem, the birth time.
-    pub identity: u64,
-    /// Tells apart the filesystems below the origin, but only while they stay mounted.
-    pub device: u32,
-    /// Some origins report one link however many there are.
-    pub counts_links: bool,
-}
-
-impl Stat {
-    /// Describes `name` in `directory`, or `directory` itself if the name is empty.
-    pub(super) fn read(
-        directory: impl AsFd,
-        name: &OsStr,
-        sync: AtFlags,
-        traits: Traits,
-    ) -> Result<Self> {
-        // Asking for the access or birth time costs network filesystems a round trip. They report
-        // the access time that they know regardless.
-        let wanted = match traits.local {
-            true => StatxFlags::BASIC_STATS | StatxFlags::BTIME,
-            false => StatxFlags::BASIC_STATS - StatxFlags::ATIME,
-        };
-        let flags = sync | AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
-        let found = statx(directory, name, flags, wanted)?;
-
-        let mut identity = [0; 20];
-        identity[..8].copy_from_slice(&found.stx_ino.to_le_bytes());
-        if found.stx_mask & (wanted & StatxFlags::BTIME).bits() != 0 {
-            identity[8..16].copy_from_slice(&found.stx_btime.tv_sec.to_le_bytes());
-            identity[16..].copy_from_slice(&found.stx_btime.tv_nsec.to_le_bytes());
-        }
-        let (major, minor) = (found.stx_rdev_major, found.stx_rdev_minor);
-        let time = |at: StatxTimestamp| Time { secs: at.tv_sec, nanos: at.tv_nsec };
-        let attr = Attr {
-            kind: kind_of(found.stx_mode)?,
-            mode: found.stx_mode & 0o7777,
-            nlink: found.stx_nlink,
-            uid: found.stx_uid,
-            gid: found.stx_gid,
-            rdev: (minor & 0xff) | (major << 8) | ((minor & !0xff) << 12),
-            size: found.stx_size,
-            blocks: found.stx_blocks,
-            atime: time(found.stx_atime),
-            mtime: time(found.stx_mtime),
-            ctime: time(found.stx_ctime),
-        };
-        let device = found.stx_dev_major << 20 | found.stx_dev_minor;
-        Ok(Self {
-            attr,
-            identity: xxh3_64(&identity),
-            device,
-            counts_links: traits.stable_identity,
-        })
-    }
-}
 
 /// The kind of an open file, without asking a server.
 pub(super) fn kind_of_open(file: impl AsFd) -> Result<Kind> {
@@ -129,4 +69,54 @@ impl From<StatVfs> for Usage {
             fragment_size: narrow(found.f_frsize),
         }
     }
+}
+
+impl From<OriginError> for Error {
+    fn from(error: OriginError) -> Self {
+        match error {
+            OriginError::Offline => Self::Offline,
+            OriginError::Refused(errno) => Self::Refused(errno),
+        }
+    }
+}
+
+/// Describes `name` in `directory`, or `directory` itself if the name is empty.
+pub(super) fn read_stat(
+    directory: impl AsFd,
+    name: &OsStr,
+    sync: AtFlags,
+    traits: Traits,
+) -> Result<Stat> {
+    // Asking for the access or birth time costs network filesystems a round trip. They report
+    // the access time that they know regardless.
+    let wanted = match traits.local {
+        true => StatxFlags::BASIC_STATS | StatxFlags::BTIME,
+        false => StatxFlags::BASIC_STATS - StatxFlags::ATIME,
+    };
+    let flags = sync | AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
+    let found = statx(directory, name, flags, wanted)?;
+
+    let mut identity = [0; 20];
+    identity[..8].copy_from_slice(&found.stx_ino.to_le_bytes());
+    if found.stx_mask & (wanted & StatxFlags::BTIME).bits() != 0 {
+        identity[8..16].copy_from_slice(&found.stx_btime.tv_sec.to_le_bytes());
+        identity[16..].copy_from_slice(&found.stx_btime.tv_nsec.to_le_bytes());
+    }
+    let (major, minor) = (found.stx_rdev_major, found.stx_rdev_minor);
+    let time = |at: StatxTimestamp| Time { secs: at.tv_sec, nanos: at.tv_nsec };
+    let attr = Attr {
+        kind: kind_of(found.stx_mode)?,
+        mode: found.stx_mode & 0o7777,
+        nlink: found.stx_nlink,
+        uid: found.stx_uid,
+        gid: found.stx_gid,
+        rdev: (minor & 0xff) | (major << 8) | ((minor & !0xff) << 12),
+        size: found.stx_size,
+        blocks: found.stx_blocks,
+        atime: time(found.stx_atime),
+        mtime: time(found.stx_mtime),
+        ctime: time(found.stx_ctime),
+    };
+    let device = found.stx_dev_major << 20 | found.stx_dev_minor;
+    Ok(Stat { attr, identity: xxh3_64(&identity), device, counts_links: traits.stable_identity })
 }

@@ -9,10 +9,11 @@ use std::os::unix::ffi::OsStrExt;
 use rustix::fs::{self, AtFlags, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::{self, Errno};
 
-use super::answers::kind_of_open;
+use super::answers::{Result, kind_of_open, read_stat};
+use super::filesystem::Traits;
 use super::root::{Place, proc_path};
-use super::{Result, Stat, Traits, sys};
-use crate::attr::{AttrChange, Kind, NewTime};
+use super::sys;
+use crate::types::{AttrChange, Kind, NewTime, Stat};
 
 /// The kernel's limit on a value, and on a list of names.
 const LARGEST_XATTR: usize = 64 << 10;
@@ -28,7 +29,7 @@ pub enum Subject<'a> {
 impl Subject<'_> {
     pub fn stat(self, traits: Traits) -> Result<Stat> {
         let (directory, name) = self.directory_and_name();
-        Stat::read(directory, name, AtFlags::empty(), traits)
+        read_stat(directory, name, AtFlags::empty(), traits)
     }
 
     /// In this order because a new owner or size clears setuid, and a new size sets the mtime.

@@ -12,10 +12,11 @@ use std::time::Duration;
 use rustix::fs::fstatvfs;
 use rustix::io::Errno;
 
+use super::answers::{OriginError, Result};
+use super::faults::{Call, Faults, Verdict};
 use super::health::Health;
 use super::root::Root;
-use super::{Call, Faults, OriginError, Result, Verdict};
-use crate::pool::Pool;
+use crate::threads::Pool;
 
 const MOST_INTERRUPTIONS: u32 = 1000;
 const STALE_RETRIES: u32 = 2;

@@ -11,12 +11,13 @@ use std::sync::{Arc, OnceLock};
 use rustix::fs::{self, Advice, AtFlags, FallocateFlags, Mode, OFlags, SeekFrom};
 use rustix::io::{self, Errno, ReadWriteFlags};
 
-use super::acting::as_user;
-use super::answers::kind_of_open;
+use super::acting::{Who, as_user};
+use super::answers::{OriginError, Result, kind_of_open, read_stat};
 use super::channel::Channel;
+use super::faults::Call;
 use super::root::{Place, proc_path};
-use super::{Call, OriginError, Result, Stat, Who, sys};
-use crate::attr::{Credentials, Kind};
+use super::sys;
+use crate::types::{Credentials, Kind, Stat};
 
 /// An open file. Dropping it waits for a silent origin only briefly.
 pub struct OriginFile {
@@ -124,7 +125,7 @@ impl OriginFile {
     pub fn stamp(&self, force: bool) -> Result<Stat> {
         let sync = if force { AtFlags::STATX_FORCE_SYNC } else { AtFlags::empty() };
         let traits = self.channel.root.traits();
-        self.call(Call::Stat, |file, _| Stat::read(file, OsStr::new(""), sync, traits))
+        self.call(Call::Stat, |file, _| read_stat(file, OsStr::new(""), sync, traits))
     }
 
     pub fn sync(&self) -> Result<()> {

@@ -3,18 +3,18 @@
 //! Names are stored in superblocks: a change to their wording orphans existing caches.
 
 use std::ffi::OsString;
-use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use rustix::fs::{StatVfsMountFlags, fstatvfs};
 
+use super::answers::Usage;
 use super::root::proc_path;
-use super::{Usage, sys};
+use super::sys;
 
 const LOCAL: [&str; 5] = ["ext4", "xfs", "btrfs", "tmpfs", "zfs"];
 const ALSO_STABLE: [&str; 12] = [

@@ -3,17 +3,17 @@
 //! The monitor thread never touches the origin, so it cannot hang. It sleeps while no call is in
 //! flight and all is well. A call costs it two atomic additions.
 
-use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::thread;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use parking_lot::{Condvar, Mutex};
 
 use super::filesystem::Route;
 use super::root::Root;
-use crate::pool::Pool;
+use crate::threads::Pool;
 
 /// A call counts as slow once it is between one and two ticks old.
 const TICK: Duration = Duration::from_millis(160);

@@ -3,16 +3,19 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{AtFlags, Dir, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::acting::{as_daemon_or_user, as_user};
+use super::acting::{Who, as_daemon_or_user, as_user};
+use super::answers::{OriginError, Result, read_stat};
+use super::filesystem::Traits;
 use super::root::Place;
-use super::{OriginError, Result, Stat, Traits, Who};
+use crate::types::Stat;
 
 /// A stat that takes longer than this has left the machine.
 const SLOW_STAT: Duration = Duration::from_micros(250);
@@ -36,7 +39,7 @@ pub fn list(place: &Place, traits: Traits, who: Who) -> Result<Vec<(OsString, St
     let directory = directory.fd()?;
     let stats = map_widening(&names, |name| {
         // As the daemon first: a directory that may be read but not searched can still be listed.
-        match as_daemon_or_user(who, || Stat::read(directory, name, AtFlags::empty(), traits)) {
+        match as_daemon_or_user(who, || read_stat(directory, name, AtFlags::empty(), traits)) {
             Err(OriginError::Refused(Errno::NOENT)) => Ok(None),
             stat => stat.map(Some),
         }

@@ -8,15 +8,16 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::RwLock;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags, openat, openat2, statx};
 use rustix::io::Errno;
 
-use super::acting::as_daemon_or_user;
-use super::filesystem::{Filesystem, Route};
-use super::{OriginError, Result, Traits, Who};
+use super::acting::{Who, as_daemon_or_user};
+use super::answers::{OriginError, Result};
+use super::filesystem::{Filesystem, Route, Traits};
 
 /// The longest path that one system call takes.
 const LONGEST_PATH: usize = 4095;

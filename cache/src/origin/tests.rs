@@ -1,16 +1,22 @@
 //! The origin against a real directory, with faults injected through the seam.
 
-use std::fs;
+use std::ffi::OsStr;
 use std::os::unix::fs::{PermissionsExt, symlink};
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::thread;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use parking_lot::RwLock;
+use rustix::io::Errno;
 use tempfile::TempDir;
 
-use super::*;
-use crate::attr::{Credentials, NewTime, Time};
+use super::answers::{OriginError, Result};
+use super::calls::{Origin, Special, Target};
+use super::faults::{Call, Faults, Verdict};
+use crate::types::{AttrChange, Credentials, Kind, NewTime, RenameMode, Stat, Time};
 
 struct Rule<F>(F);
 

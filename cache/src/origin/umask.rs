@@ -7,8 +7,9 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{Mode, chmod, fstat, getxattr};
 use rustix::process::umask;
 
+use super::answers::Result;
 use super::root::proc_path;
-use super::{Result, sys};
+use super::sys;
 
 /// Runs `create`, which makes a file in `directory` with the mode it is given. `find` opens that
 /// file, in the rare case that its mode needs mending.

@@ -8,9 +8,9 @@ use std::ops::Range;
 
 use fcache_store::{Extents, FileId, PAGE, Position, Stop, Store, StoreError, page_sum};
 
-use crate::blocks::{Contents, END, Edit, Seal, overlap, page_range, pieces, units, widen};
-use crate::record::{Page, Record, Write};
-use crate::tree::NodeId;
+use crate::data::Contents;
+use crate::journal::{Page, Record, Write};
+use crate::types::{END, Edit, NodeId, Seal, overlap, page_range, pieces, units, widen};
 
 pub enum Repair {
     /// The page is right, but its stored sum may not be.

@@ -14,10 +14,9 @@ use rustc_hash::FxHashMap;
 
 pub use self::file::Repair;
 use self::file::{History, Outcome};
-use crate::blocks::Contents;
-use crate::record::{self, Record};
-use crate::tree::{Doubt, Link, Meta, NodeId};
-use crate::writeback::{Action, Op, OpId};
+use crate::data::Contents;
+use crate::journal::{Record, decode, encode};
+use crate::types::{Action, Link, Meta, NodeId, Op, OpId, Stamp, WritebackState, marked_name};
 
 #[derive(Default)]
 pub struct Recovered {
@@ -41,7 +40,7 @@ struct Replay {
 
 impl Replay {
     fn entry(&mut self, at: Position, entry: &[u8]) {
-        match record::decode(entry).filter(|records| records.iter().all(file::is_sane)) {
+        match decode(entry).filter(|records| records.iter().all(file::is_sane)) {
             Some(records) => records.into_iter().for_each(|record| self.record(at, record)),
             None => {
                 self.state.damage = Some(format!("the journal entry at {} makes no sense", at.0))
@@ -118,7 +117,7 @@ impl Replay {
             .filter(|(op, _)| matches!(op.action, Action::Write { .. }) && stop != Stop::Clean)
         {
             let entry = store.journal.read(*at)?;
-            if let Some(Record::Write(write)) = record::decode(&entry)
+            if let Some(Record::Write(write)) = decode(&entry)
                 .unwrap_or_default()
                 .first()
                 .filter(|_| state.nodes.contains_key(&op.node))
@@ -129,8 +128,8 @@ impl Replay {
         for meta in state.nodes.values_mut() {
             let pending = meta.pending.get_or_insert_default();
             pending.logged_at = store.journal.tail();
-            if stop == Stop::PowerCut && pending.doubt == Doubt::Unsynced {
-                pending.doubt = Doubt::MaybeUndone;
+            if stop == Stop::PowerCut && pending.writeback == WritebackState::Unsynced {
+                pending.writeback = WritebackState::MaybeUndone;
             }
             let Some((id, history)) = meta.content.and_then(|id| self.histories.remove_entry(&id))
             else {
@@ -170,7 +169,7 @@ impl Recovered {
         };
         let is_known = |link: &Link| {
             is_rooted(link, |meta| meta.names.first().or(meta.origin_names().first()))
-                || self.nodes.get(&link.dir).is_some_and(Meta::is_nameless)
+                || self.nodes.get(&link.dir).is_some_and(Meta::is_orphan)
         };
         let strays: Vec<(NodeId, Link)> = (self.nodes.values())
             .flat_map(|meta| {
@@ -191,11 +190,12 @@ impl Recovered {
                 .is_some_and(|contents| !contents.unwritten.is_empty());
             if meta.names.is_empty() && has_data {
                 // Write-back finds no such file, and so makes a conflict copy.
-                let name = crate::writeback::marked_name(&link.name, &format!(".{:x}", id.0), 200);
+                let name = marked_name(&link.name, &format!(".{:x}", id.0), 200);
                 meta.names.push(Link { dir: NodeId::ROOT, name: name.into() });
                 let pending = meta.pending.get_or_insert_default();
-                (pending.origin_names, pending.doubt) = (meta.names.clone(), Doubt::None);
-                meta.stamp.get_or_insert(crate::tree::Stamp {
+                (pending.origin_names, pending.writeback) =
+                    (meta.names.clone(), WritebackState::Idle);
+                meta.stamp.get_or_insert(Stamp {
                     size: 0,
                     mtime: meta.attr.mtime,
                     ctime: meta.attr.ctime,
@@ -209,16 +209,14 @@ impl Recovered {
             self.ops.values().flat_map(|(op, _)| op.involved()).collect();
         let replacing: rustc_hash::FxHashSet<NodeId> =
             self.ops.values().filter(|(op, _)| op.replaces()).map(|(op, _)| op.node).collect();
-        for meta in self
-            .nodes
-            .values_mut()
-            .filter(|meta| meta.is_nameless() && !replacing.contains(&meta.id))
+        for meta in
+            self.nodes.values_mut().filter(|meta| meta.is_orphan() && !replacing.contains(&meta.id))
         {
             meta.content.take().inspect(|content| drop(self.files.remove(content)));
             let pending = meta.pending.get_or_insert_default();
             pending.unsent = Default::default();
             if !involved.contains(&meta.id) {
-                pending.doubt = Doubt::None;
+                pending.writeback = WritebackState::Idle;
             }
         }
         self.repairs.retain(|id, _| self.files.contains_key(id));
@@ -267,7 +265,7 @@ impl Recovered {
                 journal.append(&[&if is_write {
                     journal.read(*at)?
                 } else {
-                    record::encode(&[Record::Op(Cow::Borrowed(op))][..])
+                    encode(&[Record::Op(Cow::Borrowed(op))][..])
                 }])?;
             }
         }
@@ -280,7 +278,7 @@ impl Recovered {
                     unwritten: Cow::Borrowed(unwritten),
                 },
             );
-            journal.append(&[&record::encode(
+            journal.append(&[&encode(
                 &[Record::Node(Cow::Borrowed(meta))].into_iter().chain(maps).collect::<Vec<_>>(),
             )])?;
         }

@@ -10,7 +10,9 @@ use super::for_each_seed;
 use super::plain::Plain;
 use super::rig::{NEVER, Rig};
 use super::step::Step;
-use crate::{JournalMode, Mode, Options, check, record};
+use crate::journal::decode;
+use crate::offline::check;
+use crate::options::{JournalMode, Mode, Options};
 
 /// Far more than the whole test run needs, and far less than a damaged length asks for.
 const MOST_RESIDENT_KIB: u64 = 2 << 20;
@@ -67,7 +69,7 @@ fn damage(rig: &Rig, rng: &mut Rng) {
     for _ in 0..rng.usize(1..8).min(entries.len()) {
         let (entry, must_decode) = (rng.choice(&entries).unwrap(), rng.u8(..30) > 0);
         let mut mutants = std::iter::repeat_with(|| mutate(rng, entry));
-        let mutant = mutants.find(|mutant| record::decode(mutant).is_some() || !must_decode);
+        let mutant = mutants.find(|mutant| decode(mutant).is_some() || !must_decode);
         store.journal.append(&[&mutant.unwrap()]).unwrap();
     }
     store.journal.sync().unwrap();

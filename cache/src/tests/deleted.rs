@@ -10,10 +10,11 @@ use rustix::io::Errno;
 use super::hold::Hold;
 use super::rig::Rig;
 use super::step::{Step, assert_same_bytes, pattern};
+use crate::data::Demand;
+use crate::options::{Mode, Options};
 use crate::origin::{Call, Verdict};
 use crate::read::{Reader, content};
-use crate::sets::Demand;
-use crate::{Caller, Mode, NodeId, Options};
+use crate::types::{Caller, NodeId};
 
 const LEN: u64 = 50_000;
 const WRITE: Step = Step::Write { slot: 0, offset: Some(0), len: LEN, seed: 2 };
@@ -32,7 +33,7 @@ fn late_fetch_for_a_deleted_file_spares_the_next_one_with_its_id() {
     let mut rig = rig();
     rig.start().unwrap();
     let (parts, caller) = (&rig.engine().parts().clone(), &Caller::daemon());
-    let node = &parts.tree.get(rig.find(Path::new("file")).unwrap()).unwrap();
+    let node = &parts.names.get(rig.find(Path::new("file")).unwrap()).unwrap();
     let late = Reader { parts, caller, node, demand: Demand::Optional };
     let file = content(parts, node).unwrap();
     let (fill, _) = late.claim(&file, &(0..LEN), Access::Prefetch).remove(0);

@@ -3,15 +3,17 @@
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
 use rustix::io::Errno;
 
 use super::rig::{NEVER, Rig, wait_until};
 use super::step::{Step, pattern};
+use crate::options::{Mode, Options};
 use crate::origin::{Call, Verdict};
-use crate::{Mode, Options, RenameMode};
+use crate::types::RenameMode;
 
 const WRITE: Step = Step::Write { slot: 0, offset: None, len: 5000, seed: 1 };
 

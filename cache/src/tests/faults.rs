@@ -3,15 +3,17 @@
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use rustix::io::Errno;
 
 use super::rig::{NEVER, Rig, wait_until};
 use super::step::{Answer, Step, assert_same_bytes, pattern};
+use crate::options::{JournalMode, Mode, Options};
 use crate::origin::{Call, Verdict};
-use crate::{JournalMode, Mode, Options, RenameMode};
+use crate::types::RenameMode;
 
 const LEN: u64 = 300_000;
 const WRITE: Step = Step::Write { slot: 0, offset: Some(0), len: LEN, seed: 2 };

@@ -4,9 +4,10 @@ use std::fs;
 
 use super::rig::{NEVER, Rig};
 use super::step::{Step, assert_same_bytes, pattern};
+use crate::data::Demand;
+use crate::options::{JournalMode, Mode, Options};
 use crate::read::{Reader, content};
-use crate::sets::Demand;
-use crate::{Caller, JournalMode, Mode, Options};
+use crate::types::Caller;
 
 const LEN: u64 = 200_000;
 
@@ -20,7 +21,7 @@ fn reader_that_missed_a_truncation_brings_back_none_of_its_bytes() {
         rig.start().unwrap();
         rig.take_all(&[Step::Open(0, "file".into()), Step::Truncate(0, 1000)]);
         let (parts, caller) = (&rig.engine().parts().clone(), &Caller::daemon());
-        let node = &parts.tree.get(rig.handles[0].as_ref().unwrap().node()).unwrap();
+        let node = &parts.names.get(rig.handles[0].as_ref().unwrap().node()).unwrap();
         let late = Reader { parts, caller, node, demand: Demand::Optional };
         late.prefetch(&content(parts, node).unwrap(), &(0..LEN));
         let read = Step::Read { slot: 0, offset: 0, len: LEN };

@@ -1,7 +1,8 @@
 //! Stopping one call on its way to the origin, so that a test can overtake it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::rig::{Rig, wait_until};
 use crate::origin::{Call, Verdict};

@@ -7,7 +7,7 @@ use rustix::io::Errno;
 use super::plain::Plain;
 use super::rig::{NEVER, Rig};
 use super::step::{Step, assert_same_bytes};
-use crate::{JournalMode, Mode, Options};
+use crate::options::{JournalMode, Mode, Options};
 
 const WRITE: Step = Step::Write { slot: 0, offset: Some(0), len: 100_000, seed: 1 };
 
@@ -62,10 +62,10 @@ fn write_that_went_past_a_full_disk_is_no_conflict_after_a_power_cut() {
         rig.take_all(&[Step::Create(0, "file".into()), WRITE]);
         rig.drain().unwrap();
         rig.disk.fail_writes(Some(Errno::NOSPC));
-        let attempt = rig.engine().parts().ledger.head();
+        let attempt = rig.engine().parts().journal.head();
         rig.take(&Step::Write { slot: 0, offset: Some(200_000), len: 9000, seed: 2 }).unwrap();
         // Or a cut could keep the record of the attempt and lose that of its failure.
-        assert!(rig.engine().parts().ledger.is_durable(attempt));
+        assert!(rig.engine().parts().journal.is_durable(attempt));
         rig.crash(Some(1));
         rig.disk.fail_writes(None);
         rig.start().unwrap();

@@ -11,9 +11,10 @@ use rustix::io::Errno;
 use super::hold::Hold;
 use super::rig::{NEVER, Rig, wait_until};
 use super::step::{Step, pattern};
+use crate::options::{JournalMode, Mode, Options};
 use crate::origin::{Call, Target, Verdict};
+use crate::types::{Caller, NodeId, RenameMode};
 use crate::writeback::{Needs, settle};
-use crate::{Caller, JournalMode, Mode, NodeId, Options, RenameMode};
 
 const WRITE: Step = Step::Write { slot: 0, offset: Some(0), len: 50_000, seed: 1 };
 
@@ -136,7 +137,7 @@ fn look_that_missed_a_replayed_subdirectory_does_not_uncount_it() {
     let (mut rig, _) = rig(JournalMode::Meta, Call::Allocate, Verdict::Pass);
     rig.take(&Step::MakeDirectory("new".into())).unwrap();
     let parts = rig.engine().parts();
-    let (root, mut look) = (parts.tree.get(NodeId::ROOT).unwrap(), parts.tree.look(NEVER));
+    let (root, mut look) = (parts.names.get(NodeId::ROOT).unwrap(), parts.names.look(NEVER));
     let stat = parts.origin.stat(Target::Path(Path::new("")), None).unwrap();
     settle(parts, &Caller::daemon(), &[root.id], Needs::Names).unwrap();
     look.saw_node(&root, &stat);

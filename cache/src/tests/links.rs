@@ -8,8 +8,9 @@ use std::time::Duration;
 use super::hold::Hold;
 use super::rig::{NEVER, Rig};
 use super::step::{Step, pattern};
+use crate::options::{Mode, Options};
 use crate::origin::{Call, Verdict};
-use crate::{Caller, Mode, Options};
+use crate::types::Caller;
 
 const WRITE: Step = Step::Write { slot: 0, offset: Some(0), len: 5000, seed: 2 };
 

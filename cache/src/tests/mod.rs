@@ -23,12 +23,12 @@ mod streams;
 use std::sync::mpsc;
 use std::time::Duration;
 
-fn setting(name: &str, default: u64) -> u64 {
+pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().expect("a whole number"))
 }
 
 /// Runs each seed on a thread of its own, so that a hang is a failure too.
-fn for_each_seed(default_count: u64, run: impl Fn(u64) + Clone + Send + 'static) {
+pub fn for_each_seed(default_count: u64, run: impl Fn(u64) + Clone + Send + 'static) {
     let first = setting("FCACHE_MODEL_SEED", 0);
     let patience = Duration::from_secs(60 + setting("FCACHE_MODEL_ROUNDS", 0) / 10);
     for seed in first..first + setting("FCACHE_MODEL_SEEDS", default_count) {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use fcache_policy::PolicyKind;
 use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
 
@@ -15,9 +16,9 @@ use super::plain::Plain;
 use super::rig::{NEVER, Rig, wait_until};
 use super::step::{SLOTS, Snapshot, Step, assert_same, assert_same_bytes};
 use super::{for_each_seed, setting};
-use crate::error::Result;
+use crate::options::{Amount, JournalMode, Mode, Options, Verify};
 use crate::origin::{Call, Verdict};
-use crate::{Amount, JournalMode, Kind, Mode, Options, PolicyKind, Time, Verify};
+use crate::types::{Kind, Result, Time};
 
 const MODES: [Mode; 4] = [Mode::Writethrough, Mode::Writearound, Mode::Writeback, Mode::Cleaner];
 const DELAYS: [Duration; 4] = [Duration::ZERO, Duration::from_millis(5), NEVER, NEVER];
@@ -183,7 +184,7 @@ impl Run {
     }
 
     fn check_health(&self) -> Option<()> {
-        let is_bypassed = self.rig.engine().parts().ledger.is_bypassed();
+        let is_bypassed = self.rig.engine().parts().journal.is_bypassed();
         let troubles = ["conflicts", "writeback_errors"].map(|key| (key, self.rig.count(key)));
         self.alive(Ok(()))?;
         assert!(!is_bypassed && troubles.iter().all(|(_, count)| *count == 0), "{troubles:?}");

@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::OFlags;
 
 use super::step::{Item, Snapshot};
 
@@ -30,7 +30,11 @@ impl Past {
     pub fn note(&mut self, root: &Path, tree: &Snapshot) {
         for (path, seen) in tree {
             let hold = || {
-                rustix::fs::open(root.join(path), OFlags::PATH | OFlags::NOFOLLOW, Mode::empty())
+                rustix::fs::open(
+                    root.join(path),
+                    OFlags::PATH | OFlags::NOFOLLOW,
+                    rustix::fs::Mode::empty(),
+                )
             };
             let (versions, _) =
                 self.0.entry(seen.inode).or_insert_with(|| (Vec::new(), hold().unwrap()));

@@ -12,7 +12,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use rustix::fs::{CWD, FallocateFlags, RenameFlags, XattrFlags};
 
 use super::step::{Answer, Item, SLOTS, Seen, Slot, Snapshot, Step, date, pattern};
-use crate::{Kind, RenameMode};
+use crate::types::{Kind, RenameMode};
 
 pub const FILE_MODE: u16 = 0o600;
 pub const DIRECTORY_MODE: u16 = 0o700;

@@ -13,13 +13,15 @@ use tempfile::TempDir;
 
 use super::plain::{DIRECTORY_MODE, FILE_MODE};
 use super::step::{Answer, Item, SLOTS, Seen, Slot, Snapshot, Step, date, pattern};
-use crate::engine::Seams;
-use crate::error::Result;
+use crate::engine::{Engine, Entry, Lookup, Seams};
+use crate::handle::Handle;
+use crate::options::{Amount, Options};
 use crate::origin::{Call, Faults, Verdict};
-use crate::{
-    Amount, AttrChange, Caller, Engine, Entry, Error, Handle, Kind, Lookup, NewNode, NewTime,
-    NodeId, OpenError, Options, Time, Value, WriteMode,
+use crate::stats::Value;
+use crate::types::{
+    AttrChange, Caller, Error, Kind, NewNode, NewTime, NodeId, OpenError, Result, Time,
 };
+use crate::write::WriteMode;
 
 pub const NEVER: Duration = Duration::from_secs(3600);
 
@@ -134,7 +136,7 @@ impl Rig {
     /// Makes a call in a hurry first, and again with patience if it needs that.
     fn call<T>(&self, mut call: impl FnMut(&Engine, &Caller) -> Result<T>) -> Result<T> {
         let caller = Caller::daemon();
-        match call(self.engine(), &caller.hurried()) {
+        match call(self.engine(), &caller.nonblocking()) {
             Err(Error::WouldWait) => call(self.engine(), &caller),
             result => result,
         }

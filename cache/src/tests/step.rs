@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use fastrand::Rng;
 
-use crate::{Kind, RenameMode};
+use crate::types::{Kind, RenameMode};
 
 /// One of the descriptors that a program holds.
 pub type Slot = usize;

@@ -7,8 +7,7 @@ use fastrand::Rng;
 use super::for_each_seed;
 use super::rig::{NEVER, Rig};
 use super::step::{Step, assert_same_bytes, pattern};
-use crate::options::Amount;
-use crate::{JournalMode, Mode, Options};
+use crate::options::{Amount, JournalMode, Mode, Options};
 
 const PIECE: u64 = 1_000_000;
 

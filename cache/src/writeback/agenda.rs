@@ -7,9 +7,7 @@ use std::time::{Duration, Instant};
 use rustc_hash::FxHashMap;
 
 use super::graph::Graph;
-use super::op::{Op, OpId};
-use crate::error::Error;
-use crate::tree::NodeId;
+use crate::types::{Error, NodeId, Op, OpId};
 
 /// A writer that waits for room says so again more often than this.
 pub const PRESSURE_LASTS: Duration = Duration::from_millis(300);

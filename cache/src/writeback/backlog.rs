@@ -14,10 +14,8 @@ use rustc_hash::FxHashMap;
 
 use super::agenda::{Agenda, PRESSURE_LASTS, Status, Task};
 use super::graph::Graph;
-use super::op::{Action, Op, OpId};
-use crate::error::Error;
-use crate::gates::{Claims, Gate, Use};
-use crate::tree::NodeId;
+use crate::parts::Parts;
+use crate::types::{Action, Credentials, Error, LockKey, LockMode, LockSet, NodeId, Op, OpId};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
@@ -107,15 +105,15 @@ impl Backlog {
 
     /// Queues a logged operation. True if it waits for no other.
     pub fn push(&self, op: Op, logged_at: Position, is_ordered: bool) -> bool {
-        let claims = if is_ordered {
-            Claims::from_slice(&[(Gate::Order, Use::Sole)])
+        let locks = if is_ordered {
+            LockSet::from_slice(&[(LockKey::Order, LockMode::Exclusive)])
         } else {
             op.dependencies()
         };
         let (mut agenda, task) = (self.agenda.lock(), Task::Op(op.id));
         agenda.is_fenced = matches!(op.action, Action::Barrier) && logged_at >= agenda.newest;
         agenda.newest = agenda.newest.max(logged_at);
-        let is_free = agenda.graph.add(Arc::new(op), logged_at, claims);
+        let is_free = agenda.graph.add(Arc::new(op), logged_at, locks);
         agenda.insert(task, if is_free { Status::Ready } else { Status::Blocked }, false);
         self.announce(&agenda, task);
         is_free
@@ -123,8 +121,8 @@ impl Backlog {
 
     /// Registers a logged operation that its own caller is doing.
     pub fn push_running(&self, op: Arc<Op>, logged_at: Position) {
-        let (mut agenda, task, claims) = (self.agenda.lock(), Task::Op(op.id), op.dependencies());
-        agenda.graph.add(op, logged_at, claims);
+        let (mut agenda, task, locks) = (self.agenda.lock(), Task::Op(op.id), op.dependencies());
+        agenda.graph.add(op, logged_at, locks);
         agenda.insert(task, Status::Running, false);
     }
 
@@ -307,7 +305,7 @@ impl Backlog {
             .filter(|op| !is_victim(op))
             .collect();
         let is_own =
-            |op: &Op| op.node == node && op.is_shown && !op.replaces() && !agenda.is_running(op);
+            |op: &Op| op.node == node && op.is_deferred && !op.replaces() && !agenda.is_running(op);
         if is_unborn && ops.iter().all(|op| is_own(op)) {
             // Left for later, it could start, and be counted as owed after a drain.
             agenda.discharge(node);
@@ -358,5 +356,11 @@ impl Backlog {
         {
             queued.logged_at = log(&queued.op).unwrap_or(queued.logged_at);
         }
+    }
+}
+
+impl Op {
+    pub fn new(parts: &Parts, node: NodeId, action: Action, who: &Credentials) -> Self {
+        Self { id: parts.backlog.next_id(), node, action, who: who.clone(), is_deferred: true }
     }
 }

@@ -3,28 +3,20 @@
 //! Their file stays. Our node becomes a new file beside it, with all that the cache holds as its
 //! dirty data, so open handles go on with our version and ordinary write-back fills the copy.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
 use fcache_store::Extents;
 use rustix::io::Errno;
 
-use crate::attr::{Credentials, Time};
-use crate::caller::Caller;
-use crate::error::{Error, Result};
+use crate::journal::Record;
+use crate::names::{Change, Node};
 use crate::origin::{OriginFile, Special};
 use crate::parts::{Parts, as_either};
-use crate::text::printable;
-use crate::tree::{Change, Doubt, Link, Name, Node, NodeId, Stamp, Xattrs};
+use crate::types::{
+    Caller, Credentials, Error, Link, Name, NodeId, Result, Stamp, Time, WritebackState, Xattrs,
+    marked_name, printable,
+};
 use crate::write;
-
-/// `name` with `suffix`, cut so that it fits in `most` bytes.
-pub fn marked_name(name: &OsStr, suffix: &str, most: usize) -> OsString {
-    let (bytes, room) = (name.as_bytes(), most.saturating_sub(suffix.len()));
-    let cut = name.to_str().map_or(room.min(bytes.len()), |text| text.floor_char_boundary(room));
-    OsString::from_vec([&bytes[..cut], suffix.as_bytes()].concat())
-}
 
 /// A UTC time such as `20240229T235959Z`.
 fn time_text(time: Time) -> String {
@@ -46,7 +38,7 @@ fn create(parts: &Parts, node: &Node, path: &Path) -> Result<OriginFile> {
 /// Makes all cached bytes dirty, and returns the ranges that the cache lacks.
 fn claim(parts: &Parts, node: &Node) -> Result<Extents> {
     let (state, file) = write::logged(parts, node)?;
-    parts.blocks.claim_all(&file)?;
+    parts.data.claim_all(&file)?;
     parts.backlog.add(node.id, true);
     Ok(file.absent(state.meta.attr.size))
 }
@@ -55,22 +47,22 @@ fn claim(parts: &Parts, node: &Node) -> Result<Extents> {
 fn rebase(change: &mut Change, node: &Node, stamp: Stamp) {
     let state = change.state(node);
     state.version = state.version.wrapping_add(1);
-    state.shown.begin_epoch();
+    state.kernel_cache.begin_epoch();
     state.incarnation = state.incarnation.wrapping_add(1);
     let meta = change.edit(node);
     (meta.stamp, meta.xattrs) = (Some(stamp), Xattrs::Unknown);
     let pending = meta.pending.get_or_insert_default();
-    (pending.doubt, pending.unsent.times) = (Doubt::Unsynced, true);
+    (pending.writeback, pending.unsent.times) = (WritebackState::Unsynced, true);
 }
 
 /// Moves the node to a new conflict copy, because someone else has `deed` its file.
 pub fn divert(parts: &Parts, node: &Node, deed: &str) -> Result<OriginFile> {
     let lost = claim(parts, node)?;
-    let (old_path, old) = (parts.tree.path(node).unwrap_or_default(), {
+    let (old_path, old) = (parts.names.path(node).unwrap_or_default(), {
         let meta = &node.read().meta;
         meta.names.first().or(meta.origin_names().first()).cloned().ok_or(Errno::STALE)?
     });
-    let (mut dir, time, mut attempt) = (parts.tree.get(old.dir)?, time_text(Time::now()), 1);
+    let (mut dir, time, mut attempt) = (parts.names.get(old.dir)?, time_text(Time::now()), 1);
     let (name, file) = loop {
         let number = if attempt > 1 { format!("-{attempt}") } else { String::new() };
         let suffix = format!(
@@ -79,15 +71,15 @@ pub fn divert(parts: &Parts, node: &Node, deed: &str) -> Result<OriginFile> {
         );
         let name =
             Name::from(marked_name(&old.name, &suffix, parts.origin.traits().name_max as usize));
-        parts.tree.change().hold_name(&dir, &name);
+        parts.names.change().hold_name(&dir, &name);
         let made =
             parts.at_path(&Caller::daemon(), &dir, |path| create(parts, node, &path.join(&*name)));
         let error = match made.and_then(|file| Ok((file.stamp(false)?, file))) {
             Ok(made) => break (name, made),
             Err(error) => error,
         };
-        parts.tree.change().release_name(&dir, &name);
-        match parts.tree.parent(&dir) {
+        parts.names.change().release_name(&dir, &name);
+        match parts.names.parent(&dir) {
             // Its directory is gone too, so it goes to the nearest one that is left.
             Some(parent) if error.is_absence() => dir = parent,
             _ if error.is(Errno::EXIST) && attempt < 1000 => attempt += 1,
@@ -95,29 +87,29 @@ pub fn divert(parts: &Parts, node: &Node, deed: &str) -> Result<OriginFile> {
         }
     };
     let (stat, file) = file;
-    let mut change = parts.tree.change();
+    let mut change = parts.names.change();
     for Link { dir, name } in change.state(node).meta.names.clone() {
-        let dir = parts.tree.get(dir)?;
+        let dir = parts.names.get(dir)?;
         change.detach(&dir, &name, node);
         change.expire_listing(&dir);
-        parts.tree.tell_kernel(change.state(&dir), |kernel| kernel.forget_name(dir.id, &name));
+        parts.names.tell_kernel(change.state(&dir), |kernel| kernel.forget_name(dir.id, &name));
     }
     change.attach(&dir, &name, node);
     change.release_name(&dir, &name);
     change.expire_listing(&dir);
-    parts.tree.tell_kernel(change.state(&dir), |kernel| kernel.forget_data(dir.id));
+    parts.names.tell_kernel(change.state(&dir), |kernel| kernel.forget_data(dir.id));
     rebase(&mut change, node, Stamp::of(&stat));
     let meta = change.edit(node);
     (meta.attr.nlink, meta.attr.mode) = (1, meta.attr.mode & 0o777);
     meta.pending.get_or_insert_default().origin_names = meta.names.clone();
     let size = meta.attr.size;
-    let content = parts.blocks.get(meta.content).ok_or(Error::Bypassed)?;
+    let content = parts.data.get(meta.content).ok_or(Error::Bypassed)?;
     let state = change.state(node);
     // Writes may have filled some of the gaps since the name was chosen.
     let lost = content.absent(size);
     state.lost = (state.handles > 0 && !lost.is_empty()).then(|| Box::new(lost.clone()));
-    let record = crate::record::Record::Node(std::borrow::Cow::Owned(state.meta.clone()));
-    parts.blocks.zero_all(&content, &lost, record)?;
+    let record = Record::Node(std::borrow::Cow::Owned(state.meta.clone()));
+    parts.data.zero_all(&content, &lost, record)?;
     change.commit(Vec::new())?;
     drop(change);
 
@@ -126,7 +118,7 @@ pub fn divert(parts: &Parts, node: &Node, deed: &str) -> Result<OriginFile> {
         lost.gaps(0..size).map(|run| format!("{}-{}", run.start, run.end)).collect();
     let ranges =
         if lost.is_empty() { String::new() } else { format!(", valid bytes {}", valid.join(",")) };
-    let copy = parts.tree.path(node).unwrap_or_default();
+    let copy = parts.names.path(node).unwrap_or_default();
     tracing::warn!(
         "conflict: someone else {deed} {} on the origin; ours is saved as {}{ranges}",
         printable(old_path),
@@ -139,7 +131,7 @@ pub fn divert(parts: &Parts, node: &Node, deed: &str) -> Result<OriginFile> {
 pub fn make_again(parts: &Parts, node: &Node) -> Result<OriginFile> {
     claim(parts, node)?;
     let (caller, writer) = (Caller::daemon(), writer_of(node));
-    let above = std::iter::successors(parts.tree.parent(node), |dir| parts.tree.parent(dir));
+    let above = std::iter::successors(parts.names.parent(node), |dir| parts.names.parent(dir));
     for dir in above.filter(|dir| dir.id != NodeId::ROOT).collect::<Vec<_>>().iter().rev() {
         let mode = dir.read().meta.attr.mode | 0o700;
         let make = |path: &Path| {
@@ -151,7 +143,7 @@ pub fn make_again(parts: &Parts, node: &Node) -> Result<OriginFile> {
         };
         match parts.at_path(&caller, dir, make) {
             Ok(()) => {
-                parts.tree.change().edit(dir).stamp.iter_mut().for_each(|stamp| stamp.identity = 0)
+                parts.names.change().edit(dir).stamp.iter_mut().for_each(|stamp| stamp.identity = 0)
             }
             Err(error) if error.is(Errno::EXIST) => {}
             Err(error) => return Err(error),
@@ -159,7 +151,7 @@ pub fn make_again(parts: &Parts, node: &Node) -> Result<OriginFile> {
     }
     let file = parts.at_path(&caller, node, |path| create(parts, node, path))?;
     let stamp = Stamp::of(&file.stamp(false)?);
-    let mut change = parts.tree.change();
+    let mut change = parts.names.change();
     rebase(&mut change, node, stamp);
     change.edit(node).pending.get_or_insert_default().unsent.mode = true;
     change.commit(Vec::new())?;

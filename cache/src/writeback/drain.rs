@@ -5,13 +5,12 @@ use std::time::{Duration, Instant};
 use super::agenda::{Needs, Task};
 use super::watch::Progress;
 use super::{effects, send};
-use crate::caller::Caller;
 use crate::capacity;
-use crate::error::{Error, Result};
+use crate::journal::Record;
+use crate::names::Node;
 use crate::parts::Parts;
-use crate::record::Record;
 use crate::revalidate::POLL;
-use crate::tree::{Node, NodeId};
+use crate::types::{Caller, Error, NodeId, Result};
 
 /// Returns once the origin has the nodes' work so far. Fails at once if it is away.
 pub fn settle(parts: &Parts, caller: &Caller, nodes: &[NodeId], needs: Needs) -> Result<()> {
@@ -47,7 +46,7 @@ fn wait(
             Progress::Done => return Ok(()),
             Progress::Failed(node, error) => {
                 return Err(parts
-                    .tree
+                    .names
                     .get(node)
                     .map_or(error.clone(), |node| parts.locate(error, &node)));
             }
@@ -63,11 +62,11 @@ fn wait(
 fn tracked_under(parts: &Parts, top: NodeId) -> Vec<NodeId> {
     let is_owed = |node: &Node| {
         let meta = &node.read().meta;
-        !meta.is_nameless() || meta.ops() > 0
+        !meta.is_orphan() || meta.ops() > 0
     };
-    let tracked = parts.tree.tracked().into_iter().filter(is_owed);
+    let tracked = parts.names.tracked().into_iter().filter(is_owed);
     tracked
-        .filter(|node| top == NodeId::ROOT || parts.tree.is_under(node, top))
+        .filter(|node| top == NodeId::ROOT || parts.names.is_under(node, top))
         .map(|node| node.id)
         .collect()
 }
@@ -78,7 +77,7 @@ pub fn drain(parts: &Parts, top: NodeId, progress: &mut dyn FnMut(u64, u64) -> b
     let (moment, nodes) = (Instant::now(), tracked_under(parts, top));
     if nodes.len() > 64 {
         // One sync for all, in place of one for each pass. A failure shows in the passes.
-        let _ = parts.blocks.commit();
+        let _ = parts.data.commit();
     }
     let tasks = parts.backlog.want(&nodes, top == NodeId::ROOT, Needs::Everything, moment);
     wait(parts, tasks, moment, |tasks, stalled| {
@@ -88,15 +87,15 @@ pub fn drain(parts: &Parts, top: NodeId, progress: &mut dyn FnMut(u64, u64) -> b
             return Err(Error::Offline);
         }
         let ops = tasks.iter().filter(|task| matches!(task, Task::Op(_))).count() as u64;
-        let content = |id: &NodeId| parts.blocks.get(parts.tree.get(*id).ok()?.read().meta.content);
+        let content = |id: &NodeId| parts.data.get(parts.names.get(*id).ok()?.read().meta.content);
         let bytes = match top {
-            NodeId::ROOT => parts.blocks.dirty_bytes(),
+            NodeId::ROOT => parts.data.dirty_bytes(),
             _ => nodes.iter().filter_map(content).map(|file| file.dirty_bytes()).sum(),
         };
         if progress(bytes, ops) { Ok(()) } else { Err(Error::Abandoned) }
     })?;
     // A node that someone else has removed loses its unsent attributes, but not its task.
-    parts.tree.tracked().iter().for_each(|node| send::discharge(parts, node));
+    parts.names.tracked().iter().for_each(|node| send::discharge(parts, node));
     Ok(())
 }
 
@@ -110,12 +109,12 @@ pub fn wait_for_room(parts: &Parts, caller: &Caller, bytes: u64) -> Result<bool>
     caller.may_wait()?;
     parts.activity.running()?;
     capacity::refresh(parts);
-    let is_journal_full = parts.ledger.is_fuller_than(60);
+    let is_journal_full = parts.journal.is_fuller_than(60);
     if is_journal_full {
         parts.keeper.ring();
     }
-    let room = parts.blocks.sets.capacity().saturating_sub(parts.blocks.pinned_bytes());
-    if parts.ledger.is_bypassed() || (bytes > 0 && bytes + 2 * fcache_store::PAGE > room) {
+    let room = parts.data.sets.capacity().saturating_sub(parts.data.pinned_bytes());
+    if parts.journal.is_bypassed() || (bytes > 0 && bytes + 2 * fcache_store::PAGE > room) {
         return Ok(false);
     }
     Ok(match parts.backlog.press() {
@@ -132,7 +131,7 @@ pub fn wait_for_room(parts: &Parts, caller: &Caller, bytes: u64) -> Result<bool>
 pub fn write_through_log(parts: &Parts, caller: &Caller, node: &Node) -> Result<()> {
     let result = settle(parts, caller, &[node.id], Needs::Names);
     if let Err(Error::At { .. }) = result {
-        let mut change = parts.tree.change();
+        let mut change = parts.names.change();
         change.state(node);
         let ops = parts.backlog.cancel_data(node.id);
         if !ops.is_empty() {
@@ -142,11 +141,11 @@ pub fn write_through_log(parts: &Parts, caller: &Caller, node: &Node) -> Result<
             meta.pending.get_or_insert_default().unsent.times = false;
             meta.expired = true;
             let known = meta.attr;
-            parts.tree.outdate_pages(change.state(node), &known);
+            parts.names.outdate_pages(change.state(node), &known);
             change.commit(ops.iter().map(|op| Record::Done(op.id)).collect())?;
             drop(change);
-            parts.blocks.discard(content);
-            parts.ledger.sync()?;
+            parts.data.discard(content);
+            parts.journal.sync()?;
         }
     }
     result

@@ -1,12 +1,11 @@
 //! What an operation does to the tree: to what the mount shows, and to where the origin has things.
 
-use super::op::{Action, Op};
-use crate::attr::{RenameMode, Time};
+use crate::names::{Change, Node};
 use crate::parts::Parts;
-use crate::tree::{Change, Link, Node};
+use crate::types::{Action, Link, Op, RenameMode, Time};
 
 pub fn involved(parts: &Parts, op: &Op) -> Vec<Node> {
-    op.involved().into_iter().filter_map(|id| parts.tree.get(id).ok()).collect()
+    op.involved().into_iter().filter_map(|id| parts.names.get(id).ok()).collect()
 }
 
 fn named<'a>(op: &'a Op, involved: &'a [Node]) -> impl Iterator<Item = (&'a Node, &'a Link)> {
@@ -28,7 +27,7 @@ pub fn hold(change: &mut Change, op: &Op, involved: &[Node]) {
     hold_names(change, op, involved);
     for node in involved {
         change.track(node);
-        if change.state(node).doubt_if_unsynced() {
+        if change.state(node).note_if_unsynced() {
             change.edit(node);
         }
         let pending = change.state(node).meta.pending.get_or_insert_default();
@@ -46,14 +45,16 @@ pub fn release(change: &mut Change, op: &Op, involved: &[Node]) {
             pending.ops -= 1;
             let replaced = u32::from(op.replaces() && node.id == op.node);
             pending.replacing = pending.replacing.saturating_sub(replaced);
-            pending.maybe_done &= !(is_subject && op.leaves_doubt());
+            pending.maybe_done &= !(is_subject && op.is_ambiguous_when_interrupted());
         }
     }
 }
 
 /// Says whether the operation may have happened without our knowing.
 pub fn set_maybe_done(change: &mut Change, op: &Op, involved: &[Node], maybe_done: bool) {
-    for node in involved.iter().filter(|node| op.leaves_doubt() && op.subjects().contains(&node.id))
+    for node in involved
+        .iter()
+        .filter(|node| op.is_ambiguous_when_interrupted() && op.subjects().contains(&node.id))
     {
         if let Some(pending) = &mut change.state(node).meta.pending {
             pending.maybe_done = maybe_done;
@@ -80,7 +81,7 @@ pub fn date_directory(
     more_subdirectories: i32,
     is_deferred: bool,
 ) {
-    let (now, tick) = (Time::now(), parts.tree.tick());
+    let (now, tick) = (Time::now(), parts.names.tick());
     let meta = change.edit(dir);
     (meta.attr.mtime, meta.attr.ctime) = (now, now);
     if meta.attr.nlink >= 2 {
@@ -100,9 +101,9 @@ pub fn date_directory(
 
 /// Makes the mount show the operation's changes to names.
 pub fn show(parts: &Parts, change: &mut Change, op: &Op, is_deferred: bool) {
-    let Ok(node) = parts.tree.get(op.node) else { return };
+    let Ok(node) = parts.names.get(op.node) else { return };
     let mut name = |node: &Node, link: &Link, gains: bool, keeps_count: bool| {
-        let Ok(dir) = parts.tree.get(link.dir) else { return };
+        let Ok(dir) = parts.names.get(link.dir) else { return };
         if gains {
             change.attach(&dir, &link.name, node)
         } else {
@@ -132,14 +133,16 @@ pub fn show(parts: &Parts, change: &mut Change, op: &Op, is_deferred: bool) {
             }
         }
         Action::Rename { from, to, mode, other, .. } => {
-            let (other, swaps) =
-                (other.and_then(|other| parts.tree.get(other).ok()), *mode == RenameMode::Exchange);
+            let (other, swaps) = (
+                other.and_then(|other| parts.names.get(other).ok()),
+                *mode == RenameMode::Exchange,
+            );
             other.iter().for_each(|other| name(other, to, false, swaps));
             name(&node, from, false, true);
             name(&node, to, true, true);
             other.iter().filter(|_| swaps).for_each(|other| name(other, from, true, true));
             if let Some(dir) =
-                parts.tree.get(from.dir).ok().filter(|_| *mode == RenameMode::Whiteout)
+                parts.names.get(from.dir).ok().filter(|_| *mode == RenameMode::Whiteout)
             {
                 change.expire_listing(&dir);
             }
@@ -150,14 +153,14 @@ pub fn show(parts: &Parts, change: &mut Change, op: &Op, is_deferred: bool) {
 
 /// Records that the origin has made the operation's changes to names.
 pub fn land(parts: &Parts, change: &mut Change, op: &Op) {
-    let Ok(node) = parts.tree.get(op.node) else { return };
+    let Ok(node) = parts.names.get(op.node) else { return };
     match &op.action {
         Action::Make { at, .. } | Action::Link(at) => change.set_origin_name(&node, at, true),
         Action::Remove { at, .. } => change.set_origin_name(&node, at, false),
         Action::Rename { from, to, mode, other, .. } => {
             change.set_origin_name(&node, from, false);
             change.set_origin_name(&node, to, true);
-            if let Some(other) = other.and_then(|other| parts.tree.get(other).ok()) {
+            if let Some(other) = other.and_then(|other| parts.names.get(other).ok()) {
                 change.set_origin_name(&other, to, false);
                 change.set_origin_name(&other, from, *mode == RenameMode::Exchange);
             }

@@ -6,9 +6,7 @@ use std::sync::Arc;
 use fcache_store::Position;
 use rustc_hash::FxHashMap;
 
-use super::op::{Op, OpId};
-use crate::gates::{Claims, Gate, Use};
-use crate::tree::NodeId;
+use crate::types::{LockKey, LockMode, LockSet, NodeId, Op, OpId};
 
 pub struct Queued {
     pub op: Arc<Op>,
@@ -18,7 +16,7 @@ pub struct Queued {
     pub logged_at: Position,
     pub after: BTreeSet<OpId>,
     pub before: Vec<OpId>,
-    claims: Claims,
+    locks: LockSet,
 }
 
 #[derive(Default)]
@@ -31,20 +29,20 @@ struct Holders {
 #[derive(Default)]
 pub struct Graph {
     pub ops: BTreeMap<OpId, Queued>,
-    holders: FxHashMap<Gate, Holders>,
+    holders: FxHashMap<LockKey, Holders>,
     involving: FxHashMap<NodeId, BTreeSet<OpId>>,
 }
 
 impl Graph {
-    /// Adds an operation behind those whose claims exclude its own. True if it waits for none.
-    pub fn add(&mut self, op: Arc<Op>, logged_at: Position, claims: Claims) -> bool {
+    /// Adds an operation behind those whose locks exclude its own. True if it waits for none.
+    pub fn add(&mut self, op: Arc<Op>, logged_at: Position, locks: LockSet) -> bool {
         let (id, mut after) = (op.id, BTreeSet::new());
-        for (gate, usage) in &claims {
+        for (gate, usage) in &locks {
             let holders = self.holders.entry(*gate).or_default();
             after.extend(holders.sole);
             match usage {
-                Use::Shared => drop(holders.shared.insert(id)),
-                Use::Sole => {
+                LockMode::Shared => drop(holders.shared.insert(id)),
+                LockMode::Exclusive => {
                     after.append(&mut holders.shared);
                     holders.sole = Some(id);
                 }
@@ -60,7 +58,7 @@ impl Graph {
         let is_free = after.is_empty();
         self.ops.insert(
             id,
-            Queued { op, cancelled: false, logged_at, after, before: Vec::new(), claims },
+            Queued { op, cancelled: false, logged_at, after, before: Vec::new(), locks },
         );
         is_free
     }
@@ -68,8 +66,8 @@ impl Graph {
     /// Removes an operation, and returns it with those that now wait for nothing.
     pub fn remove(&mut self, id: OpId) -> Option<(Arc<Op>, Vec<OpId>)> {
         self.cancel(id);
-        let Queued { op, claims, mut before, .. } = self.ops.remove(&id)?;
-        for (gate, _) in claims {
+        let Queued { op, locks, mut before, .. } = self.ops.remove(&id)?;
+        for (gate, _) in locks {
             let Some(holders) = self.holders.get_mut(&gate) else { continue };
             holders.shared.remove(&id);
             holders.sole.take_if(|sole| *sole == id);

@@ -10,18 +10,16 @@ use std::sync::Arc;
 use fcache_store::{Extents, PAGE, Position};
 use parking_lot::Mutex;
 
-use super::op::{Action, Op, OpId};
 use super::pass::{Pass, announce_data};
 use super::scheduler::report;
 use super::send::{discharge, pass_bytes};
-use crate::blocks::{pieces, span};
-use crate::caller::Caller;
-use crate::error::{Error, Result};
-use crate::gates::{Gate, Use};
+use crate::journal::{Record, decode};
 use crate::parts::Parts;
-use crate::record::{self, Record};
-use crate::signal::guarded;
-use crate::tree::{Doubt, NodeId, Unsent};
+use crate::threads::guarded;
+use crate::types::{
+    Action, Caller, Error, LockKey, LockMode, NodeId, Op, OpId, Result, Unsent, WritebackState,
+    pieces, span,
+};
 
 const MOST_FILES_AT_ONCE: usize = 16;
 /// A run's bytes are held in memory while they are merged.
@@ -46,7 +44,10 @@ pub fn send_run(parts: &Parts, first: OpId) -> Result<()> {
         (1..files.len().min(MOST_FILES_AT_ONCE)).for_each(|_| drop(scope.spawn(work)));
         work();
     });
-    files.keys().filter_map(|id| parts.tree.get(*id).ok()).for_each(|node| discharge(parts, &node));
+    files
+        .keys()
+        .filter_map(|id| parts.names.get(*id).ok())
+        .for_each(|node| discharge(parts, &node));
     let (ids, failure): (Vec<_>, _) =
         (run.iter().map(|(op, _)| op.id).collect(), failure.into_inner());
     let failures = parts.backlog.end_run(
@@ -65,10 +66,10 @@ fn send_file(
     done: &Mutex<BTreeSet<OpId>>,
 ) -> Result<()> {
     let (node, ids): (_, Vec<OpId>) =
-        (parts.tree.get(id)?, ops.iter().map(|(op, _)| op.id).collect());
-    let _turn = parts.enter(
+        (parts.names.get(id)?, ops.iter().map(|(op, _)| op.id).collect());
+    let _guard = parts.enter(
         &Caller::daemon(),
-        &[(Gate::Node(id), Use::Shared), (Gate::Sending(id), Use::Sole)],
+        &[(LockKey::Node(id), LockMode::Shared), (LockKey::Sending(id), LockMode::Exclusive)],
     )?;
     let state = node.read();
     let is_gone = state.meta.origin_names().is_empty()
@@ -78,10 +79,10 @@ fn send_file(
         // The origin has removed it, and nobody can read it any more.
         let mut state = node.write();
         let pending = state.meta.pending.get_or_insert_default();
-        (pending.ops, pending.doubt) = (pending.ops - ids.len() as u32, Doubt::None);
+        (pending.ops, pending.writeback) = (pending.ops - ids.len() as u32, WritebackState::Idle);
         done.lock().extend(&ids);
         return parts
-            .ledger
+            .journal
             .append(&ids.into_iter().map(Record::Done).collect::<Vec<_>>())
             .map(drop);
     }
@@ -100,10 +101,10 @@ fn send_file(
     announce_data(parts, &mut state, least..=most);
     let (which, content) = (
         Unsent { times: is_last, mode: is_last && state.meta.unsent().mode },
-        parts.blocks.get(state.meta.content),
+        parts.data.get(state.meta.content),
     );
     drop(state);
-    let written = (parts.ledger.sync())
+    let written = (parts.journal.sync())
         .and_then(|()| apply(parts, &mut pass, ops))
         .and_then(|()| last_size.map_or(Ok(()), |size| pass.resize(size)));
     let cleaned = || {
@@ -113,8 +114,8 @@ fn send_file(
     };
     pass.finish(written, which, content.as_deref(), cleaned, &ids)?;
     done.lock().extend(&ids);
-    let synced = parts.ledger.sync();
-    content.inspect(|content| parts.blocks.end_pass(content, true));
+    let synced = parts.journal.sync();
+    content.inspect(|content| parts.data.end_pass(content, true));
     synced
 }
 
@@ -138,8 +139,8 @@ fn write_merged(parts: &Parts, pass: &mut Pass, writes: &[Logged]) -> Result<()>
         merged.iter().map(|run| (run.start, vec![0; (run.end - run.start) as usize])).collect();
     for (op, at) in writes {
         let (range, entry) =
-            (range_of(op), parts.ledger.store.journal.read(*at).map_err(|_| Error::Corrupt)?);
-        let records = record::decode(&entry).unwrap_or_default();
+            (range_of(op), parts.journal.store.journal.read(*at).map_err(|_| Error::Corrupt)?);
+        let records = decode(&entry).unwrap_or_default();
         let Some(Record::Write(write)) = records.first() else { return Err(Error::Corrupt) };
         let bytes =
             write.pages.get(span(&range, range.start / PAGE * PAGE)).ok_or(Error::Corrupt)?;

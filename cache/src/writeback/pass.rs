@@ -10,17 +10,16 @@ use fcache_store::Extents;
 use rustix::io::Errno;
 
 use super::conflict;
-use super::op::OpId;
-use crate::attr::{Attr, AttrChange, Credentials, Kind, NewTime, Time};
-use crate::blocks::{CachedFile, END, pieces};
-use crate::caller::Caller;
+use crate::data::CachedFile;
 use crate::descriptors::{self, Loan};
-use crate::error::{Error, Result};
-use crate::origin::{OriginFile, Stat, Target, Who};
+use crate::journal::Record;
+use crate::names::{Node, State};
+use crate::origin::{OriginFile, Target, Who};
 use crate::parts::{Parts, as_either};
-use crate::record::Record;
-use crate::tree::{Doubt, Meta, Node, Stamp, State, Unsent};
-use crate::trust;
+use crate::types::{
+    Attr, AttrChange, Caller, Credentials, END, Error, Kind, Meta, NewTime, OpId, Result, Stamp,
+    Stat, Time, Unsent, WritebackState, pieces, trust,
+};
 
 /// A pass that a crash cut short is taken to have ended within this many seconds.
 const LONGEST_PASS_SECS: i64 = 3600;
@@ -31,12 +30,12 @@ pub fn is_ours(parts: &Parts, meta: &Meta, stat: &Stat) -> bool {
     let Some(stamp) = meta.stamp else { return false };
     let Attr { kind, size, mtime, ctime, .. } = stat.attr;
     let stable = parts.origin.traits().stable_identity;
-    let explained = match meta.doubt() {
-        Doubt::None | Doubt::Unsynced => false,
+    let explained = match meta.writeback() {
+        WritebackState::Idle | WritebackState::Unsynced => false,
         // Undoing only takes a file back in time; anyone's change would have a later ctime.
         // Origins without identities have no ctime either, and give the mtime in its place.
-        Doubt::MaybeUndone => ctime <= stamp.ctime && (stable || size == 0),
-        Doubt::Writing { since, least, most, .. } => {
+        WritebackState::MaybeUndone => ctime <= stamp.ctime && (stable || size == 0),
+        WritebackState::InProgress { since, least, most, .. } => {
             (least..=most).contains(&size)
                 && mtime.secs
                     <= since.secs.max(meta.attr.mtime.secs).saturating_add(LONGEST_PASS_SECS)
@@ -51,7 +50,7 @@ pub fn is_ours(parts: &Parts, meta: &Meta, stat: &Stat) -> bool {
 pub fn prefer_surviving_name(parts: &Parts, node: &Node, writer: Who) -> Result<bool> {
     let names = node.read().meta.origin_names().clone();
     for (index, link) in names.iter().enumerate().filter(|_| names.len() > 1) {
-        let stat = parts.at_path(&Caller::daemon(), &parts.tree.get(link.dir)?, |dir| {
+        let stat = parts.at_path(&Caller::daemon(), &parts.names.get(link.dir)?, |dir| {
             let path = dir.join(&*link.name);
             as_either(None, || writer, |who| parts.origin.stat(Target::Path(&path), who))
         });
@@ -61,7 +60,7 @@ pub fn prefer_surviving_name(parts: &Parts, node: &Node, writer: Who) -> Result<
                 state.meta.prefer_name(link);
                 // What was opened by the name that is lost may be someone else's file.
                 state.version = state.version.wrapping_add(u32::from(index > 0));
-                parts.tree.save(&mut state);
+                parts.names.save(&mut state);
                 return Ok(index > 0);
             }
             Err(Error::Offline) => return Err(Error::Offline),
@@ -74,21 +73,21 @@ pub fn prefer_surviving_name(parts: &Parts, node: &Node, writer: Who) -> Result<
 /// Logs that we are about to change the origin's file, keeping its size within `sizes`.
 pub fn announce(parts: &Parts, state: &mut State, sizes: RangeInclusive<u64>) {
     let pending = state.meta.pending.get_or_insert_default();
-    let (least, most, unsynced) = match pending.doubt {
-        Doubt::None => (*sizes.start(), *sizes.end(), false),
-        Doubt::Unsynced | Doubt::MaybeUndone => (0, *sizes.end(), true),
-        Doubt::Writing { least, most, unsynced, .. } => {
+    let (least, most, unsynced) = match pending.writeback {
+        WritebackState::Idle => (*sizes.start(), *sizes.end(), false),
+        WritebackState::Unsynced | WritebackState::MaybeUndone => (0, *sizes.end(), true),
+        WritebackState::InProgress { least, most, unsynced, .. } => {
             (least.min(*sizes.start()), most.max(*sizes.end()), unsynced)
         }
     };
-    pending.doubt = Doubt::Writing { since: Time::now(), least, most, unsynced };
-    parts.tree.save(state);
+    pending.writeback = WritebackState::InProgress { since: Time::now(), least, most, unsynced };
+    parts.names.save(state);
 }
 
 /// The same for a change to data, which the origin will date by its own clock.
 pub fn announce_data(parts: &Parts, state: &mut State, sizes: RangeInclusive<u64>) {
     // An ordered log still sends the data of a file that nobody can see any more.
-    if !state.meta.is_nameless() || state.handles > 0 {
+    if !state.meta.is_orphan() || state.handles > 0 {
         state.meta.pending.get_or_insert_default().unsent.times = true;
         parts.backlog.add(state.meta.id, false);
     }
@@ -152,7 +151,7 @@ impl Sent {
         pending.unsent.mode &= !(self.which.mode && attr.mode == shown.mode);
         pending.unsent.times &= !(self.which.times
             && (attr.atime, attr.mtime, attr.ctime) == (shown.atime, shown.mtime, shown.ctime));
-        pending.doubt = Doubt::None;
+        pending.writeback = WritebackState::Idle;
         let is_settled = !pending.unsent.times && pending.ops == 0;
         meta.stamp = Some(Stamp::of(stat));
         if meta.ops() == 0 {
@@ -167,16 +166,16 @@ impl Sent {
                 meta.attr.size = stat.attr.size;
             }
         }
-        if meta.is_nameless() {
+        if meta.is_orphan() {
             meta.attr.nlink = attr.nlink;
         }
         (meta.checked, meta.expired, meta.racy) = (trust::now(), false, false);
         let is_news = (attr.mtime, attr.mode, attr.uid, attr.gid)
             != (meta.attr.mtime, meta.attr.mode, meta.attr.uid, meta.attr.gid);
-        state.changed = parts.tree.tick();
-        parts.tree.mark(state);
+        state.changed = parts.names.tick();
+        parts.names.mark(state);
         if is_news {
-            parts.tree.tell_kernel(state, |kernel| kernel.forget_attr(state.meta.id));
+            parts.names.tell_kernel(state, |kernel| kernel.forget_attr(state.meta.id));
         }
     }
 }
@@ -233,13 +232,13 @@ impl<'a> Pass<'a> {
             Err(error) => return Err(error),
         };
         let state = node.read();
-        let (meta, content) = (&state.meta, parts.blocks.get(state.meta.content));
+        let (meta, content) = (&state.meta, parts.data.get(state.meta.content));
         if let Some(stat) = stat.filter(|stat| is_orphan || is_ours(parts, meta, stat)) {
             // No conflict, but whatever moved the ctime may have changed bytes too.
-            let has_moved = meta.doubt() == Doubt::None
+            let has_moved = meta.writeback() == WritebackState::Idle
                 && meta.stamp.is_some_and(|stamp| stamp.ctime != stat.attr.ctime);
             if let Some(content) = content.filter(|_| has_moved && !is_orphan) {
-                parts.blocks.drop_clean(&content, 0..END);
+                parts.data.drop_clean(&content, 0..END);
             }
             drop(state);
             if has_moved {
@@ -252,8 +251,10 @@ impl<'a> Pass<'a> {
                 stat.attr,
             );
         }
-        let may_be_undone =
-            matches!(meta.doubt(), Doubt::MaybeUndone | Doubt::Writing { unsynced: true, .. });
+        let may_be_undone = matches!(
+            meta.writeback(),
+            WritebackState::MaybeUndone | WritebackState::InProgress { unsynced: true, .. }
+        );
         let is_whole = content
             .map_or(meta.attr.size == 0, |content| content.absent(meta.attr.size).is_empty());
         drop(state);
@@ -366,8 +367,8 @@ impl<'a> Pass<'a> {
             .collect();
         // A failure has bypassed the cache; the journal's sync that follows reports it.
         match content {
-            Some(content) => drop(parts.blocks.clean(content, cleaned(), records)),
-            None => parts.ledger.note(&records),
+            Some(content) => drop(parts.data.clean(content, cleaned(), records)),
+            None => parts.journal.note(&records),
         }
         Ok(())
     }
@@ -379,14 +380,15 @@ impl<'a> Pass<'a> {
         self.file.flush()?;
         descriptors::refresh_other_names(parts, node);
         let state = node.read();
-        let is_new = matches!(state.meta.doubt(), Doubt::Writing { unsynced: true, .. });
+        let is_new =
+            matches!(state.meta.writeback(), WritebackState::InProgress { unsynced: true, .. });
         let link = state.meta.origin_names().first().cloned().filter(|_| is_new);
         drop(state);
         if let Some(link) = link {
             let sync = |path: &std::path::Path| {
                 Ok(parts.origin.sync_directory(path, self.writer.as_ref())?)
             };
-            parts.at_path(&Caller::daemon(), &parts.tree.get(link.dir)?, sync)?;
+            parts.at_path(&Caller::daemon(), &parts.names.get(link.dir)?, sync)?;
         }
         Ok((sent, self.file.stamp(false)?))
     }
@@ -397,8 +399,8 @@ impl<'a> Pass<'a> {
         let Ok(stat) = self.file.stamp(true) else { return };
         let mut state = self.node.write();
         state.meta.stamp = Some(Stamp::of(&stat));
-        state.meta.pending.get_or_insert_default().doubt = Doubt::Unsynced;
-        state.changed = self.parts.tree.tick();
-        self.parts.tree.save(&mut state);
+        state.meta.pending.get_or_insert_default().writeback = WritebackState::Unsynced;
+        state.changed = self.parts.names.tick();
+        self.parts.names.save(&mut state);
     }
 }

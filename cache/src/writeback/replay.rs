@@ -9,19 +9,17 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 
-use super::op::{Action, Op};
 use super::pass::is_ours;
 use super::{conflict, effects, send};
-use crate::attr::{Kind, RenameMode};
-use crate::caller::Caller;
 use crate::descriptors::{self, Descriptor};
-use crate::error::{Error, Result};
-use crate::gates::Turn;
-use crate::origin::{OriginFile, Stat, Target};
+use crate::journal::Record;
+use crate::names::Node;
+use crate::origin::{LockGuard, OriginFile, Target};
 use crate::parts::{Parts, as_either};
-use crate::record::Record;
 use crate::through;
-use crate::tree::{Doubt, Link, Node, Stamp};
+use crate::types::{
+    Action, Caller, Error, Kind, Link, NodeId, Op, RenameMode, Result, Stamp, Stat, WritebackState,
+};
 
 const CLOSING_PAUSES_MS: [u64; 3] = [5, 25, 125];
 /// How origins answer even a lookup of a name that they could not hold.
@@ -31,7 +29,7 @@ const BAD_NAME: [Errno; 3] = [Errno::NAMETOOLONG, Errno::ILSEQ, Errno::INVAL];
 pub struct Landed<'a> {
     pub stats: Vec<(Node, Stat)>,
     file: Option<OriginFile>,
-    _paths: Option<Turn<'a>>,
+    _paths: Option<LockGuard<'a>>,
 }
 
 struct Doing<'a> {
@@ -41,7 +39,7 @@ struct Doing<'a> {
 
 impl Doing<'_> {
     fn directory(&self, link: &Link) -> Result<PathBuf> {
-        self.parts.tree.origin_path(&self.parts.tree.get(link.dir)?)
+        self.parts.names.origin_path(&self.parts.names.get(link.dir)?)
     }
 
     fn path(&self, link: &Link) -> Result<PathBuf> {
@@ -89,7 +87,8 @@ impl Doing<'_> {
     fn restamp_if_undone(&self, node: &Node) -> Result<()> {
         let state = node.read();
         let link = state.meta.origin_names().first().cloned();
-        let Some(link) = link.filter(|_| state.meta.doubt() == Doubt::MaybeUndone) else {
+        let Some(link) = link.filter(|_| state.meta.writeback() == WritebackState::MaybeUndone)
+        else {
             return Ok(());
         };
         drop(state);
@@ -101,16 +100,16 @@ impl Doing<'_> {
             return Ok(());
         }
         state.meta.stamp = Some(Stamp::of(&stat));
-        if !self.parts.tree.has_unwritten(&state.meta) {
+        if !self.parts.names.has_unwritten(&state.meta) {
             let known = state.meta.attr;
             state.meta.attr.size = stat.attr.size;
-            self.parts.tree.drop_content(&mut state, known);
+            self.parts.names.drop_content(&mut state, known);
         }
         state.meta.pending.get_or_insert_default().unsent.times = true;
-        self.parts.tree.save(&mut state);
+        self.parts.names.save(&mut state);
         self.parts.backlog.add(node.id, false);
         drop(state);
-        self.parts.ledger.sync()
+        self.parts.journal.sync()
     }
 
     /// Readies a file for losing a name: its handles get a descriptor, or none stays open.
@@ -121,9 +120,9 @@ impl Doing<'_> {
         {
             return Ok(());
         }
-        state.leaving = !self.op.is_shown;
+        state.leaving = !self.op.is_deferred;
         let (is_open, writes) =
-            (state.handles > 0, state.writers > 0 || self.parts.tree.has_unwritten(&state.meta));
+            (state.handles > 0, state.writers > 0 || self.parts.names.has_unwritten(&state.meta));
         drop(state);
         if is_open {
             let path = self.path(link)?;
@@ -146,7 +145,7 @@ impl Doing<'_> {
     fn remove(&self, node: &Node, at: &Link, directory: bool) -> Result<()> {
         let (parts, path) = (self.parts, self.path(at)?);
         let may_hide = directory && !parts.origin.traits().local && node.read().unsynced;
-        let is_emptied = || parts.tree.children(node, 0, 1).is_ok_and(|left| left.is_empty());
+        let is_emptied = || parts.names.children(node, 0, 1).is_ok_and(|left| left.is_empty());
         let mut pauses = CLOSING_PAUSES_MS.iter().filter(|_| may_hide && is_emptied());
         loop {
             match parts.origin.remove(&path, directory, Some(&self.op.who)).map_err(Error::from) {
@@ -160,9 +159,9 @@ impl Doing<'_> {
 
     fn run(&self, node: &Node, other: Option<&Node>, landed: &mut Landed) -> Result<()> {
         let (origin, who) = (&self.parts.origin, Some(&self.op.who));
-        let repeats = |error: &Error, errno| self.op.is_shown && error.is(errno);
+        let repeats = |error: &Error, errno| self.op.is_deferred && error.is(errno);
         let orphan = descriptors::orphan(self.parts, node);
-        let own_path = || self.parts.tree.origin_path(node);
+        let own_path = || self.parts.names.origin_path(node);
         let mut keep = |node: &Node, stat: Option<Stat>| {
             landed.stats.extend(stat.map(|stat| (node.clone(), stat)))
         };
@@ -271,7 +270,7 @@ impl Doing<'_> {
     }
 }
 
-fn hold_paths<'a>(parts: &'a Parts, caller: &Caller, op: &Op) -> Result<Turn<'a>> {
+fn hold_paths<'a>(parts: &'a Parts, caller: &Caller, op: &Op) -> Result<LockGuard<'a>> {
     let moving =
         if matches!(op.action, Action::Rename { .. }) { op.subjects() } else { Default::default() };
     parts.hold_paths(caller, &op.involved(), &moving)
@@ -280,7 +279,7 @@ fn hold_paths<'a>(parts: &'a Parts, caller: &Caller, op: &Op) -> Result<Turn<'a>
 /// Does an operation whose gates the caller holds, and has the origin sync it if `syncs`.
 pub fn execute<'a>(parts: &'a Parts, caller: &Caller, op: &Op, syncs: bool) -> Result<Landed<'a>> {
     let subjects =
-        op.subjects().into_iter().map(|id| parts.tree.get(id)).collect::<Result<Vec<_>>>()?;
+        op.subjects().into_iter().map(|id| parts.names.get(id)).collect::<Result<Vec<_>>>()?;
     let paths = hold_paths(parts, caller, op)?;
     let (doing, mut landed) =
         (Doing { parts, op }, Landed { stats: Vec::new(), file: None, _paths: Some(paths) });
@@ -302,14 +301,14 @@ pub fn execute<'a>(parts: &'a Parts, caller: &Caller, op: &Op, syncs: bool) -> R
 /// Takes an operation out of the backlog: done on the origin if it has `landed`, else void.
 pub fn conclude(parts: &Parts, op: &Op, landed: Option<&Landed>) -> Result<()> {
     let involved = effects::involved(parts, op);
-    let mut change = parts.tree.change();
+    let mut change = parts.names.change();
     effects::release(&mut change, op, &involved);
     // A look that began before this may have missed it.
-    involved.iter().for_each(|node| change.state(node).changed = parts.tree.tick());
+    involved.iter().for_each(|node| change.state(node).changed = parts.names.tick());
     match landed {
         Some(landed) => {
             effects::land(parts, &mut change, op);
-            if !op.is_shown {
+            if !op.is_deferred {
                 effects::show(parts, &mut change, op, false);
             }
             landed
@@ -319,14 +318,14 @@ pub fn conclude(parts: &Parts, op: &Op, landed: Option<&Landed>) -> Result<()> {
         }
         None => effects::expire(&mut change, &involved),
     }
-    if landed.is_none() || !op.is_shown {
+    if landed.is_none() || !op.is_deferred {
         for (dir, link) in op
             .links()
             .into_iter()
             .filter_map(|link| Some((involved.iter().find(|dir| dir.id == link.dir)?, link)))
         {
             parts
-                .tree
+                .names
                 .tell_kernel(change.state(dir), |kernel| kernel.forget_name(dir.id, &link.name));
         }
     }
@@ -350,7 +349,7 @@ pub fn resume_all(parts: &Parts, mut ops: Vec<Op>) {
 
 /// Settles an operation that a crash or an outage left in doubt. True if that was its end.
 fn resume(parts: &Parts, op: &Op) -> Result<bool> {
-    let (doing, node) = (Doing { parts, op }, parts.tree.get(op.node)?);
+    let (doing, node) = (Doing { parts, op }, parts.names.get(op.node)?);
     let paths = hold_paths(parts, &Caller::daemon(), op)?;
     if doing.has_happened(&node)? {
         doing.sync(&node)?;
@@ -366,7 +365,7 @@ fn resume(parts: &Parts, op: &Op) -> Result<bool> {
         };
         return conclude(parts, op, Some(&landed)).map(|()| true);
     }
-    if !op.is_shown {
+    if !op.is_deferred {
         return conclude(parts, op, None).map(|()| true);
     }
     set_maybe_done(parts, op, false);
@@ -375,7 +374,7 @@ fn resume(parts: &Parts, op: &Op) -> Result<bool> {
 
 fn set_maybe_done(parts: &Parts, op: &Op, maybe_done: bool) {
     effects::set_maybe_done(
-        &mut parts.tree.change(),
+        &mut parts.names.change(),
         op,
         &effects::involved(parts, op),
         maybe_done,
@@ -384,10 +383,10 @@ fn set_maybe_done(parts: &Parts, op: &Op, maybe_done: bool) {
 
 /// One attempt at an operation from the backlog.
 pub fn replay(parts: &Parts, op: &Op) -> Result<()> {
-    let (caller, node) = (Caller::daemon(), parts.tree.get(op.node)?);
-    let _turn = parts.enter(&caller, &op.gates())?;
+    let (caller, node) = (Caller::daemon(), parts.names.get(op.node)?);
+    let _guard = parts.enter(&caller, &op.locks())?;
     let is_maybe_done = node.read().meta.is_maybe_done();
-    if (is_maybe_done || !op.is_shown) && resume(parts, op)? {
+    if (is_maybe_done || !op.is_deferred) && resume(parts, op)? {
         return Ok(());
     }
     if op.replaces() && !parts.settings.is_ordered() {
@@ -400,15 +399,15 @@ pub fn replay(parts: &Parts, op: &Op) -> Result<()> {
             !state.meta.origin_names().contains(at)
         }
         Action::Make { .. } => false,
-        _ => state.meta.origin_names().is_empty() && node.id != crate::tree::NodeId::ROOT,
+        _ => state.meta.origin_names().is_empty() && node.id != NodeId::ROOT,
     };
     drop(state);
     if is_void {
         return conclude(parts, op, None);
     }
     // Whoever cancelled what this waited for holds the structure lock until that is logged.
-    drop(parts.tree.change());
-    parts.ledger.sync()?;
+    drop(parts.names.change());
+    parts.journal.sync()?;
     let mut landed = match execute(parts, &caller, op, true) {
         Ok(landed) => landed,
         Err(Error::Offline) => {
@@ -433,7 +432,7 @@ pub fn replay(parts: &Parts, op: &Op) -> Result<()> {
     let file = landed.file.take();
     drop(landed);
     // The descriptor is worth several round trips. What this pass leaves, the node's task sends.
-    let is_wanted = !node.read().meta.is_nameless() && !parts.settings.is_ordered();
+    let is_wanted = !node.read().meta.is_orphan() && !parts.settings.is_ordered();
     if file.is_some() && is_wanted && send::pass(parts, &node, file, 0).is_ok() {
         send::discharge(parts, &node);
     }

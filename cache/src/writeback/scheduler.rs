@@ -5,15 +5,12 @@ use std::time::Duration;
 
 use super::agenda::Task;
 use super::backlog::{Job, Pace};
-use super::op::Action;
 use super::{ordered, replay, send};
-use crate::error::{Error, Result};
-use crate::names;
+use crate::namespace;
 use crate::options::Mode;
 use crate::parts::Parts;
-use crate::pool::Pool;
-use crate::signal::guarded;
-use crate::tree::NodeId;
+use crate::threads::{Pool, guarded};
+use crate::types::{Action, Error, NodeId, Result};
 
 const MOST_RUNNING: usize = 32;
 /// Tasks that hang on an earlier mount of the origin must not keep the others from running.
@@ -37,8 +34,8 @@ fn pace(parts: &Parts) -> Pace {
     let options = parts.settings.get();
     let most_dirty = parts.capacity.size() / 100 * u64::from(options.dirty_percent);
     let hurries = options.mode != Mode::Writeback
-        || parts.blocks.dirty_bytes() > most_dirty
-        || parts.ledger.is_fuller_than(options.gc_percent.max(80));
+        || parts.data.dirty_bytes() > most_dirty
+        || parts.journal.is_fuller_than(options.gc_percent.max(80));
     Pace {
         delay: if hurries { Duration::ZERO } else { options.writeback_delay },
         most_running: match parts.origin.stranded_before() {
@@ -69,10 +66,10 @@ fn run(parts: &Parts, job: &Job) {
         );
         report(parts, node, &error, parts.backlog.fail(job.task, error.clone()));
         // An operation that was running or in doubt when its node was removed can go now.
-        if let Some(node) = parts.tree.get(node).ok().filter(|_| job.op.is_some())
-            && node.read().meta.is_nameless()
+        if let Some(node) = parts.names.get(node).ok().filter(|_| job.op.is_some())
+            && node.read().meta.is_orphan()
         {
-            names::bury(parts, &mut parts.tree.change(), &node);
+            namespace::reap(parts, &mut parts.names.change(), &node);
         }
     }
 }
@@ -85,7 +82,7 @@ pub fn report(parts: &Parts, node: NodeId, error: &Error, failures: u32) {
     parts.counters.writeback_errors.add(1);
     if failures.is_power_of_two() {
         let error: Result<Error> =
-            parts.tree.get(node).map(|node| parts.locate(error.clone(), &node));
+            parts.names.get(node).map(|node| parts.locate(error.clone(), &node));
         let (Ok(error) | Err(error)) = error;
         let effect = if parts.settings.is_ordered() {
             "the log is stopped until it succeeds"

@@ -1,28 +1,25 @@
 //! Sending a node's unwritten data and unsent attributes, from the data file.
 
 use super::pass::{Pass, Sent, announce, announce_data, is_ours, prefer_surviving_name};
-use crate::attr::Kind;
-use crate::blocks::{CachedFile, Plan, pieces, span};
-use crate::caller::Caller;
+use crate::data::{CachedFile, Plan};
 use crate::descriptors;
-use crate::error::Result;
-use crate::gates::{Gate, Use};
+use crate::names::Node;
 use crate::origin::{OriginFile, Target, Who};
 use crate::parts::{Parts, as_either};
-use crate::tree::{Meta, Node, NodeId, Unsent};
+use crate::types::{Caller, Kind, LockKey, LockMode, Meta, NodeId, Result, Unsent, pieces, span};
 
 const MOST_PASS_BYTES: u64 = 64 << 20;
 
 /// A small cache gets room back in small steps.
 pub fn pass_bytes(parts: &Parts) -> u64 {
     let rate = parts.settings.get().migration_threshold;
-    (parts.blocks.sets.capacity() / 8)
+    (parts.data.sets.capacity() / 8)
         .min(if rate == 0 { u64::MAX } else { rate })
         .clamp(256 << 10, MOST_PASS_BYTES)
 }
 
 fn has_own_work(parts: &Parts, meta: &Meta) -> bool {
-    meta.unsent().any() || meta.is_being_written() || parts.tree.has_unwritten(meta)
+    meta.unsent().any() || meta.is_being_written() || parts.names.has_unwritten(meta)
 }
 
 /// Drops a node's task if it has nothing left to send.
@@ -36,25 +33,25 @@ pub fn discharge(parts: &Parts, node: &Node) {
 
 /// One turn of a node's task.
 pub fn take_turn(parts: &Parts, id: NodeId, is_needed: bool) -> Result<()> {
-    let Ok(node) = parts.tree.get(id) else {
+    let Ok(node) = parts.names.get(id) else {
         parts.backlog.finish_node(id, false, true);
         return Ok(());
     };
     let state = node.read();
     // A deleted file is sent only to make room, for as long as it is open.
-    if state.meta.is_nameless() && has_own_work(parts, &state.meta) && !is_needed {
+    if state.meta.is_orphan() && has_own_work(parts, &state.meta) && !is_needed {
         parts.backlog.postpone(id);
         return Ok(());
     }
     drop(state);
     let turn = parts.enter(
         &Caller::daemon(),
-        &[(Gate::Node(id), Use::Shared), (Gate::Sending(id), Use::Sole)],
+        &[(LockKey::Node(id), LockMode::Shared), (LockKey::Sending(id), LockMode::Exclusive)],
     )?;
     // A deleted file may be closed for good in the middle of the pass.
     let is_moot = || {
         let state = node.read();
-        state.meta.is_nameless() && !has_own_work(parts, &state.meta)
+        state.meta.is_orphan() && !has_own_work(parts, &state.meta)
     };
     let completed_lap =
         pass(parts, &node, None, 0).or_else(|error| is_moot().then_some(true).ok_or(error))?;
@@ -71,7 +68,7 @@ pub fn send_all(parts: &Parts, node: &Node) -> Result<()> {
     let mut laps = 0;
     loop {
         laps += u32::from(pass(parts, node, None, 1)?);
-        if laps == 2 || !parts.tree.has_unwritten(&node.read().meta) {
+        if laps == 2 || !parts.names.has_unwritten(&node.read().meta) {
             return Ok(());
         }
     }
@@ -84,9 +81,9 @@ pub fn pass(parts: &Parts, node: &Node, made: Option<OriginFile>, own_ops: u32) 
     if !has_own_work(parts, &state.meta) || state.meta.stamp.is_none() {
         return Ok(!has_own_work(parts, &state.meta));
     }
-    let has_data = parts.tree.has_unwritten(&state.meta);
+    let has_data = parts.names.has_unwritten(&state.meta);
     drop(state);
-    parts.ledger.usable()?;
+    parts.journal.usable()?;
     if !has_data {
         return send_attributes(parts, node, own_ops);
     }
@@ -95,13 +92,13 @@ pub fn pass(parts: &Parts, node: &Node, made: Option<OriginFile>, own_ops: u32) 
     let (size, has_other_ops) = (state.meta.attr.size, state.meta.ops() > own_ops);
     // In an ordered log, the data of operations goes out only with them.
     let Some(file) = parts
-        .blocks
+        .data
         .get(state.meta.content)
         .filter(|_| !(has_other_ops && parts.settings.is_ordered()))
     else {
         return Ok(false);
     };
-    let plan = parts.blocks.plan(&file, pass_bytes(parts));
+    let plan = parts.data.plan(&file, pass_bytes(parts));
     if plan.is_first {
         parts.backlog.start_lap(node.id);
     }
@@ -113,14 +110,14 @@ pub fn pass(parts: &Parts, node: &Node, made: Option<OriginFile>, own_ops: u32) 
     let which = Unsent { mode, times: plan.is_last && plan.dirty.bytes() == file.dirty_bytes() };
     drop(state);
     let written = parts
-        .blocks
-        .confirm(&file)
-        .and_then(|()| parts.ledger.sync())
+        .data
+        .commit_file(&file)
+        .and_then(|()| parts.journal.sync())
         .and_then(|()| write(parts, &mut pass, &file, &plan, size));
     let cleaned = || plan.dirty.iter().chain(plan.zeroed.iter()).collect();
     let result =
-        pass.finish(written, which, Some(&file), cleaned, &[]).and_then(|()| parts.ledger.sync());
-    parts.blocks.end_pass(&file, result.is_ok());
+        pass.finish(written, which, Some(&file), cleaned, &[]).and_then(|()| parts.journal.sync());
+    parts.data.end_pass(&file, result.is_ok());
     result.map(|()| plan.is_last)
 }
 
@@ -130,7 +127,7 @@ fn write(parts: &Parts, pass: &mut Pass, file: &CachedFile, plan: &Plan, size: u
     let (unit, verify, mut buf) = (pass.write_bytes(), parts.settings.get().verify, Vec::new());
     for piece in plan.dirty.iter().flat_map(|run| pieces(run, unit)) {
         buf.resize((piece.end - piece.start) as usize, 0);
-        for run in parts.blocks.read_dirty(file, piece.clone(), &mut buf, verify)?.iter() {
+        for run in parts.data.read_dirty(file, piece.clone(), &mut buf, verify)?.iter() {
             pass.write(run.start, &buf[span(&run, piece.start)])?;
         }
     }
@@ -144,7 +141,7 @@ fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
         let stat = || as_either(None, || writer.as_ref(), |who| parts.origin.stat(target, who));
         let before = stat()?;
         let mut state = node.write();
-        if parts.tree.has_unwritten(&state.meta) || state.meta.ops() > own_ops {
+        if parts.names.has_unwritten(&state.meta) || state.meta.ops() > own_ops {
             return Ok(None);
         }
         if !is_ours(parts, &state.meta, &before) {
@@ -155,14 +152,14 @@ fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
         if state.meta.attr.kind == Kind::File {
             if has_moved && !state.meta.is_being_written() {
                 let known = state.meta.attr;
-                parts.tree.drop_content(&mut state, known);
+                parts.names.drop_content(&mut state, known);
             }
             announce(parts, &mut state, before.attr.size..=before.attr.size);
         }
         let (which, kind) = (state.meta.unsent(), state.meta.attr.kind);
         drop(state);
         // Recovery must not take the new times for someone else's change.
-        parts.ledger.sync()?;
+        parts.journal.sync()?;
         let sent = Sent::send(parts, node, target, which)?;
         descriptors::refresh_other_names(parts, node);
         let is_synced = sync_attributes(parts, target, kind, writer.as_ref())?;
@@ -179,17 +176,17 @@ fn send_attributes(parts: &Parts, node: &Node, own_ops: u32) -> Result<bool> {
         Ok(Some((sent, is_synced, stat))) => {
             sent.record(parts, &mut state, &stat);
             state.unsynced |= !is_synced;
-            state.doubt_if_unsynced();
+            state.note_if_unsynced();
         }
-        Err(_) if is_lost && !parts.tree.has_unwritten(&state.meta) => {
+        Err(_) if is_lost && !parts.names.has_unwritten(&state.meta) => {
             let pending = state.meta.pending.get_or_insert_default();
-            (pending.unsent, pending.doubt) = Default::default();
+            (pending.unsent, pending.writeback) = Default::default();
             state.meta.expired = true;
         }
         Err(error) => return Err(error),
     }
-    parts.tree.save(&mut state);
-    parts.ledger.mark_end();
+    parts.names.save(&mut state);
+    parts.journal.mark_end();
     Ok(true)
 }
 

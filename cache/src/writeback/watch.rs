@@ -4,9 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::agenda::{Needs, PRESSURE_LASTS, Status, Task};
 use super::backlog::Backlog;
-use super::op::{Action, OpId};
-use crate::error::Error;
-use crate::tree::NodeId;
+use crate::types::{Action, Error, NodeId, OpId};
 
 /// How far a wait for some tasks has come.
 pub enum Progress {

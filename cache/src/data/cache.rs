@@ -1,0 +1,326 @@
+//! The table of cached files, and the edits that every change to one goes through.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use dashmap::DashMap;
+use fcache_policy::Access;
+use fcache_store::{Extents, FileId, PAGE};
+use parking_lot::Mutex;
+use rustc_hash::{FxBuildHasher, FxHashSet};
+use smallvec::SmallVec;
+
+use super::file::{CachedFile, FileState};
+use super::row_key::RowKey;
+use super::sets::{BlockIndex, BlockKey, Demand, Room, Sets, Standing};
+use super::state::Event;
+use super::unsaved::Unsaved;
+use crate::journal::{Journal, Record};
+use crate::stats::Counters;
+use crate::types::{END, Edit, Result, Seal, Unwritten, overlap, pieces, units, widen};
+
+/// Discarded files wait for the next commit, unless together they hold more than this.
+const TRASH_BYTES: u64 = 4 << 20;
+
+#[derive(Default)]
+pub(super) struct Trash {
+    files: Vec<FileId>,
+    bytes: u64,
+}
+
+pub struct DataCache {
+    pub sets: Sets,
+    pub block_size: u64,
+    pub(super) journal: Arc<Journal>,
+    pub(super) counters: Arc<Counters>,
+    pub(super) files: DashMap<FileId, Arc<CachedFile>, FxBuildHasher>,
+    pub(super) unsaved: Unsaved<RowKey>,
+    /// Files whose data file has changed since it was synced.
+    pub(super) unsynced: Mutex<FxHashSet<FileId>>,
+    /// Files that are being written at length, and are synced while their writer goes on.
+    pub(super) streams: Mutex<FxHashSet<FileId>>,
+    pub(super) committed: Mutex<std::time::Instant>,
+    /// Files that may hold nothing any more.
+    pub(super) emptied: Mutex<FxHashSet<FileId>>,
+    pub(super) trash: Mutex<Trash>,
+    pub(super) dirty_bytes: AtomicU64,
+    pub(super) pinned_bytes: AtomicU64,
+}
+
+/// Space set aside for bytes about to be stored.
+pub type Rooms<'a> = SmallVec<[Room<'a>; 5]>;
+
+impl DataCache {
+    pub fn new(sets: Sets, journal: Arc<Journal>, counters: Arc<Counters>) -> Self {
+        Self {
+            sets,
+            block_size: journal.store.format().geometry.block_size,
+            journal,
+            counters,
+            files: DashMap::default(),
+            unsaved: Unsaved::default(),
+            unsynced: Mutex::default(),
+            streams: Mutex::default(),
+            committed: Mutex::new(std::time::Instant::now()),
+            emptied: Mutex::default(),
+            trash: Mutex::default(),
+            dirty_bytes: 0.into(),
+            pinned_bytes: 0.into(),
+        }
+    }
+
+    pub fn get(&self, id: Option<FileId>) -> Option<Arc<CachedFile>> {
+        self.files.get(&id?).map(|file| file.clone())
+    }
+
+    pub fn create(&self) -> Result<Arc<CachedFile>> {
+        self.journal.usable()?;
+        let id = self.journal.judge(self.journal.store.data.allocate())?;
+        let file = CachedFile::new(id, FileState::default());
+        self.files.insert(id, file.clone());
+        self.emptied.lock().insert(id);
+        Ok(file)
+    }
+
+    pub fn dirty_bytes(&self) -> u64 {
+        self.dirty_bytes.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn block_range(&self, index: u64) -> Range<u64> {
+        index * self.block_size..(index + 1) * self.block_size
+    }
+
+    /// Tells the policy that a range was used.
+    pub fn touch(&self, file: &CachedFile, range: &Range<u64>, access: Access) {
+        for index in units(range, self.block_size) {
+            self.sets.touch(key(file.id, index), access);
+        }
+    }
+
+    /// Evicts what it takes for `range` to fit. The caller holds no file's lock.
+    pub fn reserve(
+        &self,
+        file: &CachedFile,
+        range: &Range<u64>,
+        access: Access,
+        demand: Demand,
+    ) -> Option<Rooms<'_>> {
+        let mut rooms = Rooms::new();
+        for pages in pieces(widen(range, PAGE), self.block_size) {
+            let extra = pages.end - pages.start - file.state.read().occupied_bytes(pages.clone());
+            if extra > 0 {
+                let key = key(file.id, pages.start / self.block_size);
+                let room = self.sets.make_room(key, extra, access, demand)?;
+                room.victims.iter().for_each(|victim| self.evict(*victim));
+                rooms.push(room);
+            }
+        }
+        Some(rooms)
+    }
+
+    /// Evicts until the cache is within its capacity, or all that is left is held.
+    pub fn shed(&self) {
+        loop {
+            let before = self.sets.used_bytes();
+            self.sets.shed(1024).into_iter().for_each(|victim| self.evict(victim));
+            if self.sets.used_bytes() >= before {
+                return;
+            }
+        }
+    }
+
+    /// Frees a block that the sets gave up, unless it came back into use meanwhile.
+    pub(super) fn evict(&self, victim: BlockKey) {
+        let Some(file) = self.get(Some(victim.file)) else { return };
+        let mut state = file.state.write();
+        let block = self.block_range(victim.index.0);
+        if self.sets.hint(victim).is_some() || state.standing(&block) == Standing::Held {
+            self.account(file.id, &mut state, &block, Access::Read);
+        } else {
+            self.counters.demotions.add(1);
+            self.drop_locked(file.id, &mut state, block);
+        }
+    }
+
+    /// Gives up the clean bytes of a range.
+    pub fn drop_clean(&self, file: &CachedFile, range: Range<u64>) {
+        self.drop_locked(file.id, &mut file.state.write(), range);
+    }
+
+    pub(super) fn drop_locked(&self, id: FileId, state: &mut FileState, range: Range<u64>) {
+        let range = if state.mapped { 0..END } else { range };
+        // Dropping owes the origin nothing, so a failure costs no more than the bypass it causes.
+        let _ = self.edit(id, state, Edit::Dropped(range), &mut Vec::new());
+    }
+
+    /// Applies an edit and logs it, in one entry with `also`.
+    pub(super) fn edit<'a>(
+        &self,
+        id: FileId,
+        state: &mut FileState,
+        edit: Edit,
+        also: &mut Vec<Record<'a>>,
+    ) -> Result<()> {
+        if state.discarded {
+            self.journal.note(also);
+            return Ok(());
+        }
+        let removes = edit.removes();
+        let lost: Extents = state.present.within(removes.clone()).collect();
+        let lost_pages = widen(&removes, PAGE);
+        let was_owed = state.is_sending(lost_pages.clone())
+            || (state.is_dirty(lost_pages) && !matches!(edit, Edit::Dropped(_)));
+        let is_idle = lost.is_empty() && matches!(edit, Edit::Dropped(_));
+        let spoils = if is_idle { 0..0 } else { removes };
+        let dirty_before = state.dirty_bytes();
+        match &mut state.log {
+            None => Unwritten::default().apply(&mut state.present, &edit),
+            Some(log) => {
+                log.unwritten.apply(&mut state.present, &edit);
+                log.note(&edit);
+                let is_clean = matches!(edit, Edit::Filled(_) | Edit::Dropped(_));
+                if !(is_clean && log.unwritten.seal == Seal::Through) {
+                    also.push(Record::Edit(id, Cow::Owned(edit)));
+                }
+            }
+        }
+        self.count_dirty(dirty_before, state.dirty_bytes());
+        for fill in state.fills.iter().filter(|fill| !overlap(&fill.span, &spoils).is_empty()) {
+            fill.suffer(Event::Invalidate);
+        }
+        let mut logged = if also.is_empty() { Ok(()) } else { self.journal.append(also).map(drop) };
+        if was_owed {
+            logged = logged.and_then(|()| self.journal.sync());
+        }
+        self.free(id, state, &lost);
+        logged
+    }
+
+    /// Returns the space of ranges that are no longer present.
+    pub(super) fn free(&self, id: FileId, state: &mut FileState, lost: &Extents) {
+        if lost.is_empty() {
+            return;
+        }
+        state.shrunk = true;
+        let data = &self.journal.store.data;
+        let mut pages: Extents = lost.iter().map(|run| widen(&run, PAGE)).collect();
+        state.verified.subtract(&pages);
+        let touched = pages.clone();
+        for run in touched.iter() {
+            state.present.within(run).for_each(|kept| pages.remove(widen(&kept, PAGE)));
+        }
+        if self.journal.is_bypassed() {
+            // What the disk holds is left for the next mount to judge.
+        } else if state.present.is_empty() {
+            let _ = self.journal.judge(data.remove(id));
+            state.mapped = false;
+            self.emptied.lock().insert(id);
+        } else if !state.mapped {
+            for run in pages.iter() {
+                let _ = self.journal.judge(data.punch(id, units(&run, PAGE)));
+            }
+        }
+        if state.log.is_some() {
+            self.unsynced.lock().insert(id);
+        }
+        touched.iter().for_each(|run| self.account(id, state, &run, Access::Read));
+    }
+
+    /// Brings the sets and the index up to date with the blocks of a range.
+    pub(super) fn account(
+        &self,
+        id: FileId,
+        state: &mut FileState,
+        range: &Range<u64>,
+        access: Access,
+    ) {
+        if state.discarded {
+            return;
+        }
+        let indices = units(range, self.block_size);
+        for index in indices.clone() {
+            let block = self.block_range(index);
+            self.sets.update(
+                key(id, index),
+                state.occupied_bytes(block.clone()),
+                state.standing(&block),
+                access,
+            );
+        }
+        state.edited = self.unsaved.mark(indices.map(|index| RowKey::of(id, index)));
+        if state.pinned {
+            self.pinned_bytes.store(UNCOUNTED, Ordering::Relaxed);
+        }
+    }
+
+    pub(super) fn account_all(&self, id: FileId, state: &mut FileState) {
+        let blocks: Extents =
+            state.present.iter().map(|run| widen(&run, self.block_size)).collect();
+        blocks.iter().for_each(|run| self.account(id, state, &run, Access::Read));
+    }
+
+    pub(super) fn count_dirty(&self, before: u64, after: u64) {
+        self.dirty_bytes.fetch_add(after.wrapping_sub(before), Ordering::Relaxed);
+    }
+
+    /// Forgets a file, dirty bytes included. The journal must already say that it is gone.
+    pub fn discard(&self, id: Option<FileId>) {
+        let Some((id, file)) = id.and_then(|id| self.files.remove(&id)) else { return };
+        let mut state = file.state.write();
+        let bytes = state.occupied_bytes(0..END);
+        let present = std::mem::take(&mut state.present);
+        self.count_dirty(state.dirty_bytes(), 0);
+        state.log = None;
+        state.fills.iter().for_each(|fill| fill.suffer(Event::Invalidate));
+        present.iter().for_each(|run| self.account(id, &mut state, &run, Access::Read));
+        state.discarded = true;
+        drop(state);
+        let mut trash = self.trash.lock();
+        trash.files.push(id);
+        trash.bytes += bytes;
+        if trash.bytes > TRASH_BYTES {
+            drop(trash);
+            let _ = self.empty_trash();
+        }
+    }
+
+    /// Removes the data files of discarded files, and forgets files that hold nothing.
+    pub fn empty_trash(&self) -> Result<()> {
+        let trash = std::mem::take(&mut *self.trash.lock());
+        self.journal.sync()?;
+        for id in trash.files {
+            self.journal.judge(self.journal.store.data.remove(id))?;
+        }
+        Ok(())
+    }
+
+    /// Forgets files that hold nothing and that nobody is using.
+    pub fn forget_empty(&self) {
+        let emptied = std::mem::take(&mut *self.emptied.lock());
+        for id in emptied {
+            let is_empty = |file: &CachedFile| {
+                file.state.try_read().is_none_or(|state| state.present.is_empty())
+            };
+            let is_idle = |file: &Arc<CachedFile>| {
+                Arc::strong_count(file) == 1 && file.state.read().log.is_none()
+            };
+            self.files.remove_if(&id, |_, file| is_idle(file) && is_empty(file));
+            if self.get(Some(id)).is_some_and(|file| is_empty(&file)) {
+                self.emptied.lock().insert(id);
+            }
+        }
+    }
+
+    pub(super) fn all_files(&self) -> Vec<Arc<CachedFile>> {
+        self.files.iter().map(|file| file.clone()).collect()
+    }
+}
+
+/// Stands for a count of pinned bytes that has to be taken again.
+pub(super) const UNCOUNTED: u64 = u64::MAX;
+
+pub(super) fn key(file: FileId, index: u64) -> BlockKey {
+    BlockKey { file, index: BlockIndex(index) }
+}

@@ -1,0 +1,61 @@
+//! Fetches in flight: one for each block, however many readers want it.
+//!
+//! A fill may store and serve only the bytes that were absent when it was claimed. Its blocks
+//! cannot be evicted meanwhile, and whatever else takes bytes from them invalidates it, so it
+//! never brings back what the file has since left behind.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use fcache_policy::Access;
+use fcache_store::Extents;
+use parking_lot::Mutex;
+
+use super::sets::Demand;
+use super::state::{BlockState, Event};
+use crate::threads::Outcome;
+use crate::types::Result;
+
+pub struct Fill {
+    /// Whole blocks.
+    pub span: Range<u64>,
+    pub wanted: Extents,
+    pub began: Instant,
+    pub(super) access: Access,
+    pub(super) demand: Demand,
+    pub(super) state: Mutex<BlockState>,
+    pub(super) taken: AtomicBool,
+    pub outcome: Outcome<Result<Fetched>>,
+}
+
+#[derive(Clone)]
+pub enum Fetched {
+    /// The origin's bytes from the first wanted one to the last.
+    Bytes(Arc<Vec<u8>>),
+    /// The origin's file is not the version that is cached.
+    Moved,
+}
+
+impl Fill {
+    /// From the first wanted byte to the last.
+    pub fn range(&self) -> Range<u64> {
+        self.wanted.iter().next().map_or(0, |first| first.start)..self.wanted.end()
+    }
+
+    /// True for the one thread that is to do the fetch. A reader takes over a prefetch that is
+    /// still queued, so that it never waits behind other prefetches.
+    pub fn take(&self) -> bool {
+        !self.taken.swap(true, Ordering::SeqCst)
+    }
+
+    pub fn is_sound(&self) -> bool {
+        *self.state.lock() != BlockState::InprogInvalid
+    }
+
+    pub(super) fn suffer(&self, event: Event) {
+        let mut state = self.state.lock();
+        *state = state.after(event);
+    }
+}

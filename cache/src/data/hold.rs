@@ -1,0 +1,143 @@
+//! Files that stay cached because someone says so: pins, and passthrough handles.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use fcache_policy::Access;
+use fcache_store::Extents;
+use serde::Serialize;
+
+use super::cache::{DataCache, UNCOUNTED, key};
+use super::file::CachedFile;
+use super::state::BlockState;
+use crate::types::{END, Result, units, widen};
+
+/// A verified data file that the kernel may read by itself. It stays cached while this lives.
+pub struct Backing {
+    pub file: File,
+    /// Differs between versions of the file.
+    pub version: u64,
+    cached: Arc<CachedFile>,
+    blocks: std::sync::Weak<DataCache>,
+}
+
+impl Drop for Backing {
+    fn drop(&mut self) {
+        let mut state = self.cached.state.write();
+        state.borrowers -= 1;
+        if let Some(blocks) = self.blocks.upgrade().filter(|_| state.borrowers == 0) {
+            blocks.account_all(self.cached.id, &mut state);
+        }
+    }
+}
+
+/// What the cache holds of one file.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct FileReport {
+    pub size: u64,
+    pub cached_bytes: u64,
+    pub dirty_bytes: u64,
+    pub pinned: bool,
+    blocks: BTreeMap<BlockState, u64>,
+}
+
+impl DataCache {
+    pub fn set_pinned(&self, file: &CachedFile, pinned: bool) {
+        let mut state = file.state.write();
+        if state.pinned != pinned {
+            state.pinned = pinned;
+            self.account_all(file.id, &mut state);
+            self.pinned_bytes.store(UNCOUNTED, Ordering::Relaxed);
+        }
+    }
+
+    /// Ranks a range as if it had proved itself, so that warming does not pass for a scan.
+    pub fn favour(&self, file: &CachedFile, range: &std::ops::Range<u64>) {
+        units(range, self.block_size).for_each(|index| self.sets.favour(key(file.id, index)));
+    }
+
+    /// Gives up all clean bytes of a file that no passthrough handle has open.
+    pub fn evict_clean(&self, file: &CachedFile) {
+        let mut state = file.state.write();
+        if state.borrowers == 0 {
+            self.drop_locked(file.id, &mut state, 0..END);
+        }
+    }
+
+    /// Also reaches files whose names the index has lost.
+    pub fn unpin_all(&self) {
+        self.all_files().iter().for_each(|file| self.set_pinned(file, false));
+    }
+
+    pub fn pinned_bytes(&self) -> u64 {
+        let known = self.pinned_bytes.load(Ordering::Relaxed);
+        if known < UNCOUNTED - 1 {
+            return known;
+        }
+        // A change during the count puts the mark back, and the count is then not kept.
+        self.pinned_bytes.store(UNCOUNTED - 1, Ordering::Relaxed);
+        let files = self.all_files();
+        let states = files.iter().map(|file| file.state.read());
+        let bytes =
+            states.filter(|state| state.pinned).map(|state| state.occupied_bytes(0..END)).sum();
+        let _ = self.pinned_bytes.compare_exchange(
+            UNCOUNTED - 1,
+            bytes,
+            Ordering::Relaxed,
+            Ordering::Relaxed,
+        );
+        bytes
+    }
+
+    /// Whether lending the file needs no verification.
+    pub fn is_verified(&self, file: &CachedFile, size: u64) -> bool {
+        file.state.read().verified.covers(0..size)
+    }
+
+    /// The data file itself, if it is clean, whole and sound.
+    pub fn lend(self: &Arc<Self>, cached: &Arc<CachedFile>, size: u64) -> Result<Option<Backing>> {
+        let mut state = cached.state.write();
+        if self.journal.is_bypassed() || state.log.is_some() || !state.present.covers(0..size) {
+            return Ok(None);
+        }
+        self.scrub(cached.id, &mut state)?;
+        if !state.present.covers(0..size) {
+            return Ok(None);
+        }
+        let Ok(file) = self.journal.store.data.backing(cached.id, size) else { return Ok(None) };
+        state.mapped = true;
+        self.touch(cached, &(0..size), Access::Read);
+        state.borrowers += 1;
+        if state.borrowers == 1 {
+            self.account_all(cached.id, &mut state);
+        }
+        Ok(Some(Backing {
+            file,
+            version: cached.id.0,
+            cached: cached.clone(),
+            blocks: Arc::downgrade(self),
+        }))
+    }
+
+    pub fn report(&self, file: Option<&CachedFile>, size: u64, pinned: bool) -> FileReport {
+        use super::state::BlockState::*;
+        let states = [Invalid, Valid, Dirty, WritingBack, Inprog, InprogInvalid];
+        let mut blocks: BTreeMap<_, _> = states.into_iter().map(|state| (state, 0)).collect();
+        let (mut cached_bytes, mut dirty_bytes) = (0, 0);
+        if let Some(state) = file.map(|file| file.state.read()) {
+            (cached_bytes, dirty_bytes) = (state.present.bytes(), state.dirty_bytes());
+            let spans =
+                state.present.iter().chain(state.fills.iter().map(|fill| fill.span.clone()));
+            let known: Extents = spans.map(|run| widen(&run, self.block_size)).collect();
+            for index in known.iter().flat_map(|run| units(&run, self.block_size)) {
+                *blocks.entry(state.block_state(&self.block_range(index))).or_default() += 1;
+            }
+        }
+        let known: u64 = blocks.values().sum();
+        blocks.insert(Invalid, size.div_ceil(self.block_size).saturating_sub(known));
+        FileReport { size, cached_bytes, dirty_bytes, pinned, blocks }
+    }
+}

@@ -1,0 +1,30 @@
+//! The block cache: which bytes of which files are on the SSD. It knows no names and no origin.
+//!
+//! Every change to a file's maps goes through [`DataCache::edit`] or [`DataCache::account`], which keep
+//! the journal, the sets, the index and the data file in step. Space is freed only after the
+//! journal durably says that the bytes in it are no longer owed to the origin.
+
+mod cache;
+mod commit;
+mod file;
+mod fill;
+mod fills;
+mod hold;
+mod read;
+mod row_key;
+mod rows;
+mod send;
+mod sets;
+mod state;
+mod unsaved;
+mod write;
+
+pub use self::cache::DataCache;
+pub use self::file::CachedFile;
+pub use self::fill::{Fetched, Fill};
+pub use self::hold::{Backing, FileReport};
+pub use self::rows::{Contents, Rows, indexed, suspects, unindex};
+pub use self::send::Plan;
+pub use self::sets::{Demand, Sets, Simulator};
+pub use self::unsaved::{Round, Unsaved};
+pub use self::write::{DirtyWrite, Written};

@@ -1,0 +1,111 @@
+//! The block cache's side of a write-back pass: what to send, and what is clean afterwards.
+
+use fcache_policy::Access;
+use fcache_store::Extents;
+
+use super::cache::DataCache;
+use super::file::{CachedFile, Redone};
+use super::state::Event;
+use crate::journal::Record;
+use crate::types::{END, Edit, Result, widen};
+
+/// What one pass does to the origin's file, in the order of the fields.
+#[derive(Default)]
+pub struct Plan {
+    pub cut: Option<u64>,
+    pub zeroed: Extents,
+    pub dirty: Extents,
+    /// The pass starts a lap over the file.
+    pub is_first: bool,
+    /// The pass reaches the end of the file, and so settles its size.
+    pub is_last: bool,
+}
+
+impl DataCache {
+    /// Plans a pass over at most `most_bytes`. [`DataCache::end_pass`] must follow.
+    pub fn plan(&self, file: &CachedFile, most_bytes: u64) -> Plan {
+        let mut state = file.state.write();
+        let Some(log) = &mut state.log else {
+            return Plan { is_first: true, is_last: true, ..Plan::default() };
+        };
+        let (start, mut end, mut dirty) = (log.cursor, END, Extents::default());
+        for run in log.unwritten.dirty.within(start..END) {
+            let room = most_bytes - dirty.bytes();
+            dirty.insert(run.start..run.end.min(run.start + room));
+            if run.end - run.start > room {
+                end = run.start + room;
+                break;
+            }
+        }
+        log.cursor = end % END;
+        log.sending = dirty.clone();
+        log.redone = Some(Redone::default());
+        let zeroed = log.unwritten.zeroed.within(start..end).collect();
+        Plan { cut: log.unwritten.cut, zeroed, dirty, is_first: start == 0, is_last: end == END }
+    }
+
+    /// Marks as clean what the origin has synced, in one entry with `also`. The blocks stay held
+    /// until [`DataCache::end_pass`].
+    pub fn clean(
+        &self,
+        file: &CachedFile,
+        mut ranges: Extents,
+        mut also: Vec<Record>,
+    ) -> Result<()> {
+        let mut state = file.state.write();
+        let Some(log) = &mut state.log else { return self.journal.append(&also).map(drop) };
+        let redone = log.redone.get_or_insert_default();
+        ranges.subtract(&redone.ranges);
+        let cut = redone.cut;
+        for run in ranges.iter() {
+            log.unwritten.dirty.within(run).for_each(|dirty| log.sending.insert(dirty));
+        }
+        self.edit(file.id, &mut state, Edit::Cleaned { ranges, cut }, &mut also)
+    }
+
+    /// Lets go of the blocks of a pass, once the journal durably has what it achieved.
+    pub fn end_pass(&self, file: &CachedFile, succeeded: bool) {
+        let mut state = file.state.write();
+        let Some(log) = &mut state.log else { return };
+        log.redone = None;
+        if !succeeded {
+            log.cursor = 0;
+        }
+        let sent = std::mem::take(&mut log.sending);
+        let blocks: Extents = sent.iter().map(|run| widen(&run, self.block_size)).collect();
+        blocks.iter().for_each(|run| self.account(file.id, &mut state, &run, Access::Write));
+    }
+
+    /// Makes absent ranges read as zeros, in one entry with `node`.
+    pub fn zero_all(&self, file: &CachedFile, absent: &Extents, node: Record) -> Result<()> {
+        let state = &mut *file.state.write();
+        state.fills.iter().for_each(|fill| fill.suffer(Event::Invalidate));
+        let mut records = vec![node];
+        if let Some(log) = &mut state.log {
+            log.cursor = 0;
+            for edit in absent.iter().map(Edit::Punch) {
+                log.unwritten.apply(&mut state.present, &edit);
+                records.push(Record::Edit(file.id, std::borrow::Cow::Owned(edit)));
+            }
+        }
+        self.journal.append(&records).map(drop)
+    }
+
+    /// Makes all that a logged file holds dirty, so that it can be written to a new file.
+    pub fn claim_all(&self, file: &CachedFile) -> Result<()> {
+        let mut state = file.state.write();
+        state.fills.iter().for_each(|fill| fill.suffer(Event::Invalidate));
+        self.scrub(file.id, &mut state)?;
+        self.journal.store.data.sync(&[file.id]).map_err(|cause| self.journal.bypass(cause))?;
+        // Recovery may know fewer clean bytes than memory does.
+        let fills = state
+            .present
+            .iter()
+            .map(|run| Record::Edit(file.id, std::borrow::Cow::Owned(Edit::Filled(run))));
+        let forget = Record::Edit(file.id, std::borrow::Cow::Owned(Edit::Dropped(0..END)));
+        let mut records = std::iter::once(forget).chain(fills).collect();
+        self.edit(file.id, &mut state, Edit::Claim, &mut records)?;
+        self.account_all(file.id, &mut state);
+        Ok(())
+    }
+}

@@ -1,0 +1,327 @@
+//! Changing names: several nodes at once, logged in one journal entry.
+
+use std::borrow::Cow;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use parking_lot::{ArcRwLockWriteGuard, MutexGuard, RawRwLock};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::cache::{NameCache, Structure};
+use super::node::{Node, State};
+use super::row_key::RowKey;
+use crate::journal::Record;
+use crate::types::{
+    Kind, Link, Meta, Micros, Name, NodeId, Pending, Result, Stamp, Stat, WritebackState, cookie,
+    trust,
+};
+
+struct Locked {
+    node: Node,
+    state: ArcRwLockWriteGuard<RawRwLock, State>,
+    edited: bool,
+}
+
+/// Holds the structure lock, and the lock of each node that it touches until the next commit.
+pub struct Change<'a> {
+    pub(super) tree: &'a NameCache,
+    locked: Vec<Locked>,
+    pub(super) structure: MutexGuard<'a, Structure>,
+}
+
+impl NameCache {
+    pub fn change(&self) -> Change<'_> {
+        Change { tree: self, structure: self.structure.lock(), locked: Vec::new() }
+    }
+}
+
+impl Change<'_> {
+    fn lock(&mut self, node: &Node) -> &mut Locked {
+        let found = self
+            .locked
+            .iter()
+            .position(|locked| std::sync::Arc::ptr_eq(&locked.node.state, &node.state));
+        let index = found.unwrap_or_else(|| {
+            self.locked.push(Locked {
+                node: node.clone(),
+                state: node.state.write_arc(),
+                edited: false,
+            });
+            self.locked.len() - 1
+        });
+        &mut self.locked[index]
+    }
+
+    /// The node's state, for reading or for changes that are not stored.
+    pub fn state(&mut self, node: &Node) -> &mut State {
+        &mut self.lock(node).state
+    }
+
+    /// The node's stored part, which the commit will save.
+    pub fn edit(&mut self, node: &Node) -> &mut Meta {
+        let locked = self.lock(node);
+        locked.edited = true;
+        &mut locked.state.meta
+    }
+
+    pub fn child(&mut self, dir: &Node, name: &OsStr) -> Option<Node> {
+        self.load(dir);
+        self.state(dir).directory_mut().get(name).cloned()
+    }
+
+    /// An id for a new name. The same name gets the same id again after the cache forgot it,
+    /// unless a node that was renamed away has kept that id.
+    pub fn new_id(&self, link: &Link, kind: Kind) -> NodeId {
+        let mut salt = 0;
+        loop {
+            let seed = link.dir.0.rotate_left(8) ^ u64::from(kind == Kind::Directory) ^ salt;
+            let id = NodeId(
+                (xxh3_64_with_seed(link.name.as_bytes(), seed) >> 1).max(NodeId::ROOT.0 + 1),
+            );
+            let is_taken = self.tree.nodes.contains_key(&id)
+                || (kind == Kind::Directory
+                    && (self.structure.reaped.contains(&id)
+                        || self.tree.has_rows_of_another(id, link)));
+            if !is_taken {
+                return id;
+            }
+            salt = trust::now().wrapping_add(self.tree.tick() << 40) << 1;
+        }
+    }
+
+    /// Puts a node in the table.
+    pub fn insert(&mut self, meta: Meta) -> Node {
+        let node = Node::new(meta);
+        self.tree.nodes.insert(node.id, node.state.clone());
+        self.register(&node.read().meta);
+        node
+    }
+
+    pub(super) fn register(&mut self, meta: &Meta) {
+        let Some(stamp) = meta.stamp.filter(|_| !meta.is_directory()) else { return };
+        // A node from an outdated row must not hide the one that already stands for the file.
+        let holder = self.structure.identities.get(&stamp.identity).filter(|id| **id != meta.id);
+        let is_held = holder.and_then(|id| self.tree.get(*id).ok()).is_some_and(|holder| {
+            let own = self.state(&holder);
+            (!own.meta.is_orphan() || own.awaits_name())
+                && own.meta.stamp.is_some_and(|own| own.identity == stamp.identity)
+        });
+        if !is_held {
+            self.structure.identities.insert(stamp.identity, meta.id);
+        }
+    }
+
+    /// A node, as yet nameless, for what the origin has at `link`.
+    pub fn insert_seen(&mut self, link: &Link, stat: &Stat, checked: Micros) -> Node {
+        let node = self.insert(Meta::new(
+            self.new_id(link, stat.attr.kind),
+            stat.attr,
+            Some(Stamp::of(stat)),
+            checked,
+        ));
+        node.write().device = stat.device;
+        node
+    }
+
+    /// Says that a directory is new, and so is empty whatever the index has under its id.
+    pub fn start_empty(&mut self, dir: &Node, listed: Micros) {
+        let directory = self.state(dir).directory_mut();
+        (directory.loaded, directory.listed) = (true, listed);
+        self.enqueue(dir);
+        self.mark_directory(dir, RowKey::header(dir.id));
+    }
+
+    /// Gives a node a name in the mount, in place of whatever had it.
+    pub fn attach(&mut self, dir: &Node, name: &Name, node: &Node) {
+        if let Some(old) = self.child(dir, name) {
+            if old.id == node.id {
+                return;
+            }
+            self.remove(dir, name, &old);
+        }
+        let link = Link { dir: dir.id, name: name.clone() };
+        self.mark_directory(dir, RowKey::of(&link));
+        let directory = self.state(dir).directory_mut();
+        directory.absent.remove(name);
+        directory.entries.insert((cookie(name), name.clone()), node.clone());
+        let meta = self.edit(node);
+        if !meta.names.contains(&link) {
+            meta.names.push(link);
+        }
+        let (is_tracked, has_rows) = (meta.pending.is_some(), meta.is_directory());
+        if has_rows {
+            // Its header says under which name its id is taken.
+            self.tree.unsaved.mark([RowKey::header(node.id)]);
+        }
+        if is_tracked {
+            self.track(dir);
+        }
+    }
+
+    /// Takes a name from a node in the mount.
+    pub fn detach(&mut self, dir: &Node, name: &Name, node: &Node) {
+        self.load(dir);
+        let link = Link { dir: dir.id, name: name.clone() };
+        self.mark_directory(dir, RowKey::of(&link));
+        let directory = self.state(dir).directory_mut();
+        if directory.get(name).is_some_and(|own| own.id == node.id) {
+            directory.entries.remove(&(cookie(name), name.clone()));
+            directory.note_absent(name.clone(), trust::now());
+        }
+        self.edit(node).names.retain(|own| *own != link);
+    }
+
+    /// Takes a name from a node that the origin no longer has there, with all below it.
+    pub fn remove(&mut self, dir: &Node, name: &Name, node: &Node) {
+        self.detach(dir, name, node);
+        self.set_origin_name(node, &Link { dir: dir.id, name: name.clone() }, false);
+        let meta = self.edit(node);
+        if meta.names.is_empty() {
+            meta.attr.nlink = 0;
+            self.state(node).displaced = true;
+        }
+    }
+
+    /// Records that the origin has, or no longer has, a tracked node under a name.
+    pub fn set_origin_name(&mut self, node: &Node, link: &Link, has: bool) {
+        if let Some(pending) = &mut self.edit(node).pending {
+            pending.origin_names.retain(|own| own != link);
+            pending.origin_names.extend(has.then(|| link.clone()));
+        }
+    }
+
+    /// Has the journal track a node and the directories above it.
+    pub fn track(&mut self, node: &Node) {
+        let mut open = vec![node.clone()];
+        while let Some(node) = open.pop() {
+            if self.state(&node).meta.pending.is_some() {
+                continue;
+            }
+            let logged_at = self.tree.journal.head();
+            let meta = self.edit(&node);
+            let origin_names = meta.names.clone();
+            meta.pending = Some(Box::new(Pending {
+                origin_names: origin_names.clone(),
+                logged_at,
+                ..Pending::default()
+            }));
+            self.structure.tracked.insert(node.id);
+            open.extend(origin_names.iter().filter_map(|link| self.tree.get(link.dir).ok()));
+        }
+    }
+
+    /// Has looks at the origin ignore a name until [`Change::release_name`].
+    pub fn hold_name(&mut self, dir: &Node, name: &OsStr) {
+        self.load(dir);
+        let oldest_look = self.tree.oldest_look();
+        let directory = self.state(dir).directory_mut();
+        if directory.busy.len() >= 8 && directory.busy.len().is_power_of_two() {
+            directory.purge_busy(oldest_look);
+        }
+        directory.busy.entry(cookie(name)).or_default().changes += 1;
+    }
+
+    pub fn release_name(&mut self, dir: &Node, name: &OsStr) {
+        let now = self.tree.tick();
+        if let Some(busy) = self.state(dir).directory_mut().busy.get_mut(&cookie(name)) {
+            (busy.changes, busy.ended) = (busy.changes.saturating_sub(1), now);
+        }
+    }
+
+    /// The names that a directory is remembered to lack.
+    pub fn absent_names(&mut self, dir: &Node) -> Vec<Name> {
+        self.state(dir).directory_mut().absent.keys().cloned().collect()
+    }
+
+    /// Has the origin asked again which names a directory has.
+    pub fn expire_listing(&mut self, dir: &Node) {
+        self.load(dir);
+        let now = self.tree.tick();
+        let state = self.state(dir);
+        state.version = state.version.wrapping_add(1);
+        let directory = state.directory_mut();
+        (directory.expired, directory.spoiled) = (true, now);
+        directory.absent.clear();
+        self.mark_directory(dir, RowKey::header(dir.id));
+    }
+
+    pub(super) fn mark_directory(&mut self, dir: &Node, key: RowKey) {
+        let round = self.tree.unsaved.mark([key]);
+        self.state(dir).directory_mut().marked = round;
+    }
+
+    /// Logs the edited nodes that are tracked, in one entry with `also`, and unlocks all nodes.
+    /// What has lost its last name and handle loses its data.
+    pub fn commit(&mut self, also: Vec<Record>) -> Result<()> {
+        let (logged, mut emptied) = self.commit_once(also);
+        while let Some(dir) = emptied.pop() {
+            self.load(&dir);
+            self.structure.reaped.insert(dir.id);
+            self.mark_directory(&dir, RowKey::header(dir.id));
+            let entries = self.state(&dir).directory_mut().entries.clone();
+            for ((_, name), child) in entries {
+                self.remove(&dir, &name, &child);
+                emptied.extend(self.commit_once(Vec::new()).1);
+            }
+            self.locked.clear();
+        }
+        logged
+    }
+
+    /// Also returns the directories that have lost their name.
+    fn commit_once(&mut self, also: Vec<Record>) -> (Result<()>, Vec<Node>) {
+        let tree = self.tree;
+        let mut locked = std::mem::take(&mut self.locked);
+        locked.retain(|locked| locked.edited);
+        let (mut contents, mut emptied) = (Vec::new(), Vec::new());
+        for Locked { node, state, .. } in &mut locked {
+            tree.mark_names(state);
+            let is_needed = state.handles > 0
+                || state.meta.pending.as_ref().is_some_and(|pending| pending.replacing > 0);
+            if state.meta.is_orphan() && !is_needed {
+                contents.push(state.meta.content.take());
+                if let Some(pending) = &mut state.meta.pending {
+                    pending.unsent = Default::default();
+                    // An ordered log still sends its data, and must know its own work.
+                    pending.writeback =
+                        if pending.ops > 0 { pending.writeback } else { WritebackState::Idle };
+                }
+            }
+            if state.meta.is_orphan() && state.meta.is_directory() {
+                emptied.push(node.clone());
+            }
+        }
+        let tracked = locked.iter().filter(|locked| locked.state.meta.pending.is_some());
+        let records: Vec<_> = tracked
+            .map(|locked| Record::Node(Cow::Borrowed(&locked.state.meta)))
+            .chain(also)
+            .collect();
+        let logged =
+            if records.is_empty() { Ok(()) } else { tree.journal.append(&records).map(drop) };
+        drop(records);
+        locked.iter_mut().for_each(|locked| tree.collect(&mut locked.state));
+        drop(locked);
+        contents.into_iter().for_each(|content| tree.data.discard(content));
+        (logged, emptied)
+    }
+
+    /// Unlocks all nodes and logs none, for changes that the journal already has.
+    pub(super) fn unlock_marked(&mut self) {
+        let (stale, known): (Vec<_>, Vec<_>) =
+            self.locked.drain(..).partition(|locked| locked.state.meta.pending.is_none());
+        known.into_iter().for_each(|mut locked| self.tree.mark_names(&mut locked.state));
+        self.locked = stale;
+        self.finish();
+    }
+
+    /// Commits for a caller that goes on regardless, as [`crate::journal::Journal::note`] does.
+    pub fn finish(&mut self) {
+        let _ = self.commit(Vec::new());
+    }
+}
+
+impl Drop for Change<'_> {
+    fn drop(&mut self) {
+        self.finish();
+    }
+}

@@ -1,0 +1,136 @@
+//! A node: one file, directory or other thing, as the mount shows it and as the origin has it.
+
+use std::hash::{Hash, Hasher};
+use std::sync::{Arc, Weak};
+
+use fcache_store::Extents;
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+use super::directory::{Directory, Tick};
+use super::kernel_cache::KernelCache;
+use crate::data::Round;
+use crate::types::{Kind, Meta, NodeId, WritebackState};
+
+pub struct State {
+    pub meta: Meta,
+    pub directory: Option<Box<Directory<Node>>>,
+    pub lookups: u64,
+    pub handles: u32,
+    /// The handles that can write.
+    pub writers: u32,
+    /// Grows with each outside change, which voids descriptors and the kernel's listing.
+    pub version: u32,
+    /// Grows when the node moves to another file of the origin, such as a conflict copy.
+    pub incarnation: u16,
+    pub kernel_cache: KernelCache,
+    /// Looks at the origin that began before this are out of date.
+    pub changed: Tick,
+    /// One of our changes is under way on the origin.
+    pub changing: bool,
+    /// It is being removed on the origin, and whoever opens it waits for that.
+    pub leaving: bool,
+    /// Someone else took its last known name, perhaps by renaming it.
+    pub displaced: bool,
+    /// The device that the origin reported it on during this mount, or 0.
+    pub device: u32,
+    /// No longer in the table.
+    pub collected: bool,
+    /// We made it on the origin, which has not synced it.
+    pub created: bool,
+    /// We changed it on the origin, which has not synced that.
+    pub unsynced: bool,
+    /// Ranges that a partial conflict copy lacks, which its open handles must not read as zeros.
+    pub lost: Option<Box<Extents>>,
+    pub marked: Round,
+}
+
+#[derive(Clone)]
+pub struct Node {
+    pub id: NodeId,
+    /// Only the holder of the tree's structure lock may hold two of these at once.
+    pub(super) state: Arc<RwLock<State>>,
+}
+
+/// Stands for one node. An id does not: once its node is collected, another may get it.
+pub struct NodeKey(Weak<RwLock<State>>);
+
+impl PartialEq for NodeKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.ptr_eq(&other.0)
+    }
+}
+
+impl Eq for NodeKey {}
+
+impl Hash for NodeKey {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.0.as_ptr().hash(hasher);
+    }
+}
+
+impl Node {
+    pub(super) fn new(meta: Meta) -> Self {
+        let id = meta.id;
+        let state = State {
+            meta,
+            directory: None,
+            lookups: 0,
+            handles: 0,
+            writers: 0,
+            version: 0,
+            incarnation: 0,
+            kernel_cache: KernelCache::default(),
+            changed: 0,
+            changing: false,
+            leaving: false,
+            displaced: false,
+            device: 0,
+            collected: false,
+            created: false,
+            unsynced: false,
+            lost: None,
+            marked: 0,
+        };
+        Self { id, state: Arc::new(RwLock::new(state)) }
+    }
+
+    pub fn key(&self) -> NodeKey {
+        NodeKey(Arc::downgrade(&self.state))
+    }
+
+    pub fn read(&self) -> RwLockReadGuard<'_, State> {
+        self.state.read()
+    }
+
+    pub fn write(&self) -> RwLockWriteGuard<'_, State> {
+        self.state.write()
+    }
+}
+
+impl State {
+    /// Has no name here but may have one on the origin, so that its data still matters to
+    /// others, and they can still change it.
+    pub fn is_detached(&self) -> bool {
+        self.meta.is_orphan() && (self.displaced || self.meta.attr.nlink > 0)
+    }
+
+    /// Is open, and we removed the names that we knew of it but not all that it has.
+    pub fn awaits_name(&self) -> bool {
+        self.is_detached() && !self.displaced && self.handles > 0
+    }
+
+    /// Notes for the journal that a power cut could undo the stamp. True if that is news.
+    pub fn note_if_unsynced(&mut self) -> bool {
+        let is_unsynced = (self.created || self.unsynced) && self.meta.attr.kind == Kind::File;
+        let pending =
+            self.meta.pending.as_mut().filter(|pending| pending.writeback == WritebackState::Idle);
+        pending
+            .filter(|_| is_unsynced)
+            .map(|pending| pending.writeback = WritebackState::Unsynced)
+            .is_some()
+    }
+
+    pub fn directory_mut(&mut self) -> &mut Directory<Node> {
+        self.directory.get_or_insert_default()
+    }
+}

@@ -1,0 +1,259 @@
+//! Names and attributes in the index: a header for each directory, and its entries packed in rows.
+//!
+//! These rows are only a cache. Any of them may be missing, which makes a listing incomplete, and
+//! after an unclean stop none is believed until the origin has confirmed it.
+
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
+use std::sync::atomic::Ordering;
+
+use fcache_store::StoreError;
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+
+use super::cache::NameCache;
+use super::change::Change;
+use super::node::Node;
+use super::row_key::{MOST_ROW_BITS, RowKey};
+use crate::journal::encode;
+use crate::types::{COOKIE_BITS, Link, Meta, Micros, Name, NodeId, cookie};
+
+const PREFIX: u8 = b'n';
+const HEADER_KEY_LEN: usize = 9;
+const ENTRIES_PER_ROW: usize = 96;
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    /// The name that holds this id.
+    link: Option<Link>,
+    /// The root has no parent to hold it.
+    root: Option<Meta>,
+    listed: Micros,
+    absent: Vec<(Name, Micros)>,
+    row_bits: u8,
+}
+
+type Row = Vec<(Name, Meta)>;
+
+fn header_key(dir: NodeId) -> Vec<u8> {
+    [&[PREFIX][..], &dir.0.to_be_bytes()].concat()
+}
+
+fn row_key(dir: NodeId, bits: u8, row: u16) -> Vec<u8> {
+    [&header_key(dir)[..], &[bits], &row.to_be_bytes()].concat()
+}
+
+impl NameCache {
+    /// A node as its row holds it. A row may outlive the journal entries of a change in a power
+    /// cut, so it keeps nothing of pending work that the origin's stamp would not correct.
+    fn stored(&self, meta: &Meta) -> Meta {
+        let mut row = Meta { names: Default::default(), pending: None, ..meta.clone() };
+        if let Some(stamp) = meta.stamp.filter(|_| self.has_work(meta)) {
+            (row.attr.mtime, row.attr.ctime) = (stamp.mtime, stamp.ctime);
+            (row.xattrs, row.checked) = Default::default();
+        }
+        row
+    }
+
+    fn header(&self, dir: NodeId) -> Option<Header> {
+        self.journal.usable().ok()?;
+        postcard::from_bytes(&self.journal.store.index.get(&header_key(dir)).ok()??).ok()
+    }
+
+    pub fn stored_root(&self) -> Option<Meta> {
+        self.header(NodeId::ROOT)?.root
+    }
+
+    pub(super) fn has_rows_of_another(&self, id: NodeId, link: &Link) -> bool {
+        self.header(id).is_some_and(|header| header.link.as_ref() != Some(link))
+    }
+
+    /// Ends the round and writes what changed in it. Returns whether that was anything.
+    pub fn save_rows(&self) -> Result<bool, StoreError> {
+        let mut dirs: FxHashMap<NodeId, Vec<u16>> = FxHashMap::default();
+        for RowKey { dir, entry } in self.unsaved.take() {
+            dirs.entry(dir).or_default().extend(entry);
+        }
+        for (id, entries) in &dirs {
+            match self.get(*id).ok().filter(|dir| !dir.read().meta.is_orphan()) {
+                Some(dir) => self.save_directory(&dir, entries)?,
+                None if self.structure.lock().reaped.contains(id) => {
+                    self.delete_rows(*id)?;
+                    self.structure.lock().reaped.remove(id);
+                }
+                None => {}
+            }
+        }
+        Ok(!dirs.is_empty())
+    }
+
+    /// Ends the round with no index to write to.
+    pub fn save_nothing(&self) {
+        self.unsaved.take();
+        self.structure.lock().reaped.clear();
+    }
+
+    fn delete_rows(&self, dir: NodeId) -> Result<(), StoreError> {
+        let (index, mut keys) = (&self.journal.store.index, Vec::new());
+        index.scan(&header_key(dir), &[], |key, _| {
+            keys.push(key.to_vec());
+            ControlFlow::Continue(())
+        })?;
+        keys.iter().try_for_each(|key| index.delete(key))
+    }
+
+    fn save_directory(&self, dir: &Node, changed: &[u16]) -> Result<(), StoreError> {
+        let described = self.in_directory(dir, |state, directory| {
+            let fitting = directory
+                .len()
+                .div_ceil(ENTRIES_PER_ROW)
+                .next_power_of_two()
+                .ilog2()
+                .min(MOST_ROW_BITS) as u8;
+            let kept = directory.row_bits.filter(|bits| (fitting..=fitting + 2).contains(bits));
+            let header = Header {
+                link: state.meta.names.first().cloned(),
+                root: (dir.id == NodeId::ROOT).then(|| self.stored(&state.meta)),
+                listed: directory.complete_at(),
+                absent: directory.absent.iter().map(|(name, when)| (name.clone(), *when)).collect(),
+                row_bits: kept.unwrap_or(fitting),
+            };
+            (header, kept.is_some())
+        });
+        let Ok((header, keeps_rows)) = described else { return Ok(()) };
+        let bits = header.row_bits;
+        let rows: BTreeSet<u16> = if keeps_rows {
+            changed
+                .iter()
+                .map(|top| (u32::from(*top) >> (MOST_ROW_BITS - u32::from(bits))) as u16)
+                .collect()
+        } else {
+            self.delete_rows(dir.id)?;
+            (0..1u32 << bits).map(|row| row as u16).collect()
+        };
+        let (index, shift) = (&self.journal.store.index, COOKIE_BITS - u32::from(bits));
+        for row in rows {
+            let entries = self.in_directory(dir, |_, directory| {
+                let entries = directory
+                    .starting_at(u64::from(row) << shift)
+                    .take_while(|(cookie, ..)| cookie >> shift == u64::from(row));
+                entries.map(|(_, name, node)| (name.clone(), node.clone())).collect::<Vec<_>>()
+            });
+            let entries = entries.unwrap_or_default().into_iter();
+            let entries: Row =
+                entries.map(|(name, node)| (name, self.stored(&node.read().meta))).collect();
+            index.put(&row_key(dir.id, bits, row), &encode(&entries))?;
+        }
+        dir.write().directory_mut().row_bits = Some(bits);
+        index.put(&header_key(dir.id), &encode(&header))
+    }
+
+    /// Deletes about half of the name rows: those of plain files first, those of pins never.
+    pub fn shed_rows(&self) -> Result<(), StoreError> {
+        let index = &self.journal.store.index;
+        let (mut rows, mut total) = (Vec::new(), 0);
+        index.scan(&[PREFIX], &[], |key, value| {
+            let row: Row = if key.len() > HEADER_KEY_LEN {
+                postcard::from_bytes(value).unwrap_or_default()
+            } else {
+                Row::new()
+            };
+            if !row.iter().any(|(_, meta)| meta.pinned) {
+                let leads_on =
+                    key.len() == HEADER_KEY_LEN || row.iter().any(|(_, meta)| meta.is_directory());
+                let checked = row.iter().map(|(_, meta)| meta.checked).max().unwrap_or(Micros::MAX);
+                rows.push((leads_on, checked, key.to_vec(), value.len()));
+                total += value.len();
+            }
+            ControlFlow::Continue(())
+        })?;
+        rows.sort_unstable();
+        let mut freed = 0;
+        for (.., key, bytes) in rows {
+            if freed > total / 2 {
+                break;
+            }
+            freed += bytes;
+            index.delete(&key)?;
+        }
+        Ok(())
+    }
+}
+
+impl Change<'_> {
+    /// Merges a directory's rows into memory, unless that has been done.
+    pub fn load(&mut self, dir: &Node) {
+        if std::mem::replace(&mut self.state(dir).directory_mut().loaded, true) {
+            return;
+        }
+        self.enqueue(dir);
+        let header = self.tree.header(dir.id);
+        let mut rows: Vec<Row> = Vec::new();
+        if let Some(header) = &header {
+            // A row that cannot be read is a missing one.
+            let _ = self.tree.journal.store.index.scan(
+                &[header_key(dir.id), vec![header.row_bits]].concat(),
+                &[],
+                |_, row| {
+                    rows.extend(postcard::from_bytes(row).ok());
+                    ControlFlow::Continue(())
+                },
+            );
+        }
+        let header = header.filter(|header| u32::from(header.row_bits) <= MOST_ROW_BITS);
+        let whole = header.as_ref().filter(|header| rows.len() == 1 << header.row_bits);
+        let directory = self.state(dir).directory_mut();
+        directory.used.store(true, Ordering::Relaxed);
+        (directory.listed, directory.row_bits) =
+            whole.map_or((0, None), |header| (header.listed, Some(header.row_bits)));
+        directory.absent = header.into_iter().flat_map(|header| header.absent).collect();
+        for (name, meta) in rows.into_iter().flatten() {
+            let directory = self.state(dir).directory_mut();
+            // Only the journal can vouch for what the origin never had.
+            if directory.get(&name).is_none() && meta.stamp.is_some() {
+                let node = self.revive(dir, &name, meta);
+                self.state(dir).directory_mut().entries.insert((cookie(&name), name), node);
+            }
+        }
+    }
+
+    /// The node for a stored entry.
+    fn revive(&mut self, dir: &Node, name: &Name, mut meta: Meta) -> Node {
+        let link = Link { dir: dir.id, name: name.clone() };
+        if let Ok(live) = self.tree.get(meta.id) {
+            let trusted_since = self.tree.journal.store.trusted_since_ms().saturating_mul(1000);
+            let own = &mut self.state(&live).meta;
+            let identity = |meta: &Meta| meta.stamp.map(|stamp| stamp.identity);
+            // A name from before a crash joins the node only once the origin has confirmed it.
+            let is_linked = meta.is_linked()
+                && meta.checked >= trusted_since
+                && !own.is_orphan()
+                && own.attr.nlink as usize > own.names.len()
+                && identity(own) == identity(&meta);
+            if own.names.contains(&link) {
+                return live;
+            } else if is_linked {
+                own.names.push(link.clone());
+                if let Some(pending) = &mut own.pending {
+                    pending.origin_names.push(link);
+                    self.track(dir);
+                    self.edit(&live);
+                }
+                return live;
+            }
+            // The id has gone to another node, or the entry is out of date.
+            (meta.id, meta.content, meta.checked) = (self.new_id(&link, meta.attr.kind), None, 0);
+            self.mark_directory(dir, RowKey::of(&link));
+        }
+        // It may have changed under a name in a directory that is not loaded.
+        meta.expired |= meta.is_linked();
+        meta.names.push(link);
+        self.insert(meta)
+    }
+
+    pub(super) fn enqueue(&mut self, dir: &Node) {
+        if !std::mem::replace(&mut self.state(dir).directory_mut().queued, true) {
+            self.structure.loaded.push_back(dir.id);
+        }
+    }
+}

@@ -1,0 +1,272 @@
+//! What keeps the tree bounded: nodes leave the journal, and directories leave memory. And the
+//! way back in for what the journal held at mount.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use fcache_store::Position;
+use rustc_hash::FxHashSet;
+
+use super::cache::NameCache;
+use super::change::Change;
+use super::node::Node;
+use crate::data::Round;
+use crate::journal::Record;
+use crate::types::{Link, Meta, NodeId, Result, trust};
+
+const MOST_NODES: usize = 200_000;
+
+/// The rounds before which a node and its file must have last changed to count as saved.
+#[derive(Clone, Copy, Default)]
+pub struct Saved {
+    pub names: Round,
+    pub blocks: Round,
+}
+
+impl NameCache {
+    pub fn round(&self) -> Round {
+        self.unsaved.round()
+    }
+
+    /// Puts the root and the journal's nodes in the tree. The names in `changing` are those of
+    /// pending operations, about which the index has no say.
+    pub fn graft(&self, root: Meta, tracked: Vec<Meta>, changing: &[Link]) {
+        let mut change = self.change();
+        let has_root = tracked.iter().any(|meta| meta.id == NodeId::ROOT);
+        let nodes: Vec<Node> = tracked.into_iter().map(|meta| change.insert(meta)).collect();
+        if !has_root {
+            change.insert(root);
+        }
+        change.structure.tracked.extend(nodes.iter().map(|node| node.id));
+        for node in &nodes {
+            let meta = &change.state(node).meta;
+            if meta.is_directory() && meta.stamp.is_none() {
+                change.start_empty(node, trust::now());
+            }
+            change.finish();
+        }
+        for link in changing {
+            let Ok(dir) = self.get(link.dir) else { continue };
+            if let Some(stale) = change
+                .child(&dir, &link.name)
+                .filter(|node| !change.structure.tracked.contains(&node.id))
+            {
+                change.remove(&dir, &link.name, &stale);
+            }
+            change.finish();
+        }
+        for node in &nodes {
+            for link in change.state(node).meta.names.clone() {
+                if let Ok(dir) = self.get(link.dir) {
+                    change.attach(&dir, &link.name, node);
+                }
+            }
+            change.unlock_marked();
+        }
+    }
+
+    /// Stops tracking the nodes that have no work left and that the index durably describes.
+    /// `discharge` says whether write-back has let go of one: its id may then be given out again.
+    pub fn retire(&self, saved: Saved, discharge: impl Fn(NodeId) -> bool) {
+        let (files, dirs): (Vec<_>, Vec<_>) =
+            self.tracked().into_iter().partition(|node| !node.read().meta.is_directory());
+        for batch in files.chunks(256) {
+            let mut change = self.change();
+            batch.iter().for_each(|node| change.retire(node, saved, &discharge));
+        }
+        if dirs.is_empty() {
+            return;
+        }
+        let mut change = self.change();
+        let is_settled = |node: &Node| {
+            let state = node.read();
+            state.meta.is_directory() && state.marked < saved.names && !self.has_work(&state.meta)
+        };
+        let tracked = change.structure.tracked.iter().filter_map(|id| self.get(*id).ok());
+        let mut open: Vec<Node> = tracked.filter(|node| !is_settled(node)).collect();
+        let mut needed: FxHashSet<NodeId> = open.iter().map(|node| node.id).collect();
+        while let Some(node) = open.pop() {
+            let meta = &node.read().meta;
+            let above = meta.names.iter().chain(meta.origin_names()).map(|link| link.dir);
+            open.extend(
+                above.filter(|dir| needed.insert(*dir)).filter_map(|dir| self.get(dir).ok()),
+            );
+        }
+        // One entry, so that recovery never meets a directory without its parent.
+        let settled: Vec<Node> = dirs.into_iter().filter(|dir| !needed.contains(&dir.id)).collect();
+        let mut states: Vec<_> = settled.iter().map(Node::write).collect();
+        if states.iter().any(|state| self.has_work(&state.meta) || !discharge(state.meta.id)) {
+            return;
+        }
+        self.journal.note(&settled.iter().map(|dir| Record::Retired(dir.id)).collect::<Vec<_>>());
+        for state in &mut states {
+            state.meta.pending = None;
+            change.structure.tracked.remove(&state.meta.id);
+            self.collect(state);
+        }
+    }
+
+    /// Logs again the tracked nodes whose records lie before `before`, within a budget of bytes.
+    /// Once the data is committed, pass the result to [`NameCache::oldest_logged`].
+    pub fn log_again(&self, before: Position, most_bytes: u64) -> Result<Vec<(Node, Position)>> {
+        let logged_at =
+            |node: &Node| node.read().meta.pending.as_ref().map(|pending| pending.logged_at);
+        let mut old: Vec<_> =
+            self.tracked().into_iter().filter_map(|node| Some((logged_at(&node)?, node))).collect();
+        old.retain(|(at, _)| *at < before);
+        old.sort_unstable_by_key(|(at, _)| *at);
+        let (mut logged, limit) = (Vec::new(), self.journal.head().0 + most_bytes);
+        for (_, node) in old.into_iter().take_while(|_| self.journal.head().0 < limit) {
+            let state = node.read();
+            let file = self.data.get(state.meta.content);
+            let at =
+                self.data.log_again(file.as_deref(), Record::Node(Cow::Borrowed(&state.meta)))?;
+            drop(state);
+            logged.push((node, at));
+        }
+        Ok(logged)
+    }
+
+    /// The position before which no node needs the journal.
+    pub fn oldest_logged(&self, renewed: Vec<(Node, Position)>) -> Position {
+        for (node, at) in renewed {
+            if let Some(pending) = &mut node.write().meta.pending {
+                pending.logged_at = at;
+            }
+        }
+        let head = self.journal.head();
+        let tracked = self.tracked();
+        tracked
+            .iter()
+            .filter_map(|node| Some(node.read().meta.pending.as_ref()?.logged_at))
+            .fold(head, Position::min)
+    }
+
+    /// Unloads directories while memory holds too many nodes. What the kernel still refers to
+    /// stays, and the kernel is asked to let go of it for the next time.
+    pub fn shrink(&self) {
+        if self.len() <= MOST_NODES {
+            return;
+        }
+        let (mut asked, mut waiting) = (0, Vec::new());
+        let laps = self.structure.lock().loaded.len() * 2;
+        for _ in 0..laps {
+            let mut change = self.change();
+            let is_enough = self.len().saturating_sub(asked) < MOST_NODES / 4 * 3;
+            let Some(id) = change.structure.loaded.pop_front_if(|_| !is_enough) else { break };
+            let Ok(dir) = self.get(id) else { continue };
+            match change.unload(&dir) {
+                Some(0) => change.structure.loaded.push_back(id),
+                Some(count) => {
+                    asked += count;
+                    waiting.push(id);
+                }
+                None => {}
+            }
+        }
+        let mut structure = self.structure.lock();
+        waiting.into_iter().for_each(|id| structure.loaded.push_front(id));
+    }
+
+    /// Has the kernel ask again about all that it was told, which it might believe too long.
+    pub fn recall_from_kernel(&self) {
+        let nodes: Vec<_> = self.nodes.iter().map(|node| node.value().clone()).collect();
+        for node in nodes {
+            let state = node.read();
+            state.kernel_cache.expire();
+            self.tell_kernel(&state, |kernel| {
+                kernel.forget_attr(state.meta.id);
+                let own = state.meta.names.iter().filter(|_| !state.meta.is_directory());
+                own.for_each(|link| kernel.forget_name(link.dir, &link.name));
+                let absent = state.directory.iter().flat_map(|directory| directory.absent.keys());
+                absent.for_each(|name| kernel.forget_name(state.meta.id, name));
+            });
+        }
+    }
+
+    /// Forgets the identities of nodes that have left memory.
+    pub fn prune_identities(&self) {
+        let mut structure = self.structure.lock();
+        if structure.identities.len() > self.len() / 2 * 3 + 1024 {
+            structure.identities.retain(|identity, id| {
+                self.get(*id).is_ok_and(|node| {
+                    node.read().meta.stamp.is_some_and(|stamp| stamp.identity == *identity)
+                })
+            });
+            structure.identities.shrink_to_fit();
+        }
+    }
+}
+
+impl Change<'_> {
+    fn retire(&mut self, node: &Node, saved: Saved, discharge: impl Fn(NodeId) -> bool) {
+        let (tree, mut state) = (self.tree, node.write());
+        let is_settled =
+            state.marked < saved.names && !state.changing && !tree.has_work(&state.meta);
+        if is_settled
+            && discharge(node.id)
+            && tree
+                .data
+                .get(state.meta.content)
+                .is_none_or(|file| tree.data.stop_log(&file, saved.blocks))
+        {
+            state.meta.pending = None;
+            tree.journal.note(&[Record::Retired(node.id)]);
+            self.structure.tracked.remove(&node.id);
+            tree.collect(&mut state);
+        }
+    }
+
+    /// Drops a directory's idle entries. Returns how many more the kernel was asked to forget,
+    /// or `None` if the directory has left memory.
+    fn unload(&mut self, dir: &Node) -> Option<usize> {
+        let (tree, round) = (self.tree, self.tree.unsaved.round());
+        let mut own = dir.write();
+        let is_tracked = own.meta.pending.is_some();
+        let directory = own.directory.as_mut()?;
+        directory.purge_busy(tree.oldest_look());
+        let is_used = directory.used.swap(false, Ordering::Relaxed);
+        if is_used
+            || is_tracked
+            || directory.marked >= round
+            || !directory.busy.is_empty()
+            || Arc::strong_count(&dir.state) > 3
+        {
+            return Some(0);
+        }
+        let mut asked = 0;
+        directory.loaded = false;
+        directory.absent = Default::default();
+        directory.entries.retain(|(_, name), child| {
+            let mut state = child.write();
+            if state.handles > 0
+                || state.meta.pending.is_some()
+                || state.directory.is_some()
+                || state.marked >= round
+            {
+                return true;
+            }
+            if state.lookups > 0 {
+                // A directory stays: it may be a working directory, or have something mounted on it.
+                if !state.meta.is_directory() && tree.kernel.is_some() {
+                    tree.tell_kernel(&state, |kernel| kernel.release(child.id, dir.id, name));
+                    asked += 1;
+                }
+                return true;
+            }
+            if state.meta.names.len() > 1 {
+                state.meta.names.retain(|link| link.dir != dir.id || link.name != *name);
+                return false;
+            }
+            state.collected =
+                tree.nodes.remove_if(&child.id, |_, state| Arc::strong_count(state) == 2).is_some();
+            !state.collected
+        });
+        if directory.entries.is_empty() {
+            own.directory = None;
+            return None;
+        }
+        Some(asked)
+    }
+}

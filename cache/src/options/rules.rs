@@ -1,0 +1,71 @@
+//! Setting options by name, and the rules that hold between them.
+
+use std::ffi::OsStr;
+
+use super::choices::Mode;
+use super::error::OptionError;
+use super::syntax::{self, Amount};
+use super::table::{OptionSpec, Options};
+
+impl Options {
+    /// Applies `key=value`, or a bare `key`. An error leaves `self` as it was.
+    pub fn set(&mut self, key: &str, value: Option<&OsStr>) -> Result<(), OptionError> {
+        // dm-cache calls the cleaner a policy, and its users type it that way.
+        if key == "policy" && value.is_some_and(|text| text.eq_ignore_ascii_case("cleaner")) {
+            self.mode = Mode::Cleaner;
+            return Ok(());
+        }
+        let negated = key.strip_prefix("no").and_then(Self::spec);
+        match (Self::spec(key), negated) {
+            (Some(spec), _) => spec.apply(self, value),
+            (None, Some(spec)) if spec.is_switch() => match value {
+                None => spec.apply(self, Some(OsStr::new("off"))),
+                Some(text) => Err(spec.refuse(text, format!("'{key}' takes no value"))),
+            },
+            _ => Err(OptionError::Unknown {
+                name: key.to_owned(),
+                nearest: syntax::nearest(key, Self::TABLE.iter().map(|spec| spec.name)),
+            }),
+        }
+    }
+
+    /// The value of an option in a form that `set` takes back, or `None` if
+    /// there is no such option. A value that is left to a rule reads as empty.
+    pub fn get(&self, key: &str) -> Option<String> {
+        Self::spec(key).map(|spec| spec.value_in(self))
+    }
+
+    /// The declaration of the option with this name.
+    pub fn spec(key: &str) -> Option<&'static OptionSpec> {
+        Self::TABLE.iter().find(|spec| spec.name == key)
+    }
+
+    /// Checks the rules that involve more than one option.
+    pub fn validate(&self) -> Result<(), OptionError> {
+        let needs = |name, needs| Err(OptionError::Needs { name, needs });
+        if self.passthrough && !self.read_only {
+            return needs("passthrough", "a read-only mount ('ro')");
+        }
+        if self.passthrough && self.writeback_cache {
+            return needs("passthrough", "'writeback_cache' to be off");
+        }
+        if self.writeback_cache && !(self.exclusive && self.mode == Mode::Writeback) {
+            return needs("writeback_cache", "'exclusive' and 'mode=writeback'");
+        }
+        match (self.size, self.block_size) {
+            (Some(Amount::Bytes(size)), Some(block_size)) if size < block_size => {
+                needs("size", "room for at least one block of 'block_size'")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Checks that a mount running with `self` can switch to `new`.
+    pub fn check_live_change(&self, new: &Options) -> Result<(), OptionError> {
+        let fixed = Self::TABLE.iter().find(|spec| !spec.live && spec.differs(self, new));
+        match fixed {
+            Some(spec) => Err(OptionError::NotLive { name: spec.name }),
+            None => new.validate(),
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! What the locks that order work on the origin are taken on.
+
+use smallvec::SmallVec;
+
+use super::meta::NodeId;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum LockKey {
+    /// Shared to fetch or write back, sole to change the node on the origin.
+    Node(NodeId),
+    /// A name in a directory, by its hash.
+    Name(NodeId, u64),
+    /// Opening one node's descriptor for reading.
+    Opening(NodeId),
+    /// Write-back of one node. A change of name shares its directory's, or a slow pass would
+    /// leave the origin with older times and the cache with an older link count.
+    Sending(NodeId),
+    /// Shared while a path through a directory is in use, sole while the directory moves.
+    Path(NodeId),
+    /// Orders operations in the backlog; no turn is ever taken at it.
+    Order,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LockMode {
+    Shared,
+    Exclusive,
+}
+
+pub type LockSet = SmallVec<[(LockKey, LockMode); 4]>;
