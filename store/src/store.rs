@@ -101,7 +101,7 @@ impl Store {
         };
         Ok(Store {
             journal,
-            index: Index::new(disk.clone(), layout.index_folder(), expect),
+            index: Index::new(disk.clone(), layout.index_folder(), superblock.clone(), expect),
             data: DataFiles::new(disk.clone(), layout.data_folder(), superblock.clone()),
             last_stop: stop.max(contents.unrecovered),
             lock: Mutex::new(Some(lock)),
@@ -185,7 +185,9 @@ impl Store {
     }
 
     /// Ends recovery. Until then, each open reports a stop no better than this one did.
+    /// A cache of an older format is raised to the current one now, if no entry or row did that.
     pub fn recovered(&self) -> Result<()> {
+        self.superblock.raise_version()?;
         if self.superblock.get(|now| now.unrecovered) == Stop::Clean {
             return Ok(());
         }

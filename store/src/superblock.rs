@@ -129,6 +129,8 @@ pub(crate) struct Superblock {
     /// Held across an update. Taken before `contents`, which is never held across I/O.
     copies: Mutex<Copies>,
     contents: Mutex<Contents>,
+    /// This run has made both copies durable at the current version.
+    raised: AtomicBool,
     failed: AtomicBool,
     closed: AtomicBool,
 }
@@ -146,6 +148,7 @@ impl Superblock {
             layout,
             copies: Mutex::new(Copies { twin, prepared }),
             contents: Mutex::new(contents),
+            raised: AtomicBool::new(false),
             failed: AtomicBool::new(false),
             closed: AtomicBool::new(false),
         }
@@ -175,7 +178,17 @@ impl Superblock {
         copies.prepared = written.is_ok();
         written.during("write the superblock in", &folder)?;
         *self.contents.lock() = contents;
+        self.raised.store(copies.twin.is_current(), SeqCst);
         Ok(())
+    }
+
+    /// Shuts out older builds. It must come before any entry or row that they could misread.
+    pub fn raise_version(&self) -> Result<()> {
+        if self.raised.load(SeqCst) {
+            return Ok(());
+        }
+        self.copies.lock().twin.raise();
+        self.watch_write(self.update(|_| ()))
     }
 
     /// Brings both files to their full size, and syncs what a killed run left in them.

@@ -9,7 +9,8 @@ use serde::de::DeserializeOwned;
 use std::io;
 use std::path::Path;
 
-const VERSION: u32 = 1;
+/// The format that this build writes. It reads all earlier ones too.
+pub(crate) const VERSION: u32 = 2;
 const MAGIC: [u8; 8] = *b"fcache\r\n";
 const HEADER: usize = 28;
 
@@ -21,12 +22,20 @@ pub(crate) fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
 }
 
 /// What is known about the two copies.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Twin {
+    /// What updates are marked with: the highest that was found, until it is raised.
+    version: u32,
     sequence: u64,
     /// The copy to overwrite first, because the other one is known to be good.
     first: usize,
     damaged: Option<usize>,
+}
+
+impl Default for Twin {
+    fn default() -> Self {
+        Self { version: VERSION, sequence: 0, first: 0, damaged: None }
+    }
 }
 
 struct Frame<'a> {
@@ -52,8 +61,9 @@ impl Twin {
     /// Decodes the newer of the copies that are whole; `None` if neither is.
     pub fn read<T: DeserializeOwned>(copies: [&[u8]; 2], path: &Path) -> Result<Option<(Self, T)>> {
         let frames = copies.map(Frame::parse);
-        if let Some(newer) = frames.iter().flatten().find(|f| f.version > VERSION) {
-            return Err(StoreError::NewerFormat { path: path.to_owned(), version: newer.version });
+        let version = frames.iter().flatten().map(|frame| frame.version).max().unwrap_or(VERSION);
+        if version > VERSION {
+            return Err(StoreError::NewerFormat { path: path.to_owned(), version });
         }
         let whole = frames.map(|frame| {
             let frame = frame?;
@@ -66,7 +76,7 @@ impl Twin {
             [Some(a), None] => (1, a),
             [_, Some(b)] => (0, b),
         };
-        let twin = Self { sequence, first, damaged };
+        let twin = Self { version, sequence, first, damaged };
         Ok(Some((twin, value)))
     }
 
@@ -83,7 +93,7 @@ impl Twin {
         }
         self.sequence = self.sequence.saturating_add(1);
         let checked = [
-            &VERSION.to_le_bytes()[..],
+            &self.version.to_le_bytes()[..],
             &(body.len() as u32).to_le_bytes(),
             &self.sequence.to_le_bytes(),
             &body,
@@ -97,6 +107,15 @@ impl Twin {
         }
         self.damaged = None;
         Ok(())
+    }
+
+    /// Marks all later updates with the current version.
+    pub fn raise(&mut self) {
+        self.version = VERSION;
+    }
+
+    pub fn is_current(&self) -> bool {
+        self.version == VERSION
     }
 
     /// The copy that was unreadable and has not been rewritten since.

@@ -10,6 +10,7 @@ mod database;
 pub(crate) use database::files;
 
 use crate::error::{IoResult, Result, StoreError};
+use crate::superblock::Superblock;
 use crate::{Disk, IndexChange};
 use database::{Database, Row};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -37,6 +38,7 @@ pub(crate) enum Expect {
 pub struct Index {
     disk: Arc<dyn Disk>,
     folder: PathBuf,
+    superblock: Arc<Superblock>,
     /// Keeps rows from changing under a compaction. Taken before `state`.
     changing: Mutex<()>,
     state: RwLock<State>,
@@ -86,8 +88,14 @@ fn remove(path: &Path) -> io::Result<()> {
 }
 
 impl Index {
-    pub(crate) fn new(disk: Arc<dyn Disk>, folder: PathBuf, expect: Expect) -> Self {
-        Self { disk, folder, changing: Mutex::new(()), state: RwLock::new(State::Unopened(expect)) }
+    pub(crate) fn new(
+        disk: Arc<dyn Disk>,
+        folder: PathBuf,
+        superblock: Arc<Superblock>,
+        expect: Expect,
+    ) -> Self {
+        let state = RwLock::new(State::Unopened(expect));
+        Self { disk, folder, superblock, changing: Mutex::new(()), state }
     }
 
     /// Opens sled's own folder, or discards it if it cannot be opened or believed.
@@ -208,6 +216,7 @@ impl Index {
         let _changing = self.changing.lock();
         let allowed = self.disk.allow_index(IndexChange::Write);
         allowed.during("write", &self.folder)?;
+        self.superblock.raise_version()?;
         if let State::Open(database) = &*self.state.read() {
             return database.set(key, value).during("write", &self.folder);
         }

@@ -187,6 +187,7 @@ impl Journal {
         if page_end > self.tail().0 + ring.capacity {
             return Err(StoreError::JournalFull);
         }
+        self.superblock.raise_version()?;
         // The kernel reads a page from the disk before it writes part of it, so an entry that
         // enters a new page writes all of that page.
         let new_page = page_end > start.next_multiple_of(PAGE);

@@ -7,3 +7,4 @@ mod index;
 mod journal;
 mod rig;
 mod superblock;
+mod upgrade;

@@ -162,3 +162,13 @@ pub fn seeded(cases: u32) -> Config {
         ..Config::default()
     }
 }
+
+/// Changes a copy's frame and gives it a matching CRC.
+pub fn reseal(path: &Path, change: impl FnOnce(&mut [u8])) {
+    let mut bytes = fs::read(path).unwrap();
+    let end = 28 + u32::from_le_bytes(bytes[16..20].try_into().unwrap()) as usize;
+    change(&mut bytes[..end]);
+    let sum = crc32fast::hash(&bytes[12..end]);
+    bytes[8..12].copy_from_slice(&sum.to_le_bytes());
+    fs::write(path, bytes).unwrap();
+}

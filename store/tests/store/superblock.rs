@@ -9,7 +9,6 @@ use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::Path;
 use std::sync::Arc;
 
 /// Opens a cache that must be refused, and left as it was.
@@ -18,16 +17,6 @@ fn refusal(rig: &Rig) -> StoreError {
     let error = rig.try_open().err().expect("the cache is refused");
     assert!(before == rig.snapshot(), "{error}, but it was changed");
     error
-}
-
-/// Changes a copy's frame and gives it a matching CRC.
-fn reseal(path: &Path, change: impl FnOnce(&mut [u8])) {
-    let mut bytes = fs::read(path).unwrap();
-    let end = 28 + u32::from_le_bytes(bytes[16..20].try_into().unwrap()) as usize;
-    change(&mut bytes[..end]);
-    let sum = crc32fast::hash(&bytes[12..end]);
-    bytes[8..12].copy_from_slice(&sum.to_le_bytes());
-    fs::write(path, bytes).unwrap();
 }
 
 #[test]
@@ -117,9 +106,9 @@ fn cache_is_in_use_until_it_is_closed() {
 fn newer_format_is_refused() {
     let rig = Rig::new();
     rig.open().close().unwrap();
-    reseal(&rig.layout.superblock_files()[1], |frame| frame[12] = 2);
+    reseal(&rig.layout.superblock_files()[1], |frame| frame[12] = 3);
     let refused = refusal(&rig);
-    assert!(matches!(refused, StoreError::NewerFormat { version: 2, .. }));
+    assert!(matches!(refused, StoreError::NewerFormat { version: 3, .. }));
 }
 
 #[test]
