@@ -24,6 +24,10 @@ pub trait Disk: Send + Sync {
     fn make_folder(&self, path: &Path) -> io::Result<()>;
     fn remove_file(&self, path: &Path) -> io::Result<()>;
     fn remove_folder(&self, path: &Path) -> io::Result<()>;
+    /// Atomically puts a file in the place of another in the same folder.
+    fn replace_file(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
     fn list(&self, folder: &Path) -> io::Result<Vec<OsString>>;
     fn sync_folder(&self, path: &Path) -> io::Result<()>;
     /// Syncs everything on the filesystem that holds `folder`.

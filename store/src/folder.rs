@@ -26,6 +26,11 @@ impl Layout {
         self.meta_folder().join("journal")
     }
 
+    /// Where a journal is built before it replaces the present one.
+    pub(crate) fn next_journal_file(&self) -> PathBuf {
+        self.meta_folder().join("journal.next")
+    }
+
     /// sled's folder.
     pub fn index_folder(&self) -> PathBuf {
         self.meta_folder().join("index")

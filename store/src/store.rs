@@ -11,7 +11,9 @@ use crate::journal::{self, Found};
 use crate::superblock::{self, Contents, Run, StoredPath, Superblock, Work, random_id};
 use crate::twin::Twin;
 use crate::units::GROUP_FILES;
-use crate::{DataFiles, Disk, Format, Geometry, Index, Journal, Layout, OriginId, Space, Stop};
+use crate::{
+    DataFiles, Disk, Format, Geometry, Index, Journal, Layout, OriginId, Position, Space, Stop,
+};
 use parking_lot::Mutex;
 use std::path::Path;
 use std::sync::Arc;
@@ -90,7 +92,7 @@ impl Store {
         let Some(found) = Found::at(&*disk, &layout)? else {
             return Err(missing_journal(&layout, &contents));
         };
-        let journal = Journal::open(found, &layout, superblock.clone(), offline)?;
+        let journal = Journal::open(disk.clone(), found, &layout, superblock.clone(), offline)?;
         let (stop, expect) = match &contents.run {
             Run::Stopped { index_digest } => (Stop::Clean, Expect::Digest(*index_digest)),
             Run::Running { continuity: then } => {
@@ -131,6 +133,7 @@ impl Store {
                 distrust_the_past(now);
             }
         })?;
+        self.journal.remove_leftover()?;
         self.index.start()?;
         self.finish_reformat()
     }
@@ -182,6 +185,19 @@ impl Store {
         let journal_bytes = self.format().journal_bytes;
         self.journal.reset(journal_bytes, journal_start)?;
         self.superblock.update(|now| now.unfinished = None)
+    }
+
+    /// Makes `entries` the journal's only contents, durably, and returns their positions, which
+    /// are above all earlier ones. A crash leaves either all of the old journal or just these.
+    ///
+    /// Call it after a replay, and use the store for nothing else meanwhile. The journal may be
+    /// full, but the disk needs room for a second one. Nothing has changed after
+    /// [`StoreError::JournalFull`], which says that the entries do not fit, or on a full disk.
+    pub fn replace_journal(&self, entries: &[Vec<u8>]) -> Result<Vec<Position>> {
+        self.superblock.require_open()?;
+        // An offline store may have found one unfinished, which would later empty the journal.
+        self.finish_reformat()?;
+        self.journal.replace(entries)
     }
 
     /// Ends recovery. Until then, each open reports a stop no better than this one did.

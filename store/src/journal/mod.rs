@@ -14,13 +14,14 @@ use crate::disk::write_zeros;
 use crate::error::{IoResult, Result, StoreError};
 use crate::superblock::{Superblock, Work, random_id};
 use crate::twin::Twin;
-use crate::{DiskFile, Layout, PAGE};
+use crate::{Disk, DiskFile, Layout, PAGE};
 use commit::Commit;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use replay::Walk;
 use ring::{Anchor, HEADER, Header, LARGEST_ENTRY, Ring};
 use serde::{Deserialize, Serialize};
 use std::io;
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -42,7 +43,10 @@ pub struct Replayed {
 }
 
 pub struct Journal {
-    file: Box<dyn DiskFile>,
+    disk: Arc<dyn Disk>,
+    /// Changes only in a replacement. Never held across I/O.
+    file: RwLock<Arc<dyn DiskFile>>,
+    layout: Layout,
     path: PathBuf,
     superblock: Arc<Superblock>,
     cache_id: u64,
@@ -73,6 +77,7 @@ enum Phase {
 
 impl Journal {
     pub(crate) fn open(
+        disk: Arc<dyn Disk>,
         found: Found,
         layout: &Layout,
         superblock: Arc<Superblock>,
@@ -94,7 +99,9 @@ impl Journal {
         }
         let empty = anchor.closed && anchor.tail == anchor.synced;
         let journal = Self {
-            file: found.file,
+            disk,
+            file: RwLock::new(found.file.into()),
+            layout: layout.clone(),
             path,
             superblock,
             cache_id: anchor.cache_id,
@@ -127,7 +134,7 @@ impl Journal {
     fn walk(&self, salvage: bool, each: &mut dyn FnMut(Position, &[u8])) -> Result<Replayed> {
         self.superblock.require_open()?;
         let anchor = self.anchor.lock().1;
-        let walked = Walk::new(self.ring(), anchor, salvage).run(each);
+        let walked = Walk::new(self.ring(&*self.file()), anchor, salvage).run(each);
         let walked = walked.during("read", &self.path)?;
         let cut_short = self.file_len()? < ring::file_bytes(self.capacity());
         let damage = match walked.damage {
@@ -153,7 +160,10 @@ impl Journal {
             Phase::Replayed => {}
         }
         self.grow(self.capacity())?;
-        self.flushed(self.commit.flush(&*self.file))?;
+        self.flushed(self.commit.flush(&*self.file()))?;
+        // This may be a replacement whose name a power cut could still take back.
+        let folder = self.layout.meta_folder();
+        self.superblock.watch_write(self.disk.sync_folder(&folder).during("sync", &folder))?;
         let (run, head) = (random_id(), self.head().0);
         self.update_anchor(|anchor| {
             (anchor.run, anchor.run_start) = (run, head);
@@ -182,7 +192,8 @@ impl Journal {
             length: length as u32,
             sum: sum.finalize(),
         };
-        let (ring, start, end) = (self.ring(), header.position, header.end());
+        let file = self.file();
+        let (ring, start, end) = (self.ring(&*file), header.position, header.end());
         let page_end = end.next_multiple_of(PAGE);
         if page_end > self.tail().0 + ring.capacity {
             return Err(StoreError::JournalFull);
@@ -208,12 +219,13 @@ impl Journal {
 
     /// Makes all entries appended so far durable. After one failure it always fails.
     pub fn sync(&self) -> Result<()> {
-        self.flushed(self.commit.sync(&*self.file))
+        self.flushed(self.commit.sync(&*self.file()))
     }
 
     /// The entry at a position that has not been trimmed, checked against its sum.
     pub fn read(&self, at: Position) -> Result<Vec<u8>> {
-        let ring = self.ring();
+        let file = self.file();
+        let ring = self.ring(&*file);
         let bad = || StoreError::damaged(&self.path, format!("no whole entry is at {}", at.0));
         if at < self.tail() || at.0 >= self.tail().0 + ring.capacity {
             return Err(bad());
@@ -287,8 +299,8 @@ impl Journal {
         if len >= wanted {
             return Ok(());
         }
-        let grown = write_zeros(&*self.file, len..wanted).during("grow", &self.path);
-        grown.inspect_err(|_| drop(self.file.set_len(len)))
+        let grown = write_zeros(&*self.file(), len..wanted).during("grow", &self.path);
+        grown.inspect_err(|_| drop(self.file().set_len(len)))
     }
 
     /// Starts an empty ring at `start`. The old bytes can stay: their positions are all lower.
@@ -296,13 +308,66 @@ impl Journal {
         let mut writer = self.writer.lock();
         let capacity = ring::capacity(journal_bytes);
         self.grow(capacity)?;
-        let resized = self.file.set_len(ring::file_bytes(capacity));
+        let resized = self.file().set_len(ring::file_bytes(capacity));
         resized.during("resize", &self.path)?;
         self.capacity.store(capacity, SeqCst);
         self.set_head(start);
         self.anchor.lock().1 = Anchor::empty(self.cache_id, start);
         writer.phase = Phase::Replayed;
         self.begin(&mut writer).map(drop)
+    }
+
+    /// Builds a journal of `entries` beside this one, and renames it into place.
+    pub(crate) fn replace(&self, entries: &[Vec<u8>]) -> Result<Vec<Position>> {
+        let mut writer = self.writer.lock();
+        match writer.phase {
+            Phase::Unread => return Err(StoreError::NotReplayed),
+            Phase::Closed => return Err(StoreError::Closed),
+            Phase::Replayed | Phase::Appending { .. } => {}
+        }
+        self.commit.require_healthy().during("sync", &self.path)?;
+        let start = self.unused_position();
+        let (mut positions, mut end) = (Vec::with_capacity(entries.len()), start);
+        for length in entries.iter().map(|entry| entry.len() as u64) {
+            positions.push(Position(end));
+            end += ring::entry_bytes(length);
+            if length > LARGEST_ENTRY || end - start > self.capacity() {
+                return Err(StoreError::JournalFull);
+            }
+        }
+        let swapped = self.swap_file(start, entries);
+        // It takes as much room as the journal does.
+        let swapped = swapped.inspect_err(|_| drop(self.remove_leftover()));
+        self.superblock.watch_write(swapped)?;
+        writer.phase = Phase::Replayed;
+        self.begin(&mut writer)?;
+        Ok(positions)
+    }
+
+    fn swap_file(&self, start: u64, entries: &[Vec<u8>]) -> Result<()> {
+        let next = self.layout.next_journal_file();
+        let file = self.disk.open(&next, true).during("create", &next)?;
+        // Root may be repairing a user's cache. Anyone else is the owner already.
+        if let Ok(old) = self.file().descriptor().metadata() {
+            let _ = fchown(file.descriptor(), Some(old.uid()), Some(old.gid()));
+        }
+        let filled = self.ring(&*file).fill(start, entries).during("write", &next)?;
+        self.superblock.raise_version()?;
+        self.disk.replace_file(&next, &self.path).during("replace", &self.path)?;
+        *self.file.write() = file.into();
+        self.tail.store(start, SeqCst);
+        self.set_head(filled.1.synced);
+        *self.anchor.lock() = filled;
+        Ok(())
+    }
+
+    /// Removes what an interrupted replacement left.
+    pub(crate) fn remove_leftover(&self) -> Result<()> {
+        let next = self.layout.next_journal_file();
+        if next.symlink_metadata().is_ok() {
+            self.disk.remove_file(&next).during("remove", &next)?;
+        }
+        Ok(())
     }
 
     /// Records the head, so that the loss of even the last entry shows as damage.
@@ -330,7 +395,7 @@ impl Journal {
         self.superblock.require_open()?;
         let mut anchor = *current;
         change(&mut anchor);
-        self.flushed(anchor.store(twin, &*self.file, || self.commit.flush(&*self.file)))?;
+        self.flushed(anchor.store(twin, &*self.file(), || self.commit.flush(&*self.file())))?;
         *current = anchor;
         self.tail.store(anchor.tail, SeqCst);
         Ok(())
@@ -347,11 +412,15 @@ impl Journal {
     }
 
     fn file_len(&self) -> Result<u64> {
-        let stat = self.file.descriptor().metadata();
+        let stat = self.file().descriptor().metadata();
         Ok(stat.during("examine", &self.path)?.len())
     }
 
-    fn ring(&self) -> Ring<'_> {
-        Ring { file: &*self.file, capacity: self.capacity(), cache_id: self.cache_id }
+    fn file(&self) -> Arc<dyn DiskFile> {
+        self.file.read().clone()
+    }
+
+    fn ring<'a>(&self, file: &'a dyn DiskFile) -> Ring<'a> {
+        Ring { file, capacity: self.capacity(), cache_id: self.cache_id }
     }
 }

@@ -18,6 +18,7 @@ pub const LARGEST_ENTRY: u64 = 1 << 30;
 const RING_START: u64 = 2 * PAGE;
 const LARGEST_SEGMENT: u64 = 16 << 20;
 const FEWEST_SEGMENTS: u64 = 4;
+const FILL_BATCH: usize = 256 << 10;
 
 pub fn segment_bytes(journal_bytes: u64) -> u64 {
     (journal_bytes / FEWEST_SEGMENTS / PAGE * PAGE).clamp(PAGE, LARGEST_SEGMENT)
@@ -118,6 +119,11 @@ pub fn create(disk: &dyn Disk, layout: &Layout, cache_id: u64, journal_bytes: u6
     })
 }
 
+/// The bytes of the ring that an entry of this length takes.
+pub fn entry_bytes(length: u64) -> u64 {
+    (HEADER + length).next_multiple_of(ALIGN)
+}
+
 /// What stands before each entry's bytes.
 #[derive(Clone, Copy)]
 pub struct Header {
@@ -132,7 +138,7 @@ pub struct Header {
 impl Header {
     /// The position of the next entry.
     pub fn end(&self) -> u64 {
-        self.position + (HEADER + u64::from(self.length)).next_multiple_of(ALIGN)
+        self.position + entry_bytes(self.length.into())
     }
 }
 
@@ -144,6 +150,33 @@ pub struct Ring<'a> {
 }
 
 impl Ring<'_> {
+    /// Makes the file a durable journal of just these entries, which must fit.
+    pub fn fill(&self, start: u64, entries: &[Vec<u8>]) -> io::Result<(Twin, Anchor)> {
+        self.file.set_len(0)?;
+        write_zeros(self.file, 0..file_bytes(self.capacity))?;
+        let (mut anchor, mut twin) = (Anchor::empty(self.cache_id, start), Twin::default());
+        let mut batch = Vec::new();
+        for (index, entry) in entries.iter().enumerate() {
+            let header = Header {
+                position: anchor.synced + batch.len() as u64,
+                run: anchor.run,
+                synced: start,
+                length: entry.len() as u32,
+                sum: crc32fast::hash(entry),
+            };
+            batch.extend_from_slice(&self.encode(&header));
+            batch.extend_from_slice(entry);
+            batch.resize((header.end() - anchor.synced) as usize, 0);
+            if batch.len() >= FILL_BATCH || index + 1 == entries.len() {
+                self.write(anchor.synced, &batch)?;
+                anchor.synced = header.end();
+                batch.clear();
+            }
+        }
+        anchor.store(&mut twin, self.file, || self.file.sync())?;
+        Ok((twin, anchor))
+    }
+
     pub fn read(&self, position: u64, buf: &mut [u8]) -> io::Result<()> {
         let (offset, fits) = self.place(position, buf.len());
         let (first, wrapped) = buf.split_at_mut(fits);

@@ -28,6 +28,8 @@ struct State {
     write_error: Option<Errno>,
     boot: u64,
     unsynced: Unsynced,
+    /// Every rename so far, by which open files learn their present names.
+    renames: Vec<(PathBuf, PathBuf)>,
     indexes: BTreeMap<PathBuf, IndexImages>,
 }
 
@@ -144,7 +146,8 @@ impl Disk for SimDisk {
         if creates {
             state.unsynced.created(path);
         }
-        Ok(Box::new(SimFile { real, path: path.to_owned(), state: self.0.clone() }))
+        let (opened_as, renames_before) = (path.to_owned(), state.renames.len());
+        Ok(Box::new(SimFile { real, opened_as, renames_before, state: self.0.clone() }))
     }
 
     fn make_folder(&self, path: &Path) -> io::Result<()> {
@@ -165,6 +168,13 @@ impl Disk for SimDisk {
         RealDisk.remove_folder(path)?;
         state.unsynced.removed_folder(path);
         Ok(())
+    }
+
+    fn replace_file(&self, from: &Path, to: &Path) -> io::Result<()> {
+        let mut state = admitted(&self.0, Room::NotNeeded)?;
+        state.unsynced.before_replace(from, to)?;
+        state.renames.push((from.to_owned(), to.to_owned()));
+        RealDisk.replace_file(from, to)
     }
 
     fn list(&self, folder: &Path) -> io::Result<Vec<OsString>> {
@@ -203,20 +213,28 @@ impl Disk for SimDisk {
 
 struct SimFile {
     real: Box<dyn DiskFile>,
-    path: PathBuf,
+    opened_as: PathBuf,
+    renames_before: usize,
     state: Arc<Mutex<State>>,
 }
 
 impl SimFile {
+    fn path(&self, state: &State) -> PathBuf {
+        let renames = state.renames[self.renames_before..].iter();
+        renames
+            .fold(&self.opened_as, |path, (from, to)| if path == from { to } else { path })
+            .clone()
+    }
+
     fn apply(&self, state: &mut State, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let (file, range) = (self.descriptor(), offset..offset + bytes.len() as u64);
-        state.unsynced.before_write(&self.path, file, range)?;
+        state.unsynced.before_write(&self.path(state), file, range)?;
         self.real.write(offset, bytes)
     }
 
     fn erase(&self, range: Range<u64>, erase: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        let unsynced = &mut admitted(&self.state, Room::NotNeeded)?.unsynced;
-        unsynced.before_erase(&self.path, self.descriptor(), range)?;
+        let state = &mut *admitted(&self.state, Room::NotNeeded)?;
+        state.unsynced.before_erase(&self.path(state), self.descriptor(), range)?;
         erase()
     }
 }
@@ -253,8 +271,8 @@ impl DiskFile for SimFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut state = admitted(&self.state, Room::NotNeeded)?;
-        state.unsynced.synced_file(&self.path, self.descriptor())
+        let state = &mut *admitted(&self.state, Room::NotNeeded)?;
+        state.unsynced.synced_file(&self.path(state), self.descriptor())
     }
 
     fn descriptor(&self) -> &File {

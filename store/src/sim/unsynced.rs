@@ -36,6 +36,7 @@ enum NameChange {
     Created,
     RemovedFolder,
     RemovedFile { pieces: Vec<Piece>, len: u64, history: History },
+    Replaced { from: PathBuf, removal: Box<NameChange> },
 }
 
 fn read_sectors(file: &File, range: Range<u64>) -> io::Result<Piece> {
@@ -117,14 +118,27 @@ impl Unsynced {
     }
 
     pub fn before_remove(&mut self, path: &Path) -> io::Result<()> {
+        let removal = self.removal(path)?;
+        self.names.push((path.to_owned(), removal));
+        Ok(())
+    }
+
+    pub fn before_replace(&mut self, from: &Path, to: &Path) -> io::Result<()> {
+        let removal = Box::new(self.removal(to)?);
+        if let Some(history) = self.files.remove(from) {
+            self.files.insert(to.to_owned(), history);
+        }
+        self.names.push((to.to_owned(), NameChange::Replaced { from: from.to_owned(), removal }));
+        Ok(())
+    }
+
+    fn removal(&mut self, path: &Path) -> io::Result<NameChange> {
         let file = File::open(path)?;
-        let change = NameChange::RemovedFile {
+        Ok(NameChange::RemovedFile {
             pieces: read_data(&file, 0..u64::MAX)?,
             len: file.metadata()?.len(),
             history: self.files.remove(path).unwrap_or_default(),
-        };
-        self.names.push((path.to_owned(), change));
-        Ok(())
+        })
     }
 
     pub fn synced_file(&mut self, path: &Path, file: &File) -> io::Result<()> {
@@ -159,6 +173,10 @@ impl NameChange {
         match self {
             Self::Created if path.is_dir() => fs::remove_dir_all(path),
             Self::Created => fs::remove_file(path),
+            Self::Replaced { from, removal } => {
+                fs::rename(path, from)?;
+                removal.undo(path, rng)
+            }
             _ if path.exists() => Ok(()),
             Self::RemovedFolder => RealDisk.make_folder(path),
             Self::RemovedFile { pieces, len, history } => {

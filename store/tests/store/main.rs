@@ -5,6 +5,7 @@ mod data;
 mod extents;
 mod index;
 mod journal;
+mod replacement;
 mod rig;
 mod superblock;
 mod upgrade;

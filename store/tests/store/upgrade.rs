@@ -29,6 +29,7 @@ type Change = fn(&Store) -> Result<()>;
 const CHANGES: &[Change] = &[
     |store| store.journal.append(&[b"new"]).and_then(|_| store.journal.sync()),
     |store| store.index.put(b"new", b"").and_then(|()| store.index.sync()),
+    |store| store.replace_journal(&[b"new".to_vec()]).map(drop),
     Store::recovered,
 ];
 
