@@ -4,7 +4,7 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use crate::KernelFlags;
+use crate::flags::KernelFlags;
 
 /// `key=value`, or a bare `key`.
 pub type Setting = (String, Option<OsString>);

@@ -3,7 +3,7 @@
 //! Every bucket is a short FIFO queue, so the table as a whole forgets roughly oldest first. It
 //! may forget early, and mistakes about one stranger in 8,000 for a block that it knows.
 
-use crate::Fingerprint;
+use crate::queues::Fingerprint;
 
 const WAYS: usize = 8;
 

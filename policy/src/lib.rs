@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod access;
 mod ghosts;
 mod kind;
 mod policies;
@@ -14,8 +15,8 @@ mod streams;
 mod temperature;
 mod tracker;
 
+pub use access::{Access, Hint, Tick};
 pub use kind::{PolicyKind, Tunables, UnknownPolicy};
-pub use policies::{Access, Hint, Tick};
 pub use queues::{Fingerprint, Slot, push_sparingly};
 pub use ranking::Ranking;
 pub use streams::Streams;

@@ -3,7 +3,7 @@
 //! A held block remembers its queue but is not linked into it, so no policy can meet it at the
 //! front of one. It rejoins at the back when it is released.
 
-use crate::Tick;
+use crate::access::Tick;
 
 /// A block's place in its set. Slots are dense, and reused once their block has left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,9 +4,10 @@
 //! - A held block is never a victim.
 //! - A prefetched block waits outside the policy until it is read, which is then its first access.
 
+use crate::access::{Access, Hint, Tick};
+use crate::kind::{PolicyKind, Tunables};
 use crate::policies::{self, Policy, QUEUES};
-use crate::queues::{QueueId, Queues};
-use crate::{Access, Fingerprint, Hint, PolicyKind, Slot, Tick, Tunables};
+use crate::queues::{Fingerprint, QueueId, Queues, Slot};
 
 const UNREAD: QueueId = QUEUES;
 /// Unread blocks are spared while they are young and few, since their reader is about to come.

@@ -3,7 +3,7 @@
 //! Times are weighed on a logarithmic scale from ten seconds to a day. With no access the
 //! temperature only falls, and after a day it is 0.
 
-use crate::Tick;
+use crate::access::Tick;
 
 const GAP_WEIGHT: f32 = 1.0 / 16.0;
 const FADE_FROM_SECONDS: f32 = 10.0;

@@ -9,7 +9,7 @@ use std::hash::{BuildHasher, Hash};
 use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
-use crate::Tick;
+use crate::access::Tick;
 use crate::temperature::{Pace, temperature};
 
 const RANGE_BYTES: u64 = 1 << 20;

@@ -1,6 +1,6 @@
 //! What can go wrong in the store, in words that tell a user what to do.
 
-use crate::OriginId;
+use crate::format::OriginId;
 use rustix::io::Errno;
 use std::io;
 use std::path::{Path, PathBuf};

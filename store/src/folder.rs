@@ -3,7 +3,7 @@
 //! All of ours is in one private subfolder of `cache`, and of `meta` if there is one, so that
 //! either may hold other files.
 
-use crate::Disk;
+use crate::disk::Disk;
 use crate::error::{IoResult, Result, StoreError};
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;

@@ -5,18 +5,19 @@
 
 #![forbid(unsafe_code)]
 
+mod ab_record;
 mod data;
 mod disk;
 mod error;
 mod extents;
 mod folder;
+mod format;
 mod index;
 mod journal;
 #[cfg(feature = "sim")]
 mod sim;
 mod store;
 mod superblock;
-mod twin;
 mod units;
 
 pub use data::{DataFiles, page_sum};
@@ -24,10 +25,11 @@ pub use disk::{Disk, DiskFile, IndexChange, RealDisk, Space, disk_space};
 pub use error::{Result, StoreError};
 pub use extents::Extents;
 pub use folder::Layout;
+pub use format::{Format, OriginId};
 pub use index::Index;
 pub use journal::{Journal, Position, Replayed};
 #[cfg(feature = "sim")]
 pub use sim::SimDisk;
 pub use store::Store;
-pub use superblock::{Format, OriginId, Stop};
+pub use superblock::Stop;
 pub use units::{FileId, Geometry, PAGE};

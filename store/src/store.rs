@@ -3,17 +3,16 @@
 //! Every reason to refuse a cache is found before the first write. A journal or data without a
 //! superblock is never formatted over: it may be the only copy of someone's writes.
 
-use crate::data::ID_BATCH;
+use crate::ab_record::AbRecord;
+use crate::data::{DataFiles, ID_BATCH};
+use crate::disk::{Disk, Space};
 use crate::error::{IoResult, Result, StoreError};
-use crate::folder::{FolderLock, make_folders, make_private, require_owned};
-use crate::index::Expect;
-use crate::journal::{self, Found};
-use crate::superblock::{self, Contents, Run, StoredPath, Superblock, Work, random_id};
-use crate::twin::Twin;
-use crate::units::GROUP_FILES;
-use crate::{
-    DataFiles, Disk, Format, Geometry, Index, Journal, Layout, OriginId, Position, Space, Stop,
-};
+use crate::folder::{FolderLock, Layout, make_folders, make_private, require_owned};
+use crate::format::{Format, OriginId};
+use crate::index::{Expect, Index};
+use crate::journal::{self, Found, Journal, Position};
+use crate::superblock::{self, Contents, Run, Stop, StoredPath, Superblock, Work, random_id};
+use crate::units::{GROUP_FILES, Geometry};
 use parking_lot::Mutex;
 use std::path::Path;
 use std::sync::Arc;
@@ -53,8 +52,8 @@ impl Store {
         }
         let lock = FolderLock::take(&layout)?;
         let superblock = match read_superblock(&*disk, &layout)? {
-            Some((twin, contents)) if contents.unfinished != Some(Work::Format) => {
-                Superblock::new(disk.clone(), layout.clone(), twin, contents)
+            Some((record, contents)) if contents.unfinished != Some(Work::Format) => {
+                Superblock::new(disk.clone(), layout.clone(), record, contents)
             }
             interrupted => format(&disk, &layout, fresh, interrupted)?,
         };
@@ -72,11 +71,11 @@ impl Store {
             return Err(no_cache());
         }
         let lock = FolderLock::take(&layout)?;
-        let (twin, contents) = read_superblock(&*disk, &layout)?
+        let (record, contents) = read_superblock(&*disk, &layout)?
             .filter(|(_, contents)| contents.unfinished != Some(Work::Format))
             .ok_or_else(no_cache)?;
         layout.meta = contents.meta.clone().map(|meta| meta.0);
-        let superblock = Superblock::new(disk.clone(), layout.clone(), twin, contents);
+        let superblock = Superblock::new(disk.clone(), layout.clone(), record, contents);
         Self::assemble(disk, layout, superblock, lock, true)
     }
 
@@ -217,7 +216,7 @@ impl Store {
 
     /// Room on the disk that holds the data files.
     pub fn space(&self) -> Result<Space> {
-        crate::disk_space(&self.layout.cache).during("measure", &self.layout.cache)
+        crate::disk::disk_space(&self.layout.cache).during("measure", &self.layout.cache)
     }
 
     /// Syncs everything and marks a clean stop, unless the disk failed during this run.
@@ -252,7 +251,7 @@ impl Store {
         })
     }
 
-    /// What is wrong with the superblock, the journal's anchor and the index.
+    /// What is wrong with the superblock, the journal's log header and the index.
     /// With `repair`, all that is returned has been mended.
     pub fn check(&self, repair: bool) -> Result<Vec<String>> {
         let mut problems = Vec::new();
@@ -280,7 +279,7 @@ fn continuity(disk: &dyn Disk, layout: &Layout) -> Option<String> {
     Some(tokens?.join(" "))
 }
 
-fn read_superblock(disk: &dyn Disk, layout: &Layout) -> Result<Option<(Twin, Contents)>> {
+fn read_superblock(disk: &dyn Disk, layout: &Layout) -> Result<Option<(AbRecord, Contents)>> {
     let found = superblock::read(disk, layout)?;
     let folder = layout.cache_folder();
     if found.is_none() && (folder.join("journal").exists() || layout.data_folder().exists()) {
@@ -317,9 +316,9 @@ fn format(
     disk: &Arc<dyn Disk>,
     layout: &Layout,
     fresh: &Format,
-    interrupted: Option<(Twin, Contents)>,
+    interrupted: Option<(AbRecord, Contents)>,
 ) -> Result<Superblock> {
-    let (twin, ours) = interrupted.map(|(twin, old)| (twin, old.cache_id)).unzip();
+    let (record, ours) = interrupted.map(|(record, old)| (record, old.cache_id)).unzip();
     require_unclaimed(&**disk, layout, ours)?;
     let cache_id = ours.unwrap_or_else(random_id);
     let contents = Contents {
@@ -332,8 +331,8 @@ fn format(
         trusted_since_ms: 0,
         unused_ids: GROUP_FILES,
     };
-    let twin = twin.unwrap_or_default();
-    let superblock = Superblock::new(disk.clone(), layout.clone(), twin, contents);
+    let record = record.unwrap_or_default();
+    let superblock = Superblock::new(disk.clone(), layout.clone(), record, contents);
     superblock.update(|_| ())?;
     make_folders(&**disk, &layout.meta_folder())?;
     journal::create(&**disk, layout, cache_id, fresh.journal_bytes)?;

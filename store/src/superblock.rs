@@ -3,14 +3,14 @@
 //! Its files have a fixed size and are overwritten in place, so a full disk cannot stop an
 //! update. The copy in memory changes only after the disk has.
 
-use crate::disk::write_zeros;
+use crate::ab_record::AbRecord;
+use crate::disk::{Disk, write_zeros};
 use crate::error::{IoResult, Result, StoreError};
-use crate::twin::Twin;
-use crate::{Disk, Geometry, Layout};
+use crate::folder::Layout;
+use crate::format::{Format, path_bytes};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
-use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::PathBuf;
@@ -18,29 +18,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 const COPY_BYTES: usize = 16 << 10;
-
-/// Which directory a cache mirrors.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct OriginId {
-    #[serde(with = "path_bytes")]
-    pub path: PathBuf,
-    pub filesystem: String,
-}
-
-impl fmt::Display for OriginId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?} on {:?}", self.path, self.filesystem)
-    }
-}
-
-/// What a cache remembers from the day it was made.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Format {
-    pub origin: OriginId,
-    pub geometry: Geometry,
-    pub default_size: u64,
-    pub journal_bytes: u64,
-}
 
 /// How a run ended, from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -85,29 +62,13 @@ pub(crate) enum Work {
     Reformat { journal_start: u64, drop_data: bool },
 }
 
-/// serde's own form of a path refuses names that are not UTF-8.
-mod path_bytes {
-    use serde::{Deserialize, Deserializer, Serialize, Serializer};
-    use std::ffi::OsString;
-    use std::os::unix::ffi::{OsStrExt, OsStringExt};
-    use std::path::{Path, PathBuf};
-
-    pub fn serialize<S: Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
-        path.as_os_str().as_bytes().serialize(to)
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
-        Ok(OsString::from_vec(Vec::deserialize(from)?).into())
-    }
-}
-
 /// A number that nobody can guess, from the keys that std draws from the kernel.
 pub(crate) fn random_id() -> u64 {
     RandomState::new().hash_one((std::process::id(), std::time::SystemTime::now()))
 }
 
 /// Reads the superblock; `None` if neither copy is whole.
-pub(crate) fn read(disk: &dyn Disk, layout: &Layout) -> Result<Option<(Twin, Contents)>> {
+pub(crate) fn read(disk: &dyn Disk, layout: &Layout) -> Result<Option<(AbRecord, Contents)>> {
     let mut failure = None;
     let [a, b] = layout.superblock_files().map(|path| {
         let mut bytes = vec![0; COPY_BYTES];
@@ -117,7 +78,7 @@ pub(crate) fn read(disk: &dyn Disk, layout: &Layout) -> Result<Option<(Twin, Con
         }
         bytes
     });
-    match (Twin::read([&a, &b], &layout.cache_folder())?, failure) {
+    match (AbRecord::read([&a, &b], &layout.cache_folder())?, failure) {
         (None, Some(error)) => Err(error),
         (found, _) => Ok(found),
     }
@@ -136,17 +97,17 @@ pub(crate) struct Superblock {
 }
 
 struct Copies {
-    twin: Twin,
+    record: AbRecord,
     prepared: bool,
 }
 
 impl Superblock {
-    pub fn new(disk: Arc<dyn Disk>, layout: Layout, twin: Twin, contents: Contents) -> Self {
+    pub fn new(disk: Arc<dyn Disk>, layout: Layout, record: AbRecord, contents: Contents) -> Self {
         let prepared = false;
         Self {
             disk,
             layout,
-            copies: Mutex::new(Copies { twin, prepared }),
+            copies: Mutex::new(Copies { record, prepared }),
             contents: Mutex::new(contents),
             raised: AtomicBool::new(false),
             failed: AtomicBool::new(false),
@@ -174,11 +135,11 @@ impl Superblock {
             file.write(0, frame)?;
             file.sync()
         };
-        let written = copies.twin.write(&contents, COPY_BYTES, store);
+        let written = copies.record.write(&contents, COPY_BYTES, store);
         copies.prepared = written.is_ok();
         written.during("write the superblock in", &folder)?;
         *self.contents.lock() = contents;
-        self.raised.store(copies.twin.is_current(), SeqCst);
+        self.raised.store(copies.record.is_current(), SeqCst);
         Ok(())
     }
 
@@ -187,7 +148,7 @@ impl Superblock {
         if self.raised.load(SeqCst) {
             return Ok(());
         }
-        self.copies.lock().twin.raise();
+        self.copies.lock().record.raise();
         self.watch_write(self.update(|_| ()))
     }
 
@@ -202,7 +163,7 @@ impl Superblock {
     }
 
     pub fn damaged_copy(&self) -> Option<PathBuf> {
-        let copy = self.copies.lock().twin.damaged()?;
+        let copy = self.copies.lock().record.damaged()?;
         self.layout.superblock_files().into_iter().nth(copy)
     }
 

@@ -10,7 +10,8 @@
 //! All three measure age in turnovers: one is the time that an unused block would last under LRU.
 //! A scan brings no ghosts back, so it neither enters the main queue nor shrinks it.
 
-use super::{Access, Hint, Policy, Tick};
+use super::policy::Policy;
+use crate::access::{Access, Hint, Tick};
 use crate::ghosts::Ghosts;
 use crate::queues::{QueueId, Queues, Slot};
 

@@ -1,6 +1,7 @@
 //! `fifo`: blocks leave in the order in which they came.
 
-use super::{Access, Policy, Tick};
+use super::policy::Policy;
+use crate::access::{Access, Tick};
 use crate::queues::{Queues, Slot};
 
 pub(super) struct Fifo;

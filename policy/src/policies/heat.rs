@@ -4,7 +4,8 @@
 //! their temperature when last used. They cool with time alone, which makes the front of a queue
 //! about its coldest, and only the fronts are compared.
 
-use super::{Access, Hint, Policy, QUEUES, Tick};
+use super::policy::{Policy, QUEUES};
+use crate::access::{Access, Hint, Tick};
 use crate::queues::{Queues, Slot, push_sparingly};
 use crate::temperature::{Pace, temperature};
 

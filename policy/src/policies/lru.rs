@@ -1,6 +1,7 @@
 //! `lru`: the block that has gone unused for longest leaves.
 
-use super::{Access, Policy, Tick};
+use super::policy::Policy;
+use crate::access::{Access, Tick};
 use crate::queues::{Queues, Slot};
 
 pub(super) struct Lru;

@@ -5,9 +5,10 @@
 //! once it leads by the promotion adjustment. Counts of cached blocks halve every generation;
 //! each carries the generation it was written in, so no pass over the set is needed.
 
-use super::{Access, Hint, Policy, Tick};
-use crate::Tunables;
+use super::policy::Policy;
+use crate::access::{Access, Hint, Tick};
 use crate::ghosts::Ghosts;
+use crate::kind::Tunables;
 use crate::queues::{Fingerprint, QueueId, Queues, Slot};
 
 /// A note is a hit count in these low bits, under a generation.

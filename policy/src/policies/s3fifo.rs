@@ -4,7 +4,8 @@
 //! remembered as ghosts, enter the main queue, where each hit buys one more lap, up to three.
 //! A block's note is its count of hits.
 
-use super::{Access, Hint, Policy, Tick};
+use super::policy::Policy;
+use crate::access::{Access, Hint, Tick};
 use crate::ghosts::Ghosts;
 use crate::queues::{QueueId, Queues, Slot};
 

@@ -3,8 +3,8 @@
 //! No lock is held while a file is opened or closed. A descriptor that was opened while a file
 //! of its shard was removed is used once and not kept, since it may be the removed file's.
 
-use super::Part;
-use crate::DiskFile;
+use super::part::Part;
+use crate::disk::DiskFile;
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustc_hash::FxBuildHasher;

@@ -1,9 +1,10 @@
 //! The names of data files: one folder per group of 256 ids, there only while it holds a file.
 
-use super::Part;
 use super::descriptors::{Descriptor, Descriptors};
+use super::part::Part;
+use crate::disk::{Disk, DiskFile};
 use crate::error::{IoResult, Result};
-use crate::{Disk, DiskFile, FileId};
+use crate::units::FileId;
 use parking_lot::RwLock;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;

@@ -4,7 +4,7 @@
 //! the next one succeeds. So syncs of the same thing take turns, and a failure is recorded before
 //! its turn ends.
 
-use super::Part;
+use super::part::Part;
 use parking_lot::Mutex;
 use rustc_hash::FxBuildHasher;
 use rustix::io::Errno;

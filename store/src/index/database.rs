@@ -5,7 +5,7 @@
 //! catches panics, syncs are our own, each sync leaves a count outside sled that the rows must
 //! have caught up with, and each change is preceded by the digests that the rows may then have.
 
-use crate::Disk;
+use crate::disk::Disk;
 use crate::error::IoResult;
 use parking_lot::Mutex;
 use rustix::fs::{FlockOperation, flock};
@@ -222,7 +222,7 @@ impl Database {
     fn flush(&self, disk: &dyn Disk, synced: &mut Synced) -> io::Result<()> {
         synced.count += 1;
         let count = synced.count.to_le_bytes();
-        disk.allow_index(crate::IndexChange::Write)?;
+        disk.allow_index(crate::disk::IndexChange::Write)?;
         self.call(|trees| {
             trees.marks.insert(SYNCS, &count)?;
             trees.rows.flush()

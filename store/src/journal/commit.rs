@@ -3,7 +3,7 @@
 //! After a failed flush the kernel may have dropped the pages and will not say so again, so the
 //! failure is kept for good. Every flush of the file goes through here, or one could swallow it.
 
-use crate::DiskFile;
+use crate::disk::DiskFile;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::io::Errno;
 use std::io;

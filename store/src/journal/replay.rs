@@ -1,12 +1,12 @@
 //! Reads the ring from its tail, and tells a torn end from damage.
 //!
-//! A bad entry is damage if the anchor or a later entry says that it had been synced. Otherwise
-//! it is where a crash ended the journal, and nothing beyond it was ever confirmed.
+//! A bad entry is damage if the log header or a later entry says that it had been synced.
+//! Otherwise it is where a crash ended the journal, and nothing beyond it was ever confirmed.
 
-use super::Position;
-use super::ring::{ALIGN, Anchor, HEADER, Header, Ring};
-use crate::PAGE;
-use crate::twin::field;
+use super::position::Position;
+use super::ring::{ALIGN, EntryHeader, HEADER, LogHeader, Ring};
+use crate::ab_record::field;
+use crate::units::PAGE;
 use rustix::io::Errno;
 use std::io;
 
@@ -24,7 +24,7 @@ pub struct Walked {
 
 pub struct Walk<'a> {
     ring: Ring<'a>,
-    anchor: Anchor,
+    log_header: LogHeader,
     salvage: bool,
     /// No entry can end after this.
     limit: u64,
@@ -35,21 +35,21 @@ pub struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
-    pub fn new(ring: Ring<'a>, anchor: Anchor, salvage: bool) -> Self {
-        let lap_end = anchor.tail + ring.capacity;
+    pub fn new(ring: Ring<'a>, log_header: LogHeader, salvage: bool) -> Self {
+        let lap_end = log_header.tail + ring.capacity;
         Self {
             ring,
-            anchor,
+            log_header,
             salvage,
-            limit: lap_end.min(if anchor.closed { anchor.synced } else { u64::MAX }),
-            synced: anchor.synced,
+            limit: lap_end.min(if log_header.closed { log_header.synced } else { u64::MAX }),
+            synced: log_header.synced,
             window: Vec::new(),
             window_start: 0,
         }
     }
 
     pub fn run(mut self, each: &mut dyn FnMut(Position, &[u8])) -> io::Result<Walked> {
-        let mut at = self.anchor.tail;
+        let mut at = self.log_header.tail;
         let mut walked = Walked { head: at, damage: None };
         loop {
             if let Some(header) = self.header(at)? {
@@ -87,7 +87,7 @@ impl<'a> Walk<'a> {
         Ok(true)
     }
 
-    fn next_header(&mut self, mut at: u64) -> io::Result<Option<Header>> {
+    fn next_header(&mut self, mut at: u64) -> io::Result<Option<EntryHeader>> {
         let reach = if self.salvage { u64::MAX } else { REACH };
         let end = self.limit.min(at.saturating_add(reach));
         while at < end {
@@ -104,11 +104,11 @@ impl<'a> Walk<'a> {
         Ok(None)
     }
 
-    fn header(&mut self, at: u64) -> io::Result<Option<Header>> {
+    fn header(&mut self, at: u64) -> io::Result<Option<EntryHeader>> {
         let bytes = field(self.bytes(at, HEADER)?, 0);
         Ok(self.ring.decode(at, &bytes).filter(|header| {
             header.end() <= self.limit
-                && (at < self.anchor.run_start || header.run == self.anchor.run)
+                && (at < self.log_header.run_start || header.run == self.log_header.run)
         }))
     }
 

@@ -1,14 +1,15 @@
-//! The journal's file: two anchors, then a ring of entries.
+//! The journal's file: two log headers, then a ring of entries.
 //!
 //! A position counts bytes since the journal began, so it is an entry's sequence number, and
 //! divided by the capacity it is the generation of the segment under it. Each header repeats its
 //! position, which is why nothing from an earlier lap passes for an entry.
 
-use crate::disk::write_zeros;
+use crate::ab_record::{AbRecord, field};
+use crate::disk::{Disk, DiskFile, write_zeros};
 use crate::error::{IoResult, Result};
+use crate::folder::Layout;
 use crate::superblock::random_id;
-use crate::twin::{Twin, field};
-use crate::{Disk, DiskFile, Layout, PAGE};
+use crate::units::PAGE;
 use serde::{Deserialize, Serialize};
 use std::io;
 
@@ -35,7 +36,7 @@ pub fn file_bytes(capacity: u64) -> u64 {
 
 /// Where replay starts, and what it must find.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Anchor {
+pub struct LogHeader {
     pub cache_id: u64,
     pub tail: u64,
     /// All before this was synced.
@@ -48,7 +49,7 @@ pub struct Anchor {
     pub closed: bool,
 }
 
-impl Anchor {
+impl LogHeader {
     pub fn empty(cache_id: u64, start: u64) -> Self {
         Self {
             cache_id,
@@ -62,11 +63,11 @@ impl Anchor {
 
     pub fn store(
         &self,
-        twin: &mut Twin,
+        record: &mut AbRecord,
         file: &dyn DiskFile,
         sync: impl Fn() -> io::Result<()>,
     ) -> io::Result<()> {
-        twin.write(self, PAGE as usize, |copy, frame| {
+        record.write(self, PAGE as usize, |copy, frame| {
             file.write(copy as u64 * PAGE, frame)?;
             sync()
         })
@@ -80,7 +81,7 @@ impl Anchor {
 /// A journal file, whoever it belongs to.
 pub struct Found {
     pub(super) file: Box<dyn DiskFile>,
-    pub(super) anchor: Option<(Twin, Anchor)>,
+    pub(super) log_header: Option<(AbRecord, LogHeader)>,
 }
 
 impl Found {
@@ -93,14 +94,14 @@ impl Found {
         let first = file.read(0, &mut copies[0]);
         let second = file.read(PAGE, &mut copies[1]);
         first.or(second).during("read", &path)?;
-        let anchor = Twin::read::<Anchor>([&copies[0], &copies[1]], &path)?;
-        let anchor = anchor.filter(|(_, anchor)| anchor.is_sane());
-        Ok(Some(Self { file, anchor }))
+        let log_header = AbRecord::read::<LogHeader>([&copies[0], &copies[1]], &path)?;
+        let log_header = log_header.filter(|(_, log_header)| log_header.is_sane());
+        Ok(Some(Self { file, log_header }))
     }
 
-    /// The id of its cache, if an anchor is readable.
+    /// The id of its cache, if a log header is readable.
     pub fn owner(&self) -> Option<u64> {
-        self.anchor.as_ref().map(|(_, anchor)| anchor.cache_id)
+        self.log_header.as_ref().map(|(_, log_header)| log_header.cache_id)
     }
 }
 
@@ -111,7 +112,7 @@ pub fn create(disk: &dyn Disk, layout: &Layout, cache_id: u64, journal_bytes: u6
         let file = disk.open(&path, true)?;
         file.set_len(0)?;
         write_zeros(&*file, 0..file_bytes(capacity(journal_bytes)))?;
-        Anchor::empty(cache_id, 0).store(&mut Twin::default(), &*file, || file.sync())
+        LogHeader::empty(cache_id, 0).store(&mut AbRecord::default(), &*file, || file.sync())
     };
     create().during("create", &path).inspect_err(|_| {
         // Half a journal may be all the room that the disk had left.
@@ -126,7 +127,7 @@ pub fn entry_bytes(length: u64) -> u64 {
 
 /// What stands before each entry's bytes.
 #[derive(Clone, Copy)]
-pub struct Header {
+pub struct EntryHeader {
     pub position: u64,
     pub run: u64,
     /// All before this was synced when the entry was written.
@@ -135,7 +136,7 @@ pub struct Header {
     pub sum: u32,
 }
 
-impl Header {
+impl EntryHeader {
     /// The position of the next entry.
     pub fn end(&self) -> u64 {
         self.position + entry_bytes(self.length.into())
@@ -151,30 +152,31 @@ pub struct Ring<'a> {
 
 impl Ring<'_> {
     /// Makes the file a durable journal of just these entries, which must fit.
-    pub fn fill(&self, start: u64, entries: &[Vec<u8>]) -> io::Result<(Twin, Anchor)> {
+    pub fn fill(&self, start: u64, entries: &[Vec<u8>]) -> io::Result<(AbRecord, LogHeader)> {
         self.file.set_len(0)?;
         write_zeros(self.file, 0..file_bytes(self.capacity))?;
-        let (mut anchor, mut twin) = (Anchor::empty(self.cache_id, start), Twin::default());
+        let (mut log_header, mut record) =
+            (LogHeader::empty(self.cache_id, start), AbRecord::default());
         let mut batch = Vec::new();
         for (index, entry) in entries.iter().enumerate() {
-            let header = Header {
-                position: anchor.synced + batch.len() as u64,
-                run: anchor.run,
+            let header = EntryHeader {
+                position: log_header.synced + batch.len() as u64,
+                run: log_header.run,
                 synced: start,
                 length: entry.len() as u32,
                 sum: crc32fast::hash(entry),
             };
             batch.extend_from_slice(&self.encode(&header));
             batch.extend_from_slice(entry);
-            batch.resize((header.end() - anchor.synced) as usize, 0);
+            batch.resize((header.end() - log_header.synced) as usize, 0);
             if batch.len() >= FILL_BATCH || index + 1 == entries.len() {
-                self.write(anchor.synced, &batch)?;
-                anchor.synced = header.end();
+                self.write(log_header.synced, &batch)?;
+                log_header.synced = header.end();
                 batch.clear();
             }
         }
-        anchor.store(&mut twin, self.file, || self.file.sync())?;
-        Ok((twin, anchor))
+        log_header.store(&mut record, self.file, || self.file.sync())?;
+        Ok((record, log_header))
     }
 
     pub fn read(&self, position: u64, buf: &mut [u8]) -> io::Result<()> {
@@ -200,7 +202,7 @@ impl Ring<'_> {
         (RING_START + offset, fits as usize)
     }
 
-    pub fn encode(&self, header: &Header) -> [u8; HEADER as usize] {
+    pub fn encode(&self, header: &EntryHeader) -> [u8; HEADER as usize] {
         let unsynced = u32::try_from(header.position - header.synced).unwrap_or(u32::MAX);
         let mut bytes = [0; HEADER as usize];
         bytes[..8].copy_from_slice(&header.position.to_le_bytes());
@@ -214,12 +216,12 @@ impl Ring<'_> {
     }
 
     /// The header in `bytes`, if it is whole and was written for this cache at this position.
-    pub fn decode(&self, position: u64, bytes: &[u8; HEADER as usize]) -> Option<Header> {
+    pub fn decode(&self, position: u64, bytes: &[u8; HEADER as usize]) -> Option<EntryHeader> {
         let length = u32::from_le_bytes(field(bytes, 20));
         let valid = field(bytes, 0) == position.to_le_bytes()
             && field(bytes, 28) == self.header_sum(bytes)
             && u64::from(length) <= LARGEST_ENTRY.min(self.capacity - HEADER);
-        valid.then(|| Header {
+        valid.then(|| EntryHeader {
             position,
             run: u64::from_le_bytes(field(bytes, 8)),
             synced: match u32::from_le_bytes(field(bytes, 16)) {

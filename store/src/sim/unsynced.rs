@@ -3,8 +3,8 @@
 //! Changes go to the real files at once, and what they replaced is kept here until it is synced.
 //! A cut leaves each sector, each length and each name in some state that it had since then.
 
+use crate::disk::{Disk, RealDisk};
 use crate::error::IoResult;
-use crate::{Disk, RealDisk};
 use fastrand::Rng;
 use rustix::fs::{SeekFrom, seek};
 use std::collections::BTreeMap;

@@ -1,4 +1,4 @@
-//! A small record kept in two copies: the superblock, and the journal's anchor.
+//! A small record kept in two copies: the superblock, and the journal's log header.
 //!
 //! An update writes and syncs one copy, then the other, so one is whole at every moment and
 //! damage to one at rest loses nothing. The frame is the same in every format version.
@@ -23,7 +23,7 @@ pub(crate) fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
 
 /// What is known about the two copies.
 #[derive(Debug)]
-pub(crate) struct Twin {
+pub(crate) struct AbRecord {
     /// What updates are marked with: the highest that was found, until it is raised.
     version: u32,
     sequence: u64,
@@ -32,7 +32,7 @@ pub(crate) struct Twin {
     damaged: Option<usize>,
 }
 
-impl Default for Twin {
+impl Default for AbRecord {
     fn default() -> Self {
         Self { version: VERSION, sequence: 0, first: 0, damaged: None }
     }
@@ -57,7 +57,7 @@ impl<'a> Frame<'a> {
     }
 }
 
-impl Twin {
+impl AbRecord {
     /// Decodes the newer of the copies that are whole; `None` if neither is.
     pub fn read<T: DeserializeOwned>(copies: [&[u8]; 2], path: &Path) -> Result<Option<(Self, T)>> {
         let frames = copies.map(Frame::parse);
@@ -76,8 +76,8 @@ impl Twin {
             [Some(a), None] => (1, a),
             [_, Some(b)] => (0, b),
         };
-        let twin = Self { version, sequence, first, damaged };
-        Ok(Some((twin, value)))
+        let record = Self { version, sequence, first, damaged };
+        Ok(Some((record, value)))
     }
 
     /// Updates both copies through `store`, which must write one copy and sync it.

@@ -1,0 +1,338 @@
+//! Reading, writing, syncing and removing the pages of data files.
+
+use super::groups::Groups;
+use super::part::Part;
+use super::syncs::{Syncs, may_have_lost_writes};
+use crate::disk::{Disk, MANY_FILES, open_quietly};
+use crate::error::{IoResult, Result, StoreError};
+use crate::superblock::Superblock;
+use crate::units::{FileId, GROUP_FILES, PAGE};
+use parking_lot::Mutex;
+use rustix::fs::{Advice, OFlags, fadvise};
+use rustix::io::Errno;
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::num::NonZeroU64;
+use std::ops::Range;
+use std::panic::resume_unwind;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
+
+/// Ids that one update of the superblock reserves. A crash skips the unused ones.
+pub(crate) const ID_BATCH: u64 = 1 << 16;
+
+const SUM_BYTES: u64 = 4;
+const TABLE_PAGES: u64 = 32;
+const FOLDER_BYTES: u64 = 4 * PAGE;
+/// A scan waits for the disk to give up each inode, so it asks for several groups at once.
+const SCAN_THREADS: usize = 16;
+
+/// The CRC32 of a page, padded with zeros. The salt makes a page in the wrong place fail.
+pub fn page_sum(file: FileId, page: u64, bytes: &[u8]) -> u32 {
+    static ZEROS: [u8; PAGE as usize] = [0; PAGE as usize];
+    let mut sum = crc32fast::Hasher::new();
+    sum.update(&(u128::from(page) << 64 | u128::from(file.0)).to_le_bytes());
+    sum.update(bytes);
+    sum.update(ZEROS.get(bytes.len()..).unwrap_or_default());
+    sum.finalize()
+}
+
+/// Where the sums of some pages are: a file, an offset in it, and which of the pages.
+fn sum_places(
+    id: FileId,
+    first_page: u64,
+    count: usize,
+) -> impl Iterator<Item = (Part, u64, Range<usize>)> {
+    let in_table = count.min(TABLE_PAGES.saturating_sub(first_page) as usize);
+    let row = id.0 % GROUP_FILES * TABLE_PAGES;
+    let table_slot = row.saturating_add(first_page);
+    [
+        (Part::Table(id.group()), table_slot, 0..in_table),
+        (Part::Side(id), first_page.max(TABLE_PAGES), in_table..count),
+    ]
+    .into_iter()
+    .filter(|(_, _, pages)| !pages.is_empty())
+    .map(|(part, slot, pages)| (part, slot.saturating_mul(SUM_BYTES), pages))
+}
+
+pub struct DataFiles {
+    disk: Arc<dyn Disk>,
+    groups: Groups,
+    syncs: Syncs,
+    superblock: Arc<Superblock>,
+    /// `None` once closing has handed the unused ids back.
+    next_id: Mutex<Option<u64>>,
+    changed: AtomicBool,
+}
+
+impl DataFiles {
+    pub(crate) fn new(disk: Arc<dyn Disk>, root: PathBuf, superblock: Arc<Superblock>) -> Self {
+        Self {
+            groups: Groups::new(disk.clone(), root),
+            syncs: Syncs::default(),
+            next_id: Mutex::new(Some(superblock.get(|now| now.unused_ids))),
+            changed: AtomicBool::new(false),
+            disk,
+            superblock,
+        }
+    }
+
+    /// An id that was never used, from 256 up. No file exists until it is written.
+    pub fn allocate(&self) -> Result<FileId> {
+        let mut next = self.next_id.lock();
+        let next = next.as_mut().ok_or(StoreError::Closed)?;
+        if *next >= self.superblock.get(|now| now.unused_ids) {
+            let limit = next.saturating_add(ID_BATCH);
+            self.superblock.update(|now| now.unused_ids = limit)?;
+        }
+        let id = FileId(*next);
+        *next = next.saturating_add(1);
+        Ok(id)
+    }
+
+    /// Writes whole pages, then their sums.
+    pub fn write(&self, id: FileId, first_page: u64, pages: &[u8], sums: &[u32]) -> Result<()> {
+        debug_assert_eq!(pages.len() as u64, sums.len() as u64 * PAGE);
+        self.change(|| {
+            self.write_part(Part::Data(id), first_page.saturating_mul(PAGE), pages)?;
+            self.store_sums(id, first_page, sums)
+        })
+    }
+
+    /// Replaces the sums of pages that stay as they are.
+    pub fn write_sums(&self, id: FileId, first_page: u64, sums: &[u32]) -> Result<()> {
+        self.change(|| {
+            // The data file is what keeps the group's table from being removed.
+            self.groups.created(Part::Data(id))?;
+            self.store_sums(id, first_page, sums)
+        })
+    }
+
+    fn store_sums(&self, id: FileId, first_page: u64, sums: &[u32]) -> Result<()> {
+        for (part, offset, pages) in sum_places(id, first_page, sums.len()) {
+            let bytes: Vec<_> = sums[pages].iter().map(|sum| sum.to_le_bytes()).collect();
+            self.write_part(part, offset, bytes.as_flattened())?;
+        }
+        Ok(())
+    }
+
+    fn write_part(&self, part: Part, offset: u64, bytes: &[u8]) -> Result<()> {
+        let written = self.groups.created(part)?.file.write(offset, bytes);
+        self.groups.named(written, "write", part)
+    }
+
+    /// Reads without checking. False if the file is missing or too short; the rest is zeroed.
+    pub fn read(&self, id: FileId, offset: u64, buf: &mut [u8]) -> Result<bool> {
+        Ok(self.read_part(Part::Data(id), offset, buf)? == Some(buf.len()))
+    }
+
+    /// Reads whole pages, zero-padded past the end, and returns those that fail their sums.
+    pub fn read_checked(&self, id: FileId, first_page: u64, buf: &mut [u8]) -> Result<Vec<u64>> {
+        let count = buf.len().div_ceil(PAGE as usize);
+        let offset = first_page.saturating_mul(PAGE);
+        if self.read_part(Part::Data(id), offset, buf)?.is_none() {
+            return Ok((first_page..).take(count).collect());
+        }
+        let mut sums = vec![[0; SUM_BYTES as usize]; count];
+        for (part, offset, pages) in sum_places(id, first_page, count) {
+            self.read_part(part, offset, sums[pages].as_flattened_mut())?;
+        }
+        let pages = (first_page..).zip(buf.chunks(PAGE as usize)).zip(sums);
+        Ok(pages
+            .filter(|((page, bytes), sum)| page_sum(id, *page, bytes).to_le_bytes() != *sum)
+            .map(|((page, _), _)| page)
+            .collect())
+    }
+
+    fn read_part(&self, part: Part, offset: u64, buf: &mut [u8]) -> Result<Option<usize>> {
+        let Some(open) = self.groups.existing(part)? else {
+            buf.fill(0);
+            return Ok(None);
+        };
+        let read = open.file.read(offset, buf);
+        self.groups.named(read, "read", part).map(Some)
+    }
+
+    /// Frees pages, and the pages of the side file that hold only their sums.
+    pub fn punch(&self, id: FileId, pages: Range<u64>) -> Result<()> {
+        let sums_per_page = PAGE / SUM_BYTES;
+        let from_start = pages.start <= TABLE_PAGES;
+        let first_sum = if from_start { 0 } else { pages.start };
+        let side = first_sum.div_ceil(sums_per_page)..pages.end / sums_per_page;
+        self.change(|| {
+            self.punch_part(Part::Data(id), pages)?;
+            self.punch_part(Part::Side(id), side)
+        })
+    }
+
+    fn punch_part(&self, part: Part, pages: Range<u64>) -> Result<()> {
+        if pages.is_empty() {
+            return Ok(());
+        }
+        let Some(open) = self.groups.existing(part)? else {
+            return Ok(());
+        };
+        let punched = open.file.descriptor().metadata().and_then(|stat| {
+            // A range beyond the largest possible file would be refused.
+            let end = pages.end.min(stat.len().div_ceil(PAGE));
+            if pages.start < end {
+                open.file.punch(pages.start * PAGE..end * PAGE)?;
+            }
+            Ok(())
+        });
+        self.groups.named(punched, "punch a hole in", part)
+    }
+
+    /// Removes a file and its sums, and its group's folder once that is empty.
+    pub fn remove(&self, id: FileId) -> Result<()> {
+        self.change(|| {
+            self.groups.remove(Part::Side(id))?;
+            self.groups.remove(Part::Data(id))?;
+            self.groups.remove_if_empty(id.group())
+        })
+    }
+
+    /// Makes these files durable: bytes, sums, and the names that lead to them.
+    pub fn sync(&self, files: &[FileId]) -> Result<()> {
+        let synced = if files.len() > MANY_FILES { self.sync_all() } else { self.sync_each(files) };
+        synced.inspect_err(|error| {
+            if may_have_lost_writes(error.errno()) {
+                self.superblock.note_failure();
+            }
+        })
+    }
+
+    fn sync_all(&self) -> Result<()> {
+        let root = self.groups.root();
+        let synced =
+            self.syncs.run(None, || self.disk.sync_filesystem(root).if_present().map(drop));
+        synced.during("sync", root)
+    }
+
+    fn sync_each(&self, files: &[FileId]) -> Result<()> {
+        let parts = |&id: &FileId| [Part::Data(id), Part::Side(id), Part::Table(id.group())];
+        let mut unnamed = Vec::new();
+        let mut folders = BTreeSet::new();
+        for part in files.iter().flat_map(parts).collect::<BTreeSet<_>>() {
+            if let Some(open) = self.groups.existing(part)? {
+                self.groups.named(self.syncs.run(Some(part), || open.file.sync()), "sync", part)?;
+                if !open.name_synced.load(SeqCst) {
+                    folders.insert(self.groups.folder(part.group()));
+                    folders.insert(self.groups.root().to_owned());
+                    unnamed.push(open);
+                }
+            }
+        }
+        for folder in folders {
+            let synced = self.disk.sync_folder(&folder).if_present();
+            synced.during("sync", &folder)?;
+        }
+        for open in unnamed {
+            open.name_synced.store(true, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// Gives up the memory that holds these bytes, as far as they are synced.
+    pub fn wont_need(&self, id: FileId, bytes: Range<u64>) {
+        let len = NonZeroU64::new(bytes.end.saturating_sub(bytes.start));
+        if let (Ok(Some(open)), Some(_)) = (self.groups.existing(Part::Data(id)), len) {
+            let _ = fadvise(open.file.descriptor(), bytes.start, len, Advice::DontNeed);
+        }
+    }
+
+    /// Starts reading these bytes and their sums into the kernel's cache.
+    pub fn will_need(&self, id: FileId, bytes: Range<u64>) {
+        let advise = |part, offset, len| {
+            if let (Ok(Some(open)), len @ Some(_)) =
+                (self.groups.existing(part), NonZeroU64::new(len))
+            {
+                let _ = fadvise(open.file.descriptor(), offset, len, Advice::WillNeed);
+            }
+        };
+        let len = bytes.end.saturating_sub(bytes.start);
+        advise(Part::Data(id), bytes.start, len);
+        let first_page = bytes.start / PAGE;
+        let count = bytes.end.div_ceil(PAGE).saturating_sub(first_page);
+        for (part, offset, pages) in sum_places(id, first_page, count as usize) {
+            advise(part, offset, pages.len() as u64 * SUM_BYTES);
+        }
+    }
+
+    /// Passes on each file, in order, with the disk space of its data and its side file.
+    pub fn scan(&self, mut each: impl FnMut(FileId, u64)) -> Result<()> {
+        let groups = Vec::from_iter(self.groups.all()?);
+        for batch in groups.chunks(SCAN_THREADS) {
+            thread::scope(|scope| {
+                let sizing = |&group: &u64| scope.spawn(move || self.groups.allocated(group));
+                for sized in batch.iter().map(sizing).collect::<Vec<_>>() {
+                    let files = sized.join().unwrap_or_else(|panic| resume_unwind(panic))?;
+                    files.into_iter().for_each(|(id, bytes)| each(id, bytes));
+                }
+                Ok::<_, StoreError>(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// A fresh read-only descriptor for kernel passthrough, with the length set to `size`.
+    pub fn backing(&self, id: FileId, size: u64) -> Result<File> {
+        let part = Part::Data(id);
+        self.change(|| {
+            // Only an empty file may be missing; any other would be served as zeros.
+            let open = match self.groups.existing(part)? {
+                None if size == 0 => Ok(self.groups.created(part)?),
+                found => found.ok_or(Errno::NOENT.into()),
+            };
+            let backing = open.and_then(|open| {
+                if open.file.descriptor().metadata()?.len() != size {
+                    open.file.set_len(size)?;
+                }
+                Ok(open_quietly(&self.groups.path(part), OFlags::RDONLY)?)
+            });
+            self.groups.named(backing, "open", part)
+        })
+    }
+
+    /// An upper estimate of the space in folders and tables. Side files are not in it.
+    pub fn overhead_bytes(&self) -> u64 {
+        let table = GROUP_FILES * TABLE_PAGES * SUM_BYTES;
+        FOLDER_BYTES + self.groups.count() * (FOLDER_BYTES + table)
+    }
+
+    /// The path of a data file, whether or not it exists.
+    pub fn path(&self, id: FileId) -> PathBuf {
+        self.groups.path(Part::Data(id))
+    }
+
+    /// Removes every file, durably.
+    pub(crate) fn clear(&self) -> Result<()> {
+        for group in self.groups.all()? {
+            for (_, part) in self.groups.parts(group)? {
+                self.groups.remove(part)?;
+            }
+            self.groups.remove_if_empty(group)?;
+        }
+        self.sync_all()
+    }
+
+    /// Syncs all files, since a clean stop vouches for them, and returns the first unused id.
+    pub(crate) fn close(&self) -> Result<u64> {
+        self.groups.close_descriptors();
+        if self.changed.load(SeqCst) {
+            let synced = self.sync_all();
+            synced.inspect_err(|_| self.superblock.note_failure())?;
+        }
+        self.next_id.lock().take().ok_or(StoreError::Closed)
+    }
+
+    fn change<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.superblock.require_open()?;
+        if !self.changed.load(SeqCst) {
+            self.changed.store(true, SeqCst);
+        }
+        self.superblock.watch_write(change())
+    }
+}
