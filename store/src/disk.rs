@@ -32,6 +32,10 @@ pub trait Disk: Send + Sync {
     fn sync_folder(&self, path: &Path) -> io::Result<()>;
     /// Syncs everything on the filesystem that holds `folder`.
     fn sync_filesystem(&self, folder: &Path) -> io::Result<()>;
+    /// The same, but also reports each write error since `held`, which is `folder`, was opened.
+    fn sync_filesystem_through(&self, folder: &Path, _held: &File) -> io::Result<()> {
+        self.sync_filesystem(folder)
+    }
     /// A token that stays the same only while unsynced writes under `folder` cannot be lost.
     fn continuity(&self, folder: &Path) -> Option<String>;
     /// sled does its own I/O, so the index asks here before each change.
@@ -118,6 +122,10 @@ impl Disk for RealDisk {
         Ok(sys::syncfs(File::open(folder)?)?)
     }
 
+    fn sync_filesystem_through(&self, _: &Path, held: &File) -> io::Result<()> {
+        Ok(sys::syncfs(held)?)
+    }
+
     fn continuity(&self, folder: &Path) -> Option<String> {
         // Since Linux 6.8. The older mount id is reused, so it proves nothing.
         const MNT_ID_UNIQUE: StatxFlags = StatxFlags::from_bits_retain(0x4000);
@@ -131,10 +139,7 @@ impl Disk for RealDisk {
         Ok(())
     }
 
-    fn sync_index(&self, folder: &Path, changed: &[PathBuf]) -> io::Result<()> {
-        if changed.len() > MANY_FILES {
-            return self.sync_filesystem(folder);
-        }
+    fn sync_index(&self, _: &Path, changed: &[PathBuf]) -> io::Result<()> {
         for path in changed {
             if let Some(file) = File::open(path).if_present()? {
                 file.sync_all()?;

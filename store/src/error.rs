@@ -42,9 +42,15 @@ pub enum StoreError {
 }
 
 impl StoreError {
-    /// Whether the disk is out of room, of inodes or of quota, or cannot hold so large a file.
+    /// Whether the disk is out of room, of inodes or of quota, or cannot hold so large a file;
+    /// or whether no descriptor is to be had. None of these means that the disk has failed.
     pub fn is_full(&self) -> bool {
         matches!(self.errno(), Some(Errno::NOSPC | Errno::DQUOT | Errno::FBIG))
+            || self.lacks_descriptors()
+    }
+
+    pub(crate) fn lacks_descriptors(&self) -> bool {
+        matches!(self, Self::Io { source, .. } if lacks_descriptors(source))
     }
 
     pub(crate) fn errno(&self) -> Option<Errno> {
@@ -57,6 +63,10 @@ impl StoreError {
     pub(crate) fn damaged(path: &Path, what: impl Into<String>) -> Self {
         Self::Damaged { path: path.to_owned(), what: what.into() }
     }
+}
+
+pub(crate) fn lacks_descriptors(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
 }
 
 pub(crate) trait IoResult<T> {

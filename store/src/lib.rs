@@ -10,6 +10,7 @@ mod data;
 mod disk;
 mod error;
 mod extents;
+mod filesystem;
 mod folder;
 mod format;
 mod index;

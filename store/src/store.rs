@@ -102,8 +102,8 @@ impl Store {
         };
         Ok(Store {
             journal,
-            index: Index::new(disk.clone(), layout.index_folder(), superblock.clone(), expect),
-            data: DataFiles::new(disk.clone(), layout.data_folder(), superblock.clone()),
+            index: Index::new(disk.clone(), layout.index_folder(), superblock.clone(), expect)?,
+            data: DataFiles::new(disk.clone(), layout.data_folder(), superblock.clone())?,
             last_stop: stop.max(contents.unrecovered),
             lock: Mutex::new(Some(lock)),
             disk,
@@ -116,9 +116,11 @@ impl Store {
     fn start(&mut self) -> Result<()> {
         for folder in self.layout.folders() {
             make_private(&folder)?;
+        }
+        for filesystem in [self.data.filesystem(), self.index.filesystem()] {
             // Recovery builds on what a killed run left in the page cache. This also reports
             // a write error that came after that run's last look.
-            if self.last_stop != Stop::Clean && self.disk.sync_filesystem(&folder).is_err() {
+            if self.last_stop != Stop::Clean && filesystem.sync().is_err() {
                 self.last_stop = Stop::PowerCut;
             }
         }

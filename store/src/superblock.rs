@@ -4,7 +4,7 @@
 //! update. The copy in memory changes only after the disk has.
 
 use crate::ab_record::AbRecord;
-use crate::disk::{Disk, write_zeros};
+use crate::disk::{Disk, DiskFile, write_zeros};
 use crate::error::{IoResult, Result, StoreError};
 use crate::folder::Layout;
 use crate::format::{Format, path_bytes};
@@ -13,6 +13,7 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -98,16 +99,16 @@ pub(crate) struct Superblock {
 
 struct Copies {
     record: AbRecord,
-    prepared: bool,
+    /// Kept open from one good update to the next, so that a lack of descriptors stops none.
+    files: Option<[Box<dyn DiskFile>; 2]>,
 }
 
 impl Superblock {
     pub fn new(disk: Arc<dyn Disk>, layout: Layout, record: AbRecord, contents: Contents) -> Self {
-        let prepared = false;
         Self {
             disk,
             layout,
-            copies: Mutex::new(Copies { record, prepared }),
+            copies: Mutex::new(Copies { record, files: None }),
             contents: Mutex::new(contents),
             raised: AtomicBool::new(false),
             failed: AtomicBool::new(false),
@@ -125,19 +126,20 @@ impl Superblock {
         self.require_open()?;
         let mut contents = self.get(Contents::clone);
         change(&mut contents);
-        let (folder, paths) = (self.layout.cache_folder(), self.layout.superblock_files());
-        if !copies.prepared {
-            self.prepare().during("prepare the superblock in", &folder)?;
-            copies.prepared = true;
-        }
+        let folder = self.layout.cache_folder();
+        let is_linked =
+            |file: &dyn DiskFile| file.descriptor().metadata().is_ok_and(|stat| stat.nlink() > 0);
+        let files = match copies.files.take() {
+            Some(files) if files.iter().all(|file| is_linked(&**file)) => files,
+            _ => self.prepare().during("prepare the superblock in", &folder)?,
+        };
         let store = |copy: usize, frame: &[u8]| {
-            let file = self.disk.open(&paths[copy], false)?;
-            file.write(0, frame)?;
-            file.sync()
+            files[copy].write(0, frame)?;
+            files[copy].sync()
         };
         let written = copies.record.write(&contents, COPY_BYTES, store);
-        copies.prepared = written.is_ok();
         written.during("write the superblock in", &folder)?;
+        copies.files = Some(files);
         *self.contents.lock() = contents;
         self.raised.store(copies.record.is_current(), SeqCst);
         Ok(())
@@ -153,13 +155,15 @@ impl Superblock {
     }
 
     /// Brings both files to their full size, and syncs what a killed run left in them.
-    fn prepare(&self) -> io::Result<()> {
-        for path in self.layout.superblock_files() {
+    fn prepare(&self) -> io::Result<[Box<dyn DiskFile>; 2]> {
+        let [a, b] = self.layout.superblock_files().map(|path| {
             let file = self.disk.open(&path, true)?;
             let len = file.descriptor().metadata()?.len();
-            write_zeros(&*file, len..COPY_BYTES as u64)?;
-        }
-        self.disk.sync_folder(&self.layout.cache_folder())
+            write_zeros(&*file, len..COPY_BYTES as u64).map(|()| file)
+        });
+        let files = [a?, b?];
+        self.disk.sync_folder(&self.layout.cache_folder())?;
+        Ok(files)
     }
 
     pub fn damaged_copy(&self) -> Option<PathBuf> {
@@ -198,7 +202,8 @@ impl Superblock {
 
     /// From now on the cache may be someone else's, and all changes are refused.
     pub fn close(&self) {
-        let _no_update = self.copies.lock();
+        let mut copies = self.copies.lock();
+        copies.files = None;
         self.closed.store(true, SeqCst);
     }
 

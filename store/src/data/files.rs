@@ -2,13 +2,15 @@
 
 use super::groups::Groups;
 use super::part::Part;
-use super::syncs::{Syncs, may_have_lost_writes};
-use crate::disk::{Disk, MANY_FILES, open_quietly};
+use super::syncs::Syncs;
+use super::unwatched::Unwatched;
+use crate::disk::{Disk, MANY_FILES};
 use crate::error::{IoResult, Result, StoreError};
+use crate::filesystem::Filesystem;
 use crate::superblock::Superblock;
 use crate::units::{FileId, GROUP_FILES, PAGE};
 use parking_lot::Mutex;
-use rustix::fs::{Advice, OFlags, fadvise};
+use rustix::fs::{Advice, fadvise};
 use rustix::io::Errno;
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -16,8 +18,8 @@ use std::num::NonZeroU64;
 use std::ops::Range;
 use std::panic::resume_unwind;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 use std::thread;
 
 /// Ids that one update of the superblock reserves. A crash skips the unused ones.
@@ -58,7 +60,8 @@ fn sum_places(
 }
 
 pub struct DataFiles {
-    disk: Arc<dyn Disk>,
+    filesystem: Filesystem,
+    unwatched: Arc<Unwatched>,
     groups: Groups,
     syncs: Syncs,
     superblock: Arc<Superblock>,
@@ -68,15 +71,21 @@ pub struct DataFiles {
 }
 
 impl DataFiles {
-    pub(crate) fn new(disk: Arc<dyn Disk>, root: PathBuf, superblock: Arc<Superblock>) -> Self {
-        Self {
-            groups: Groups::new(disk.clone(), root),
+    pub(crate) fn new(
+        disk: Arc<dyn Disk>,
+        root: PathBuf,
+        superblock: Arc<Superblock>,
+    ) -> Result<Self> {
+        let unwatched = Arc::<Unwatched>::default();
+        Ok(Self {
+            filesystem: Filesystem::of(disk.clone(), root.clone())?,
+            groups: Groups::new(disk, root, unwatched.clone()),
             syncs: Syncs::default(),
             next_id: Mutex::new(Some(superblock.get(|now| now.unused_ids))),
             changed: AtomicBool::new(false),
-            disk,
+            unwatched,
             superblock,
-        }
+        })
     }
 
     /// An id that was never used, from 256 up. No file exists until it is written.
@@ -119,7 +128,7 @@ impl DataFiles {
     }
 
     fn write_part(&self, part: Part, offset: u64, bytes: &[u8]) -> Result<()> {
-        let written = self.groups.created(part)?.file.write(offset, bytes);
+        let written = self.groups.created(part)?.write(offset, bytes);
         self.groups.named(written, "write", part)
     }
 
@@ -190,49 +199,60 @@ impl DataFiles {
         self.change(|| {
             self.groups.remove(Part::Side(id))?;
             self.groups.remove(Part::Data(id))?;
-            self.groups.remove_if_empty(id.group())
+            match self.groups.remove_if_empty(id.group()) {
+                // The file is gone, and an empty folder does no harm.
+                Err(error) if error.lacks_descriptors() => Ok(()),
+                other => other,
+            }
         })
     }
 
     /// Makes these files durable: bytes, sums, and the names that lead to them.
     pub fn sync(&self, files: &[FileId]) -> Result<()> {
-        let synced = if files.len() > MANY_FILES { self.sync_all() } else { self.sync_each(files) };
-        synced.inspect_err(|error| {
-            if may_have_lost_writes(error.errno()) {
-                self.superblock.note_failure();
-            }
-        })
+        let synced = match self.sync_each(files) {
+            Ok(true) => Ok(()),
+            Err(error) if !error.lacks_descriptors() => Err(error),
+            _ => self.sync_all(),
+        };
+        synced.inspect_err(|_| self.superblock.note_failure())
+    }
+
+    pub(crate) fn filesystem(&self) -> &Filesystem {
+        &self.filesystem
     }
 
     fn sync_all(&self) -> Result<()> {
-        let root = self.groups.root();
-        let synced =
-            self.syncs.run(None, || self.disk.sync_filesystem(root).if_present().map(drop));
-        synced.during("sync", root)
+        let synced = self.unwatched.cover(|| self.syncs.run(None, || self.filesystem.sync()));
+        synced.during("sync", self.groups.root())
     }
 
-    fn sync_each(&self, files: &[FileId]) -> Result<()> {
+    /// False if it takes a sync of the whole filesystem.
+    fn sync_each(&self, files: &[FileId]) -> Result<bool> {
+        if files.len() > MANY_FILES {
+            return Ok(false);
+        }
         let parts = |&id: &FileId| [Part::Data(id), Part::Side(id), Part::Table(id.group())];
         let mut unnamed = Vec::new();
         let mut folders = BTreeSet::new();
         for part in files.iter().flat_map(parts).collect::<BTreeSet<_>>() {
             if let Some(open) = self.groups.existing(part)? {
-                self.groups.named(self.syncs.run(Some(part), || open.file.sync()), "sync", part)?;
+                // Asked while the file is open, as from now on the kernel cannot forget it.
+                if self.unwatched.contains(part) {
+                    return Ok(false);
+                }
+                self.groups.named(self.syncs.run(Some(part), || open.sync()), "sync", part)?;
                 if !open.name_synced.load(SeqCst) {
                     folders.insert(self.groups.folder(part.group()));
                     folders.insert(self.groups.root().to_owned());
-                    unnamed.push(open);
+                    unnamed.push(Arc::downgrade(&open));
                 }
             }
         }
-        for folder in folders {
-            let synced = self.disk.sync_folder(&folder).if_present();
-            synced.during("sync", &folder)?;
-        }
-        for open in unnamed {
+        folders.iter().try_for_each(|folder| self.groups.sync_folder(folder))?;
+        for open in unnamed.iter().filter_map(Weak::upgrade) {
             open.name_synced.store(true, SeqCst);
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Gives up the memory that holds these bytes, as far as they are synced.
@@ -290,7 +310,7 @@ impl DataFiles {
                 if open.file.descriptor().metadata()?.len() != size {
                     open.file.set_len(size)?;
                 }
-                Ok(open_quietly(&self.groups.path(part), OFlags::RDONLY)?)
+                self.groups.reopen(part)
             });
             self.groups.named(backing, "open", part)
         })

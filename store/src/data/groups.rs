@@ -2,13 +2,15 @@
 
 use super::descriptors::{Descriptor, Descriptors};
 use super::part::Part;
-use crate::disk::{Disk, DiskFile};
+use super::unwatched::Unwatched;
+use crate::disk::{Disk, DiskFile, open_quietly};
 use crate::error::{IoResult, Result};
 use crate::units::FileId;
 use parking_lot::RwLock;
+use rustix::fs::OFlags;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
-use std::fs;
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -28,10 +30,10 @@ pub struct Groups {
 }
 
 impl Groups {
-    pub fn new(disk: Arc<dyn Disk>, root: PathBuf) -> Self {
+    pub fn new(disk: Arc<dyn Disk>, root: PathBuf, unwatched: Arc<Unwatched>) -> Self {
         Self {
             count: disk.list(&root).map_or(0, |all| all.len() as u64).into(),
-            descriptors: Descriptors::new(),
+            descriptors: Descriptors::new(unwatched),
             folders: RwLock::new(()),
             disk,
             root,
@@ -74,6 +76,17 @@ impl Groups {
         self.named(found, "create", part)
     }
 
+    /// A read-only descriptor for the caller to keep, outside the budget.
+    pub fn reopen(&self, part: Part) -> io::Result<File> {
+        self.descriptors.shedding(|| Ok(open_quietly(&self.path(part), OFlags::RDONLY)?))
+    }
+
+    pub fn sync_folder(&self, folder: &Path) -> Result<()> {
+        let _permit = self.descriptors.permit();
+        let synced = self.descriptors.shedding(|| self.disk.sync_folder(folder));
+        synced.if_present().during("sync", folder).map(drop)
+    }
+
     fn create(&self, part: Part) -> io::Result<Box<dyn DiskFile>> {
         let path = self.path(part);
         let _folder_stays = self.folders.read();
@@ -85,7 +98,10 @@ impl Groups {
             Some(made) => made,
             None => self.make_folder(&self.root).and_then(|_| {
                 // Someone deleted all the data; the next sync will not look this high.
-                self.disk.sync_filesystem(&self.root)?;
+                self.disk.sync_filesystem(&self.root).inspect_err(|_| {
+                    // The next try must find it missing, and so come here again.
+                    let _ = self.disk.remove_folder(&self.root);
+                })?;
                 self.make_folder(&folder)
             })?,
         };
@@ -110,7 +126,8 @@ impl Groups {
     /// Removes the group's folder if nothing but the table is left in it.
     pub fn remove_if_empty(&self, group: u64) -> Result<()> {
         let folder = self.folder(group);
-        let is_empty = || Ok(self.list(&folder)?.iter().all(|name| name == TABLE));
+        let _permit = self.descriptors.permit();
+        let is_empty = || Ok(self.list_permitted(&folder)?.iter().all(|name| name == TABLE));
         if !is_empty()? {
             return Ok(());
         }
@@ -156,7 +173,12 @@ impl Groups {
     }
 
     fn list(&self, folder: &Path) -> Result<Vec<OsString>> {
-        let names = self.disk.list(folder).if_present();
+        let _permit = self.descriptors.permit();
+        self.list_permitted(folder)
+    }
+
+    fn list_permitted(&self, folder: &Path) -> Result<Vec<OsString>> {
+        let names = self.descriptors.shedding(|| self.disk.list(folder)).if_present();
         Ok(names.during("list", folder)?.unwrap_or_default())
     }
 

@@ -4,11 +4,13 @@
 //! inode; the rest are in a side file. A page and its sum are two writes, and the caller keeps
 //! readers, writers and removal of the same pages apart.
 
+mod budget;
 mod descriptors;
 mod files;
 mod groups;
 mod part;
 mod syncs;
+mod unwatched;
 
 pub(crate) use files::ID_BATCH;
 pub use files::{DataFiles, page_sum};

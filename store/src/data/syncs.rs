@@ -25,16 +25,8 @@ impl Syncs {
     pub fn run(&self, of: Option<Part>, sync: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         let _turn = self.turns[(FxBuildHasher.hash_one(of) >> 16) as usize % TURNS].lock();
         sync().inspect_err(|error| {
-            let why = Errno::from_io_error(error).unwrap_or(Errno::IO);
-            if may_have_lost_writes(Some(why)) {
-                self.failure.get_or_init(|| why);
-            }
+            self.failure.get_or_init(|| Errno::from_io_error(error).unwrap_or(Errno::IO));
         })?;
         self.failure.get().map_or(Ok(()), |&why| Err(why.into()))
     }
-}
-
-/// Running out of descriptors loses no writes; any other failure of a sync may have.
-pub fn may_have_lost_writes(why: Option<Errno>) -> bool {
-    !matches!(why, Some(Errno::MFILE | Errno::NFILE))
 }

@@ -5,8 +5,9 @@
 //! catches panics, syncs are our own, each sync leaves a count outside sled that the rows must
 //! have caught up with, and each change is preceded by the digests that the rows may then have.
 
-use crate::disk::Disk;
-use crate::error::IoResult;
+use crate::disk::{Disk, MANY_FILES};
+use crate::error::{IoResult, lacks_descriptors};
+use crate::filesystem::Filesystem;
 use parking_lot::Mutex;
 use rustix::fs::{FlockOperation, flock};
 use std::collections::HashSet;
@@ -208,18 +209,23 @@ impl Database {
         Ok(())
     }
 
-    pub fn sync(&self, disk: &dyn Disk) -> io::Result<()> {
+    pub fn sync(&self, disk: &dyn Disk, filesystem: &Filesystem) -> io::Result<()> {
         let mut synced = self.synced.lock();
         if !self.changed.swap(false, SeqCst) {
             return Ok(());
         }
-        self.flush(disk, &mut synced).inspect_err(|_| {
+        self.flush(disk, filesystem, &mut synced).inspect_err(|_| {
             self.changed.store(true, SeqCst);
             self.failed.store(true, SeqCst);
         })
     }
 
-    fn flush(&self, disk: &dyn Disk, synced: &mut Synced) -> io::Result<()> {
+    fn flush(
+        &self,
+        disk: &dyn Disk,
+        filesystem: &Filesystem,
+        synced: &mut Synced,
+    ) -> io::Result<()> {
         synced.count += 1;
         let count = synced.count.to_le_bytes();
         disk.allow_index(crate::disk::IndexChange::Write)?;
@@ -227,6 +233,24 @@ impl Database {
             trees.marks.insert(SYNCS, &count)?;
             trees.rows.flush()
         })?;
+        match self.sync_files(disk, filesystem, synced) {
+            Err(error) if lacks_descriptors(&error) => filesystem.sync()?,
+            other => other?,
+        }
+        // Only a lower bound, so it needs no sync of its own, and may lag.
+        let mut note = File::options();
+        match note.write(true).create(true).truncate(false).open(self.folder.join(SYNCS)) {
+            Err(error) if lacks_descriptors(&error) => Ok(()),
+            other => other?.write_all_at(&count, 0),
+        }
+    }
+
+    fn sync_files(
+        &self,
+        disk: &dyn Disk,
+        filesystem: &Filesystem,
+        synced: &mut Synced,
+    ) -> io::Result<()> {
         let present: HashSet<_> = files(&self.folder)?.into_iter().collect();
         let mut changed: Vec<_> = present.difference(&synced.files).cloned().collect();
         if !changed.is_empty() {
@@ -237,12 +261,13 @@ impl Database {
         } else {
             changed.push(self.folder.join("db"));
         }
+        if changed.len() > MANY_FILES {
+            filesystem.sync()?;
+            changed.clear();
+        }
         disk.sync_index(&self.folder, &changed)?;
         synced.files = present;
-        // Only a lower bound, so it needs no sync of its own.
-        let mut note = File::options();
-        let note = note.write(true).create(true).truncate(false);
-        note.open(self.folder.join(SYNCS))?.write_all_at(&count, 0)
+        Ok(())
     }
 }
 

@@ -2,7 +2,8 @@
 
 use super::database::{self, Database, Row};
 use crate::disk::{Disk, IndexChange};
-use crate::error::{IoResult, Result, StoreError};
+use crate::error::{IoResult, Result, StoreError, lacks_descriptors};
+use crate::filesystem::Filesystem;
 use crate::superblock::Superblock;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::fs;
@@ -28,6 +29,7 @@ pub(crate) enum Expect {
 
 pub struct Index {
     disk: Arc<dyn Disk>,
+    filesystem: Filesystem,
     folder: PathBuf,
     superblock: Arc<Superblock>,
     /// Keeps rows from changing under a compaction. Taken before `state`.
@@ -84,9 +86,14 @@ impl Index {
         folder: PathBuf,
         superblock: Arc<Superblock>,
         expect: Expect,
-    ) -> Self {
+    ) -> Result<Self> {
+        let filesystem = Filesystem::of(disk.clone(), folder.clone())?;
         let state = RwLock::new(State::Unopened(expect));
-        Self { disk, folder, superblock, changing: Mutex::new(()), state }
+        Ok(Self { disk, filesystem, folder, superblock, changing: Mutex::new(()), state })
+    }
+
+    pub(crate) fn filesystem(&self) -> &Filesystem {
+        &self.filesystem
     }
 
     /// Opens sled's own folder, or discards it if it cannot be opened or believed.
@@ -98,11 +105,14 @@ impl Index {
         let opened = self.disk.allow_index(IndexChange::Write).and_then(|()| {
             remove(&self.next_folder())?;
             let database = open_checked(&self.folder, expect)?;
-            database.sync(&*self.disk)?;
+            database.sync(&*self.disk, &self.filesystem)?;
             Ok(database)
         });
         match opened {
             Ok(database) => *state = State::Open(database),
+            Err(error) if lacks_descriptors(&error) => {
+                return Err(error).during("open", &self.folder);
+            }
             Err(error) => {
                 tracing::warn!("the index {:?} starts empty: {error}", self.folder);
                 self.discard(&mut state)?;
@@ -126,7 +136,10 @@ impl Index {
 
     fn sync_name(&self) -> io::Result<()> {
         let parent = self.folder.parent().map(Path::to_owned);
-        self.disk.sync_index(&self.folder, parent.as_slice())
+        match self.disk.sync_index(&self.folder, parent.as_slice()) {
+            Err(error) if lacks_descriptors(&error) => self.filesystem.sync(),
+            other => other,
+        }
     }
 
     fn for_reading(&self) -> Result<RwLockReadGuard<'_, State>> {
@@ -224,7 +237,9 @@ impl Index {
     /// Makes all changes so far durable. Does nothing if there are none.
     pub fn sync(&self) -> Result<()> {
         match &*self.state.read() {
-            State::Open(database) => database.sync(&*self.disk).during("sync", &self.folder),
+            State::Open(database) => {
+                database.sync(&*self.disk, &self.filesystem).during("sync", &self.folder)
+            }
             State::Closed => Err(StoreError::Closed),
             _ => Ok(()),
         }
@@ -279,7 +294,7 @@ impl Index {
             }
             batch = from.rows(&[], Bound::Excluded(last), LARGEST_BATCH)?;
         }
-        to.sync(&*self.disk)
+        to.sync(&*self.disk, &self.filesystem)
     }
 
     fn next_folder(&self) -> PathBuf {
@@ -295,7 +310,9 @@ impl Index {
     pub(crate) fn close(&self) -> Option<u64> {
         let _changing = self.changing.lock();
         match std::mem::replace(&mut *self.state.write(), State::Closed) {
-            State::Open(database) => database.sync(&*self.disk).ok().and(database.digest()),
+            State::Open(database) => {
+                database.sync(&*self.disk, &self.filesystem).ok().and(database.digest())
+            }
             State::Empty => Some(0),
             _ => None,
         }
