@@ -4,6 +4,8 @@
 
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 tools=$checkout/target/tools
+# The latest release, whose caches and public items must keep working.
+release=815e6fc8b6941f8c7ae469357660fb3dc59a148c
 export PATH=$tools/bin:$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin
 
 as_root() {
@@ -99,6 +101,30 @@ need_fcache() {
     need_rust
     cargo build --manifest-path "$checkout/Cargo.toml" --locked --release --package fcache
     export FCACHE=${CARGO_TARGET_DIR:-$checkout/target}/release/fcache
+}
+
+# Sets release_source to a folder with the files of the release.
+need_release_source() {
+    release_source=$tools/release-$release
+    [[ -d $release_source ]] && return
+    need_packages git
+    if ! git -C "$checkout" cat-file -e "$release^{commit}"; then
+        echo "This checkout lacks the release; fetch it with: git fetch --unshallow" >&2
+        return 1
+    fi
+    mkdir -p "$release_source.part"
+    git -C "$checkout" archive "$release" | tar -x -C "$release_source.part"
+    mv "$release_source.part" "$release_source"
+}
+
+# Sets FCACHE_RELEASED to a build of the release, unless it names a binary already.
+need_released_fcache() {
+    [[ -n ${FCACHE_RELEASED:-} ]] && return
+    need_rust
+    need_release_source
+    cargo build --manifest-path "$release_source/Cargo.toml" --target-dir "$release_source/target" \
+        --locked --release --package fcache
+    export FCACHE_RELEASED=$release_source/target/release/fcache
 }
 
 # Runs a module of scripts/measure as root, in namespaces that take its mounts and daemons with them.

@@ -7,7 +7,8 @@ const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 #[test]
 fn cache_of_each_format_shows_and_drains_its_unwritten_work() {
     sandbox!();
-    let archives = names(FIXTURES);
+    let mut archives = names(FIXTURES);
+    archives.retain(|name| name.starts_with("format-"));
     assert!(!archives.is_empty());
     for archive in archives {
         sh(&format!("rm -rf meta data; tar --xattrs --numeric-owner -xf '{FIXTURES}/{archive}'"));
@@ -24,4 +25,18 @@ fn cache_of_each_format_shows_and_drains_its_unwritten_work() {
             sh(&format!("fcache check {cache}"));
         }
     }
+}
+
+#[test]
+fn format_1_cache_with_a_full_journal_mounts_and_drains() {
+    sandbox!();
+    // Its xattrs are too large for ext4.
+    sh("mkdir wedged; mount -n -t tmpfs -o mode=755 tmpfs wedged");
+    sh(&format!("tar -C wedged --xattrs --numeric-owner -xf '{FIXTURES}/wedged-1.tar.gz'"));
+    let mount = Mount::at("wedged/origin", "wedged/cache", "mnt", &format!("{HELD},origin_moved"));
+    assert_eq!(mount.state("cache_state"), "ok");
+    Tree::of("mnt").assert_same_bytes(&Tree::of("wedged/shown"));
+    mount.assert_drains();
+    mount.unmount();
+    sh("fcache check wedged/cache");
 }
