@@ -4,22 +4,27 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
 use dashmap::DashMap;
+use derive_new::new;
 use fcache_policy::Access;
 use fcache_store::{Extents, FileId, PAGE};
 use parking_lot::Mutex;
 use rustc_hash::{FxBuildHasher, FxHashSet};
 use smallvec::SmallVec;
 
-use super::file::{CachedFile, FileState};
+use super::capacity::Capacity;
+use super::file::{CachedFile, EDIT_BYTES, FileState};
 use super::row_key::RowKey;
 use super::sets::{BlockIndex, BlockKey, Demand, Room, Sets, Standing};
 use super::state::Event;
 use super::unsaved::Unsaved;
-use crate::journal::{Journal, Record};
+use crate::journal::{Journal, Purpose, Record, Reservation};
+use crate::options::Settings;
 use crate::stats::Counters;
-use crate::types::{END, Edit, Result, Seal, Unwritten, overlap, pieces, units, widen};
+use crate::threads::Bell;
+use crate::types::{END, Edit, Result, Unwritten, overlap, pieces, units, widen};
 
 /// Discarded files wait for the next commit, unless together they hold more than this.
 const TRASH_BYTES: u64 = 4 << 20;
@@ -30,22 +35,37 @@ pub(super) struct Trash {
     bytes: u64,
 }
 
+#[derive(new)]
 pub struct DataCache {
-    pub sets: Sets,
-    pub block_size: u64,
+    pub(super) sets: Sets,
+    pub(super) block_size: u64,
+    pub(super) settings: Arc<Settings>,
     pub(super) journal: Arc<Journal>,
     pub(super) counters: Arc<Counters>,
+    #[new(default)]
     pub(super) files: DashMap<FileId, Arc<CachedFile>, FxBuildHasher>,
+    #[new(default)]
     pub(super) unsaved: Unsaved<RowKey>,
     /// Files whose data file has changed since it was synced.
+    #[new(default)]
     pub(super) unsynced: Mutex<FxHashSet<FileId>>,
     /// Files that are being written at length, and are synced while their writer goes on.
+    #[new(default)]
     pub(super) streams: Mutex<FxHashSet<FileId>>,
-    pub(super) committed: Mutex<std::time::Instant>,
+    #[new(default)]
+    pub(super) stream_noted: Bell,
+    #[new(value = "Mutex::new(Instant::now())")]
+    pub(super) committed: Mutex<Instant>,
     /// Files that may hold nothing any more.
+    #[new(default)]
     pub(super) emptied: Mutex<FxHashSet<FileId>>,
-    pub(super) trash: Mutex<Trash>,
-    pub(super) dirty_bytes: AtomicU64,
+    #[new(default)]
+    trash: Mutex<Trash>,
+    #[new(default)]
+    pub(super) capacity: Capacity,
+    #[new(default)]
+    dirty_bytes: AtomicU64,
+    #[new(default)]
     pub(super) pinned_bytes: AtomicU64,
 }
 
@@ -53,22 +73,42 @@ pub struct DataCache {
 pub type Rooms<'a> = SmallVec<[Room<'a>; 5]>;
 
 impl DataCache {
-    pub fn new(sets: Sets, journal: Arc<Journal>, counters: Arc<Counters>) -> Self {
-        Self {
-            sets,
-            block_size: journal.store.format().geometry.block_size,
-            journal,
-            counters,
-            files: DashMap::default(),
-            unsaved: Unsaved::default(),
-            unsynced: Mutex::default(),
-            streams: Mutex::default(),
-            committed: Mutex::new(std::time::Instant::now()),
-            emptied: Mutex::default(),
-            trash: Mutex::default(),
-            dirty_bytes: 0.into(),
-            pinned_bytes: 0.into(),
+    pub fn sets(&self) -> &Sets {
+        &self.sets
+    }
+
+    /// Fails once the cache's disk has.
+    pub fn usable(&self) -> Result<()> {
+        self.journal.usable()
+    }
+
+    pub fn block_size(&self) -> u64 {
+        self.block_size
+    }
+
+    pub fn capacity(&self) -> &Capacity {
+        &self.capacity
+    }
+
+    /// Called before `bytes` more are stored.
+    pub fn expect(&self, bytes: u64) {
+        if self.capacity.is_due_after(bytes) {
+            self.refresh_capacity();
         }
+    }
+
+    pub fn refresh_capacity(&self) {
+        let used = self.sets.used_bytes();
+        if let Some(bytes) =
+            self.capacity.for_blocks(self.journal.store(), &self.settings.get(), used)
+        {
+            self.sets.set_capacity(bytes);
+        }
+    }
+
+    /// The room that pins leave.
+    pub fn unpinned_capacity(&self) -> u64 {
+        self.sets.capacity().saturating_sub(self.pinned_bytes())
     }
 
     pub fn get(&self, id: Option<FileId>) -> Option<Arc<CachedFile>> {
@@ -77,7 +117,7 @@ impl DataCache {
 
     pub fn create(&self) -> Result<Arc<CachedFile>> {
         self.journal.usable()?;
-        let id = self.journal.judge(self.journal.store.data.allocate())?;
+        let id = self.journal.judge(self.journal.store().data.allocate())?;
         let file = CachedFile::new(id, FileState::default());
         self.files.insert(id, file.clone());
         self.emptied.lock().insert(id);
@@ -150,9 +190,14 @@ impl DataCache {
     }
 
     pub(super) fn drop_locked(&self, id: FileId, state: &mut FileState, range: Range<u64>) {
-        let range = if state.mapped { 0..END } else { range };
-        // Dropping owes the origin nothing, so a failure costs no more than the bypass it causes.
-        let _ = self.edit(id, state, Edit::Dropped(range), &mut Vec::new());
+        let reserved =
+            state.logs_clean_edits().then(|| self.journal.reserve(Purpose::Upkeep, EDIT_BYTES));
+        // A full journal has room for one more edit of each file, so that must be its last.
+        let range = if state.mapped || matches!(reserved, Some(Err(_))) { 0..END } else { range };
+        let mut room =
+            reserved.and_then(Result::ok).unwrap_or_else(|| self.journal.draw_on_allowance());
+        // Dropping takes nothing from the origin, so a failure costs no more than the bypass it causes.
+        let _ = self.edit(id, state, Edit::Dropped(range), &mut Vec::new(), &mut room);
     }
 
     /// Applies an edit and logs it, in one entry with `also`.
@@ -162,26 +207,35 @@ impl DataCache {
         state: &mut FileState,
         edit: Edit,
         also: &mut Vec<Record<'a>>,
+        room: &mut Reservation,
     ) -> Result<()> {
         if state.discarded {
-            self.journal.note(also);
+            room.note(also);
             return Ok(());
         }
         let removes = edit.removes();
         let lost: Extents = state.present.within(removes.clone()).collect();
         let lost_pages = widen(&removes, PAGE);
-        let was_owed = state.is_sending(lost_pages.clone())
+        let was_pending = state.is_sending(lost_pages.clone())
             || (state.is_dirty(lost_pages) && !matches!(edit, Edit::Dropped(_)));
         let is_idle = lost.is_empty() && matches!(edit, Edit::Dropped(_));
         let spoils = if is_idle { 0..0 } else { removes };
+        let is_logged = match edit {
+            Edit::Dropped(_) => {
+                state.logs_clean_edits() && lost.bytes() > state.dirty_bytes_within(&spoils)
+            }
+            Edit::Filled(_) => state.logs_clean_edits(),
+            _ => true,
+        };
         let dirty_before = state.dirty_bytes();
         match &mut state.log {
             None => Unwritten::default().apply(&mut state.present, &edit),
             Some(log) => {
                 log.unwritten.apply(&mut state.present, &edit);
                 log.note(&edit);
-                let is_clean = matches!(edit, Edit::Filled(_) | Edit::Dropped(_));
-                if !(is_clean && log.unwritten.seal == Seal::Through) {
+                log.resize_allowance();
+                log.is_written |= is_logged;
+                if is_logged {
                     also.push(Record::Edit(id, Cow::Owned(edit)));
                 }
             }
@@ -190,8 +244,8 @@ impl DataCache {
         for fill in state.fills.iter().filter(|fill| !overlap(&fill.span, &spoils).is_empty()) {
             fill.suffer(Event::Invalidate);
         }
-        let mut logged = if also.is_empty() { Ok(()) } else { self.journal.append(also).map(drop) };
-        if was_owed {
+        let mut logged = if also.is_empty() { Ok(()) } else { room.append(also).map(drop) };
+        if was_pending {
             logged = logged.and_then(|()| self.journal.sync());
         }
         self.free(id, state, &lost);
@@ -204,7 +258,7 @@ impl DataCache {
             return;
         }
         state.shrunk = true;
-        let data = &self.journal.store.data;
+        let data = &self.journal.store().data;
         let mut pages: Extents = lost.iter().map(|run| widen(&run, PAGE)).collect();
         state.verified.subtract(&pages);
         let touched = pages.clone();
@@ -291,7 +345,7 @@ impl DataCache {
         let trash = std::mem::take(&mut *self.trash.lock());
         self.journal.sync()?;
         for id in trash.files {
-            self.journal.judge(self.journal.store.data.remove(id))?;
+            self.journal.judge(self.journal.store().data.remove(id))?;
         }
         Ok(())
     }

@@ -1,21 +1,22 @@
-//! Confirming dirty writes, so that they survive a power cut once the journal is synced.
+//! Committing dirty writes, so that they survive a power cut once the journal is synced.
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fcache_store::{PAGE, Position};
 
 use super::cache::DataCache;
 use super::file::{CachedFile, Logged};
 use super::unsaved::Round;
-use crate::journal::{Page, Record};
+use crate::journal::{Page, Purpose, Record};
 use crate::types::{Edit, Error, Result, Seal, page_range, units};
 
-/// Up to this much unconfirmed data rides in the journal, which saves flushing the data file.
+/// Up to this much unsynced data rides in the journal, which saves flushing the data file.
 const MOST_CARRIED_BYTES: u64 = 64 << 10;
 
 impl DataCache {
-    /// Confirms every write to the file so far. The caller syncs the journal.
+    /// Commits every write to the file so far. The caller syncs the journal.
     pub fn commit_file(&self, file: &Arc<CachedFile>) -> Result<()> {
         match self.carry(file) {
             Err(Error::Full) => self.sync(std::slice::from_ref(file)),
@@ -23,7 +24,7 @@ impl DataCache {
         }
     }
 
-    /// Confirms a file's writes by copying their pages into the journal, or gives
+    /// Commits a file's writes by copying their pages into the journal, or gives
     /// [`Error::Full`] if they are too many.
     pub fn carry(&self, file: &CachedFile) -> Result<()> {
         let mut state = file.state.write();
@@ -46,7 +47,7 @@ impl DataCache {
         }
         let copies = numbers.into_iter().zip(bytes.chunks(PAGE as usize));
         let copies = copies.map(|(number, bytes)| Page { number, bytes }).collect();
-        self.journal.admit(&[Record::Carried(file.id, copies)])?;
+        self.journal.append(Purpose::NewWork, &[Record::Carried(file.id, copies)])?;
         if let Some(log) = &mut state.log {
             (log.unsynced, log.syncing) = Default::default();
         }
@@ -54,7 +55,7 @@ impl DataCache {
     }
 
     /// Syncs every data file that has changed. The caller syncs the journal.
-    pub fn commit(&self) -> Result<()> {
+    pub fn commit_all(&self) -> Result<()> {
         // A commit that is under way has taken files that this one must also wait for.
         let mut committed = self.committed.lock();
         *committed = std::time::Instant::now();
@@ -65,6 +66,16 @@ impl DataCache {
     /// Puts a file up for [`Self::sync_streams`].
     pub fn note_stream(&self, file: &CachedFile) {
         self.streams.lock().insert(file.id);
+        self.stream_noted.ring();
+    }
+
+    /// Waits for [`Self::note_stream`] or [`Self::wake_flusher`].
+    pub fn wait_for_stream(&self, most: Duration) {
+        self.stream_noted.wait(most);
+    }
+
+    pub fn wake_flusher(&self) {
+        self.stream_noted.ring();
     }
 
     /// Syncs the files of long writes, so that the `fsync` at their end finds little to do. Only
@@ -79,7 +90,7 @@ impl DataCache {
         self.sync(&files)?;
         // The kernel holds these bytes a second time, as pages of the mount.
         for (id, ranges) in written {
-            ranges.iter().for_each(|range| self.journal.store.data.wont_need(id, range));
+            ranges.iter().for_each(|range| self.journal.store().data.wont_need(id, range));
         }
         Ok(())
     }
@@ -100,16 +111,21 @@ impl DataCache {
                 let unsynced = std::mem::take(&mut log.unsynced);
                 log.syncing.add(&unsynced);
                 log.syncing_from = self.journal.head();
-                logged.push((file, log.syncing_from));
+                // Only new writes need the record, which is what keeps it within their allowance.
+                logged.extend(
+                    (log.is_written || !log.syncing.is_empty())
+                        .then_some((&**file, log.syncing_from)),
+                );
+                log.is_written = false;
             }
         }
         // A failed sync may have dropped the pages, so trying again would prove nothing.
         let ids: Vec<_> = files.iter().map(|file| file.id).collect();
-        self.journal.store.data.sync(&ids).map_err(|cause| self.journal.bypass(cause))?;
+        self.journal.store().data.sync(&ids).map_err(|cause| self.journal.bypass(cause))?;
         for batch in logged.chunks(1024) {
             let records: Vec<_> =
                 batch.iter().map(|(file, from)| Record::Synced(file.id, *from)).collect();
-            self.journal.append(&records)?;
+            self.journal.draw_on_allowance().append(&records)?;
         }
         for (file, from) in logged {
             if let Some(log) =
@@ -133,7 +149,9 @@ impl DataCache {
             && let Some(log) = state.log.as_mut().filter(|log| log.unwritten.seal == Seal::Unsealed)
         {
             log.unwritten.seal = Seal::Sealed;
-            self.journal.note(&[Record::Edit(file.id, Cow::Owned(Edit::Seal(Seal::Sealed)))]);
+            self.journal
+                .draw_on_allowance()
+                .note(&[Record::Edit(file.id, Cow::Owned(Edit::Seal(Seal::Sealed)))]);
         }
     }
 
@@ -148,10 +166,10 @@ impl DataCache {
         true
     }
 
-    /// Logs a node and its file in full. Older records may go after the next commit.
-    pub fn log_again(&self, file: Option<&CachedFile>, node: Record) -> Result<Position> {
+    /// Logs a file in full, with the record of its `owner`. Older records may go after the next commit.
+    pub fn log_again(&self, file: Option<&CachedFile>, owner: Record) -> Result<Position> {
         let state = file.map(|file| (file.id, file.state.read()));
-        let maps = state.as_ref().and_then(|(id, state)| state.record(*id, false));
-        self.journal.append(&[node].into_iter().chain(maps).collect::<Vec<_>>())
+        let maps = state.as_ref().and_then(|(id, state)| state.record(*id, false, &self.journal));
+        self.journal.append(Purpose::Relog, &[owner].into_iter().chain(maps).collect::<Vec<_>>())
     }
 }

@@ -11,8 +11,8 @@ use super::fill::Fill;
 use super::sets::Standing;
 use super::state::{BlockState, Event};
 use super::unsaved::Round;
-use crate::journal::Record;
-use crate::types::{Unwritten, overlap, units};
+use crate::journal::{Allowance, ENTRY_OVERHEAD, Journal, RANGE_BYTES, Record};
+use crate::types::{Seal, Unwritten, overlap, units};
 
 pub struct CachedFile {
     pub id: FileId,
@@ -44,16 +44,21 @@ pub(super) struct FileState {
     pub discarded: bool,
 }
 
-#[derive(Default)]
+/// The room for one edit that names a single range, as an entry of its own.
+pub const EDIT_BYTES: u64 = ENTRY_OVERHEAD + 16 + RANGE_BYTES;
+
 pub(super) struct Logged {
     pub unwritten: Unwritten,
+    allowance: Allowance,
     /// The entry that broke the seal; it must be durable before a safe page is overwritten.
     pub unsealed_at: Position,
     /// Pages written since the last sync began.
     pub unsynced: Extents,
-    /// Pages that the sync which began at `syncing_from` will confirm.
+    /// Pages that the sync which began at `syncing_from` will commit.
     pub syncing: Extents,
     pub syncing_from: Position,
+    /// The journal has a write or an edit since the last sync began.
+    pub is_written: bool,
     /// Ranges in a write-back pass.
     pub sending: Extents,
     /// Ranges changed since that pass was planned, which it must leave unwritten.
@@ -66,6 +71,34 @@ pub(super) struct Logged {
 pub(super) struct Redone {
     pub ranges: Extents,
     pub cut: Option<u64>,
+}
+
+impl Logged {
+    pub fn new(journal: &Journal, unwritten: Unwritten) -> Box<Self> {
+        let (unsealed_at, unsynced, syncing, syncing_from, sending, redone, cursor) =
+            Default::default();
+        let allowance = journal.allowance(0, 0);
+        let mut log = Self {
+            unwritten,
+            allowance,
+            unsealed_at,
+            unsynced,
+            syncing,
+            syncing_from,
+            sending,
+            redone,
+            cursor,
+            is_written: true,
+        };
+        log.resize_allowance();
+        Box::new(log)
+    }
+
+    /// Covers the maps without their clean ranges, and a last sync, seal and drop.
+    pub fn resize_allowance(&mut self) {
+        let runs = self.unwritten.dirty.runs() * 2 + self.unwritten.zeroed.runs();
+        self.allowance.resize(runs as u64 * RANGE_BYTES + 3 * EDIT_BYTES);
+    }
 }
 
 impl CachedFile {
@@ -85,8 +118,20 @@ impl CachedFile {
         self.state.read().present.covers(range)
     }
 
+    /// Whether only the origin has any byte of the range.
+    pub fn lacks(&self, range: Range<u64>) -> bool {
+        self.state.read().absent(range.clone()).covers(range)
+    }
+
     pub fn holds_any(&self, range: Range<u64>) -> bool {
         self.state.read().present.overlaps(range)
+    }
+
+    /// How many separate ranges it holds or has zeroed.
+    pub fn runs(&self) -> u64 {
+        let state = self.state.read();
+        (state.present.runs() + state.unwritten().map_or(0, |unwritten| unwritten.zeroed.runs()))
+            as u64
     }
 
     pub fn was_refused(&self) -> bool {
@@ -110,6 +155,19 @@ impl FileState {
 
     pub fn dirty_bytes(&self) -> u64 {
         self.unwritten().map_or(0, |unwritten| unwritten.dirty.bytes())
+    }
+
+    pub fn dirty_bytes_within(&self, range: &Range<u64>) -> u64 {
+        let runs = self
+            .unwritten()
+            .into_iter()
+            .flat_map(|unwritten| unwritten.dirty.within(range.clone()));
+        runs.map(|run| run.end - run.start).sum()
+    }
+
+    /// Whether the journal must hear of clean bytes that come and go.
+    pub fn logs_clean_edits(&self) -> bool {
+        self.unwritten().is_some_and(|unwritten| unwritten.seal != Seal::Through)
     }
 
     pub fn is_dirty(&self, range: Range<u64>) -> bool {
@@ -161,10 +219,14 @@ impl FileState {
     }
 
     /// The file's maps for the journal. Clean ranges are left out where they would crowd it.
-    pub fn record(&self, id: FileId, first: bool) -> Option<Record<'_>> {
-        const MOST_CLEAN_RUNS: usize = 4096;
+    pub fn record(&self, id: FileId, first: bool, journal: &Journal) -> Option<Record<'_>> {
+        let most_clean_runs = if journal.is_fuller_than(80) {
+            1
+        } else {
+            journal.capacity().min(16 << 20) as usize / 4096
+        };
         let unwritten = self.unwritten()?;
-        let crowded = self.present.runs() > unwritten.dirty.runs() + MOST_CLEAN_RUNS;
+        let crowded = self.present.runs() > unwritten.dirty.runs() + most_clean_runs;
         let present = Cow::Borrowed(if crowded { &unwritten.dirty } else { &self.present });
         Some(Record::File { id, first, present, unwritten: Cow::Borrowed(unwritten) })
     }

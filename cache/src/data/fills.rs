@@ -105,10 +105,10 @@ impl DataCache {
                 let pages = units(&run, PAGE);
                 [page_range(pages.start), page_range(pages.end - 1)]
             });
-            let owed: Extents = edges
+            let pending: Extents = edges
                 .filter(|page| state.is_dirty(page.clone()) || state.is_sending(page.clone()))
                 .collect();
-            absent.subtract(&owed);
+            absent.subtract(&pending);
             for run in absent.iter() {
                 let stored = self.store_clean(
                     file.id,

@@ -107,7 +107,7 @@ impl DataCache {
         if !state.present.covers(0..size) {
             return Ok(None);
         }
-        let Ok(file) = self.journal.store.data.backing(cached.id, size) else { return Ok(None) };
+        let Ok(file) = self.journal.store().data.backing(cached.id, size) else { return Ok(None) };
         state.mapped = true;
         self.touch(cached, &(0..size), Access::Read);
         state.borrowers += 1;

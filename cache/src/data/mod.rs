@@ -2,9 +2,10 @@
 //!
 //! Every change to a file's maps goes through [`DataCache::edit`] or [`DataCache::account`], which keep
 //! the journal, the sets, the index and the data file in step. Space is freed only after the
-//! journal durably says that the bytes in it are no longer owed to the origin.
+//! journal durably says that the bytes in it are no longer needed for write-back.
 
 mod cache;
+mod capacity;
 mod commit;
 mod file;
 mod fill;
@@ -20,7 +21,8 @@ mod unsaved;
 mod write;
 
 pub use self::cache::DataCache;
-pub use self::file::CachedFile;
+pub use self::capacity::{FREE_OVERHEAD, configured_size};
+pub use self::file::{CachedFile, EDIT_BYTES};
 pub use self::fill::{Fetched, Fill};
 pub use self::hold::{Backing, FileReport};
 pub use self::rows::{Contents, Rows, indexed, suspects, unindex};

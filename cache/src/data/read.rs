@@ -24,9 +24,9 @@ impl DataCache {
     ) -> Result<Extents> {
         let range = offset..offset + buf.len() as u64;
         let state = file.state.read();
-        let owes = state.unwritten().is_some_and(|unwritten| !unwritten.is_empty());
+        let has_unwritten = state.unwritten().is_some_and(|unwritten| !unwritten.is_empty());
         if self.journal.is_bypassed() {
-            return if owes { Err(Error::Bypassed) } else { Ok(range.into()) };
+            return if has_unwritten { Err(Error::Bypassed) } else { Ok(range.into()) };
         }
         let mut missing = state.absent(range.clone());
         for zeros in state
@@ -46,7 +46,7 @@ impl DataCache {
             };
             match self.read_run(file.id, &run, into, trusted) {
                 Ok(bad) => damaged.add(&bad),
-                Err(error) if owes => return Err(error),
+                Err(error) if has_unwritten => return Err(error),
                 Err(_) => return Ok(range.into()),
             }
             if !trusted {
@@ -83,7 +83,7 @@ impl DataCache {
         into: &mut [u8],
         trusted: bool,
     ) -> Result<Extents> {
-        if trusted && self.journal.judge(self.journal.store.data.read(id, run.start, into))? {
+        if trusted && self.journal.judge(self.journal.store().data.read(id, run.start, into))? {
             return Ok(Extents::default());
         }
         let pages = widen(run, PAGE);
@@ -98,7 +98,7 @@ impl DataCache {
 
     pub(super) fn read_pages(&self, id: FileId, offset: u64, into: &mut [u8]) -> Result<Extents> {
         let bad =
-            self.journal.judge(self.journal.store.data.read_checked(id, offset / PAGE, into))?;
+            self.journal.judge(self.journal.store().data.read_checked(id, offset / PAGE, into))?;
         if !bad.is_empty() {
             self.counters.crc_errors.add(bad.len() as u64);
         }
@@ -143,6 +143,6 @@ impl DataCache {
 
     /// Asks the disk to start reading a range.
     pub fn will_need(&self, file: &CachedFile, range: Range<u64>) {
-        self.journal.store.data.will_need(file.id, range);
+        self.journal.store().data.will_need(file.id, range);
     }
 }

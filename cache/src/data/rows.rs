@@ -166,7 +166,7 @@ impl DataCache {
     /// Takes in what the index and the journal say, and removes from the disk what neither knows.
     pub fn load(&self, logged: FxHashMap<FileId, Contents>, stop: Stop) -> Result<(), StoreError> {
         let mut stale = FxHashSet::default();
-        let indexed = scan(&self.journal.store.index, |row| {
+        let indexed = scan(&self.journal.store().index, |row| {
             let mut contents = Contents::default();
             row.blocks(self.block_size)
                 .for_each(|(_, block, stored)| stored.state.restore(block, &mut contents));
@@ -199,7 +199,7 @@ impl DataCache {
         let must_sweep = stop != Stop::Clean || indexed.is_err() || self.files.is_empty();
         for (id, Contents { present, unwritten }) in logged {
             self.count_dirty(0, unwritten.dirty.bytes());
-            let log = Some(Box::new(Logged { unwritten, ..Logged::default() }));
+            let log = Some(Logged::new(&self.journal, unwritten));
             let file = CachedFile::new(
                 id,
                 FileState { present, log, suspect: true, shrunk: true, ..FileState::default() },
@@ -214,7 +214,7 @@ impl DataCache {
 
     /// Frees disk space that no map accounts for.
     fn sweep(&self) -> Result<(), StoreError> {
-        let data = &self.journal.store.data;
+        let data = &self.journal.store().data;
         let (mut strays, mut swollen) = (Vec::new(), Vec::new());
         data.scan(|id, allocated| match self.get(Some(id)) {
             None => strays.push(id),
@@ -232,7 +232,7 @@ impl DataCache {
             file.state.read().present.iter().map(|run| widen(&run, PAGE)).collect();
         let punched = pages
             .gaps(0..END - PAGE)
-            .try_for_each(|gap| self.journal.store.data.punch(file.id, units(&gap, PAGE)));
+            .try_for_each(|gap| self.journal.store().data.punch(file.id, units(&gap, PAGE)));
         punched.or_else(|cause| if cause.is_full() { Ok(()) } else { Err(cause) })
     }
 

@@ -4,9 +4,9 @@ use fcache_policy::Access;
 use fcache_store::Extents;
 
 use super::cache::DataCache;
-use super::file::{CachedFile, Redone};
+use super::file::{CachedFile, EDIT_BYTES, Redone};
 use super::state::Event;
-use crate::journal::Record;
+use crate::journal::{RANGE_BYTES, Record, Reservation};
 use crate::types::{END, Edit, Result, widen};
 
 /// What one pass does to the origin's file, in the order of the fields.
@@ -22,14 +22,33 @@ pub struct Plan {
 }
 
 impl DataCache {
+    /// Keeps the record that ends a pass to a small part of the journal.
+    fn most_pass_runs(&self) -> usize {
+        (self.journal.capacity() / 1024).min(16 << 10) as usize
+    }
+
+    /// The most that [`DataCache::clean`] logs for the next pass over a file.
+    pub fn pass_record_bytes(&self, file: &CachedFile) -> u64 {
+        let runs = file
+            .state
+            .read()
+            .unwritten()
+            .map_or(0, |unwritten| unwritten.dirty.runs() + unwritten.zeroed.runs());
+        4 * EDIT_BYTES + runs.min(2 * self.most_pass_runs()) as u64 * RANGE_BYTES
+    }
+
     /// Plans a pass over at most `most_bytes`. [`DataCache::end_pass`] must follow.
     pub fn plan(&self, file: &CachedFile, most_bytes: u64) -> Plan {
         let mut state = file.state.write();
         let Some(log) = &mut state.log else {
             return Plan { is_first: true, is_last: true, ..Plan::default() };
         };
-        let (start, mut end, mut dirty) = (log.cursor, END, Extents::default());
-        for run in log.unwritten.dirty.within(start..END) {
+        let (start, mut dirty) = (log.cursor, Extents::default());
+        let limit = |ranges: &Extents| {
+            ranges.within(start..END).nth(self.most_pass_runs()).map_or(END, |run| run.start)
+        };
+        let mut end = limit(&log.unwritten.dirty).min(limit(&log.unwritten.zeroed));
+        for run in log.unwritten.dirty.within(start..end) {
             let room = most_bytes - dirty.bytes();
             dirty.insert(run.start..run.end.min(run.start + room));
             if run.end - run.start > room {
@@ -51,16 +70,17 @@ impl DataCache {
         file: &CachedFile,
         mut ranges: Extents,
         mut also: Vec<Record>,
+        room: &mut Reservation,
     ) -> Result<()> {
         let mut state = file.state.write();
-        let Some(log) = &mut state.log else { return self.journal.append(&also).map(drop) };
+        let Some(log) = &mut state.log else { return room.append(&also).map(drop) };
         let redone = log.redone.get_or_insert_default();
         ranges.subtract(&redone.ranges);
         let cut = redone.cut;
         for run in ranges.iter() {
             log.unwritten.dirty.within(run).for_each(|dirty| log.sending.insert(dirty));
         }
-        self.edit(file.id, &mut state, Edit::Cleaned { ranges, cut }, &mut also)
+        self.edit(file.id, &mut state, Edit::Cleaned { ranges, cut }, &mut also, room)
     }
 
     /// Lets go of the blocks of a pass, once the journal durably has what it achieved.
@@ -77,7 +97,13 @@ impl DataCache {
     }
 
     /// Makes absent ranges read as zeros, in one entry with `node`.
-    pub fn zero_all(&self, file: &CachedFile, absent: &Extents, node: Record) -> Result<()> {
+    pub fn zero_all(
+        &self,
+        file: &CachedFile,
+        absent: &Extents,
+        node: Record,
+        room: &mut Reservation,
+    ) -> Result<()> {
         let state = &mut *file.state.write();
         state.fills.iter().for_each(|fill| fill.suffer(Event::Invalidate));
         let mut records = vec![node];
@@ -87,16 +113,17 @@ impl DataCache {
                 log.unwritten.apply(&mut state.present, &edit);
                 records.push(Record::Edit(file.id, std::borrow::Cow::Owned(edit)));
             }
+            log.resize_allowance();
         }
-        self.journal.append(&records).map(drop)
+        room.append(&records).map(drop)
     }
 
     /// Makes all that a logged file holds dirty, so that it can be written to a new file.
-    pub fn claim_all(&self, file: &CachedFile) -> Result<()> {
+    pub fn claim_all(&self, file: &CachedFile, room: &mut Reservation) -> Result<()> {
         let mut state = file.state.write();
         state.fills.iter().for_each(|fill| fill.suffer(Event::Invalidate));
         self.scrub(file.id, &mut state)?;
-        self.journal.store.data.sync(&[file.id]).map_err(|cause| self.journal.bypass(cause))?;
+        self.journal.store().data.sync(&[file.id]).map_err(|cause| self.journal.bypass(cause))?;
         // Recovery may know fewer clean bytes than memory does.
         let fills = state
             .present
@@ -104,7 +131,7 @@ impl DataCache {
             .map(|run| Record::Edit(file.id, std::borrow::Cow::Owned(Edit::Filled(run))));
         let forget = Record::Edit(file.id, std::borrow::Cow::Owned(Edit::Dropped(0..END)));
         let mut records = std::iter::once(forget).chain(fills).collect();
-        self.edit(file.id, &mut state, Edit::Claim, &mut records)?;
+        self.edit(file.id, &mut state, Edit::Claim, &mut records, room)?;
         self.account_all(file.id, &mut state);
         Ok(())
     }

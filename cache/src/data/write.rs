@@ -10,9 +10,11 @@ use fcache_policy::Access;
 use fcache_store::{Extents, FileId, PAGE, Position, page_sum};
 
 use super::cache::DataCache;
-use super::file::{CachedFile, FileState, Logged};
-use crate::journal::{Record, Write};
-use crate::types::{Edit, Error, NodeId, Result, Seal, Time, page_range, span, units, widen};
+use super::file::{CachedFile, EDIT_BYTES, FileState, Logged};
+use crate::journal::{Purpose, Record, Reservation, Write};
+use crate::types::{
+    Edit, Error, Meta, NodeId, Result, Seal, Time, Unwritten, page_range, span, units, widen,
+};
 
 pub struct DirtyWrite<'a> {
     pub node: NodeId,
@@ -48,25 +50,30 @@ impl Logged {
 }
 
 impl DataCache {
-    /// Has the journal describe a file from now on. `node` is its node's record.
-    pub fn start_log(&self, file: &CachedFile, node: Record) -> Result<()> {
+    /// Has the journal describe a file from now on, in one entry with its `node`. False if it
+    /// already did.
+    pub fn start_log(&self, file: &CachedFile, node: &Meta, purpose: Purpose) -> Result<bool> {
         let mut state = file.state.write();
         if state.log.is_some() {
-            return Ok(());
+            return Ok(false);
         }
-        state.log = Some(Box::default());
+        state.log = Some(Logged::new(&self.journal, Unwritten::default()));
         state.edited = self.unsaved.round();
-        self.journal
-            .append(&[node].into_iter().chain(state.record(file.id, true)).collect::<Vec<_>>())
-            .map(drop)
+        let records: Vec<_> = [Record::node(node)]
+            .into_iter()
+            .chain(state.record(file.id, true, &self.journal))
+            .collect();
+        let logged = self.journal.append(purpose, &records);
+        logged.map(|_| true).inspect_err(|_| state.log = None)
     }
 
     /// Breaks a logged file's seal if need be. False until the journal has that durably.
     fn unseal(&self, id: FileId, state: &mut FileState, seal: Seal, at_risk: bool) -> Result<bool> {
         let log = state.log.as_mut().ok_or(Error::Bypassed)?;
         if log.unwritten.seal < seal {
-            log.unsealed_at =
-                self.journal.append(&[Record::Edit(id, Cow::Owned(Edit::Seal(seal)))])?;
+            log.unsealed_at = self
+                .journal
+                .append(Purpose::NewWork, &[Record::Edit(id, Cow::Owned(Edit::Seal(seal)))])?;
             log.unwritten.seal = seal;
         }
         state.edited = self.unsaved.round();
@@ -99,6 +106,10 @@ impl DataCache {
             return Ok(());
         }
         let range = offset..offset + data.len() as u64;
+        let mut room = match state.logs_clean_edits() {
+            true => self.journal.reserve(Purpose::NewWork, EDIT_BYTES)?,
+            false => self.journal.draw_on_allowance(),
+        };
         let written = self.compose(id, state, offset, data).and_then(|pages| {
             self.write_pages(id, offset / PAGE, &pages, &sums(id, offset / PAGE, &pages))
         });
@@ -107,7 +118,7 @@ impl DataCache {
             return Err(error);
         }
         self.count_promotions(state, &range);
-        let logged = self.edit(id, state, Edit::Filled(range.clone()), &mut Vec::new());
+        let logged = self.edit(id, state, Edit::Filled(range.clone()), &mut Vec::new(), &mut room);
         self.account(id, state, &range, access);
         logged
     }
@@ -136,9 +147,12 @@ impl DataCache {
             sums: Cow::Borrowed(&sums),
             pages: if ordered { &pages } else { &[] },
         });
-        let at = self.journal.admit(&[record].into_iter().chain(op).collect::<Vec<_>>())?;
+        let mut room = self.journal.reserve(Purpose::NewWork, EDIT_BYTES)?;
+        let at = self
+            .journal
+            .append(Purpose::NewWork, &[record].into_iter().chain(op).collect::<Vec<_>>())?;
         if let Err(error) = self.write_pages(id, offset / PAGE, &pages, &sums) {
-            self.journal.note(&[Record::Void(id, at)]);
+            room.note(&[Record::Void(id, at)]);
             self.mend(id, state, &range);
             return Err(error);
         }
@@ -148,6 +162,8 @@ impl DataCache {
         log.unwritten.zeroed.insert(size_before..offset.max(size_before));
         log.unwritten.write(&mut state.present, range.clone());
         self.count_dirty(dirty_before, log.unwritten.dirty.bytes());
+        log.resize_allowance();
+        log.is_written = true;
         if !ordered {
             log.unsynced.insert(wide);
         }
@@ -159,10 +175,16 @@ impl DataCache {
     }
 
     /// Resizes or punches a logged file, in one entry with `also`.
-    pub fn reshape(&self, file: &CachedFile, edit: Edit, mut also: Vec<Record>) -> Result<()> {
+    pub fn reshape(
+        &self,
+        file: &CachedFile,
+        edit: Edit,
+        mut also: Vec<Record>,
+        room: &mut Reservation,
+    ) -> Result<()> {
         let mut state = file.state.write();
         state.edited = self.unsaved.round();
-        self.edit(file.id, &mut state, edit, &mut also)
+        self.edit(file.id, &mut state, edit, &mut also, room)
     }
 
     /// Widens `data` to whole pages, keeping the present bytes around it.
@@ -176,7 +198,7 @@ impl DataCache {
         // Writing to a data file that someone cut short would hide that behind a hole.
         let last = state.verified.end().min(state.present.end()).checked_sub(1);
         if last.is_some_and(|last| {
-            !matches!(self.journal.store.data.read(id, last, &mut [0]), Ok(true))
+            !matches!(self.journal.store().data.read(id, last, &mut [0]), Ok(true))
         }) {
             (state.verified, state.suspect) = (Extents::default(), true);
         }
@@ -206,7 +228,7 @@ impl DataCache {
     fn write_pages(&self, id: FileId, first_page: u64, pages: &[u8], sums: &[u32]) -> Result<()> {
         self.journal.usable()?;
         let written =
-            self.journal.judge(self.journal.store.data.write(id, first_page, pages, sums));
+            self.journal.judge(self.journal.store().data.write(id, first_page, pages, sums));
         self.unsynced.lock().insert(id);
         written
     }
@@ -223,7 +245,7 @@ impl DataCache {
         if self.journal.is_bypassed() {
             return;
         }
-        let data = &self.journal.store.data;
+        let data = &self.journal.store().data;
         let mut bytes = [0; PAGE as usize];
         let mut stray = Extents::from(wide.clone());
         for page in units(&wide, PAGE).filter(|page| state.is_dirty(page_range(*page))) {

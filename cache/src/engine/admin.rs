@@ -7,13 +7,13 @@ use std::time::Duration;
 use fcache_policy::{FileHeat, Heat};
 use rustix::io::Errno;
 
-use super::{Engine, Entry, open};
-use crate::data::FileReport;
+use super::operations::Engine;
+use crate::data::{FileReport, configured_size};
+use crate::files::{Entry, count_reference};
+use crate::maintenance::{Warmed, complete_options};
 use crate::options::Options;
 use crate::stats::{Figure, Stats, Value};
 use crate::types::{Caller, Error, NodeId, Result, size_text};
-use crate::warm::{self, Warmed};
-use crate::{capacity, revalidate, writeback};
 
 /// What a drain has left to do.
 #[derive(Clone, Copy, Debug)]
@@ -33,30 +33,30 @@ pub struct Stuck {
 
 impl Engine {
     pub fn is_offline(&self) -> bool {
-        self.parts().origin.is_offline()
+        self.0.origin.is_offline()
     }
 
     /// How long the origin has left a probe unanswered.
     pub fn origin_silent_for(&self) -> Duration {
-        self.parts().origin.silent_for()
+        self.0.origin.silent_for()
     }
 
     /// Calls from before this moment hang on a mount of the origin that has since been replaced.
     pub fn stranded_before(&self) -> Option<std::time::Instant> {
-        self.parts().origin.stranded_before()
+        self.0.origin.stranded_before()
     }
 
     pub fn options(&self) -> Arc<Options> {
-        self.parts().settings.get()
+        self.0.settings.get()
     }
 
     /// Changes live options.
     pub fn set_options(&self, options: Options) -> Result<()> {
-        let (parts, old) = (self.parts(), self.options());
-        let options = open::complete(options, &parts.journal.store.format());
+        let old = self.options();
+        let options = complete_options(options, &self.0.journal.store().format());
         old.check_live_change(&options).map_err(|error| Error::Invalid(error.to_string()))?;
-        if let Ok(space) = parts.journal.store.space() {
-            let (size, pinned) = (capacity::size(&options, &space), parts.data.pinned_bytes());
+        if let Ok(space) = self.0.journal.store().space() {
+            let (size, pinned) = (configured_size(&options, &space), self.0.data.pinned_bytes());
             if options.size != old.size && size < pinned {
                 return Err(Error::Invalid(format!(
                     "size={size} is less than the {} that are pinned; unpin first",
@@ -65,30 +65,30 @@ impl Engine {
             }
         }
         if (options.policy, options.tunables()) != (old.policy, old.tunables()) {
-            parts.data.sets.set_policy(options.policy, options.tunables());
+            self.0.data.sets().set_policy(options.policy, options.tunables());
         }
         if old.hot_track && !options.hot_track {
-            parts.heat.clear();
+            self.0.heat.clear();
         }
-        parts.origin.set_timeout(options.origin_timeout);
+        self.0.origin.set_timeout(options.origin_timeout);
         let shortens_ttl = options.ttl < old.ttl && !options.exclusive;
-        parts.settings.set(options);
+        self.0.settings.set(options);
         if shortens_ttl {
-            parts.names.recall_from_kernel();
+            self.0.names.recall_from_kernel();
         }
-        capacity::refresh(parts);
-        parts.data.shed();
-        parts.backlog.wake();
+        self.0.data.refresh_capacity();
+        self.0.data.shed();
+        self.0.pending.queue().wake();
         Ok(())
     }
 
     pub fn stats(&self) -> Stats {
-        let (parts, options) = (self.parts(), self.options());
-        let (journal, sets) = (&parts.journal.store.journal, &parts.data.sets);
-        let (dirty_files, oldest) = parts.backlog.summary();
+        let options = self.options();
+        let (journal, sets) = (&self.0.journal.store().journal, &self.0.data.sets());
+        let (dirty_files, oldest) = self.0.pending.queue().summary();
         let text = |key, help, text: &str| Figure { key, help, value: Value::Text(text.into()) };
         let gauge = |key, help, number| Figure { key, help, value: Value::Gauge(number) };
-        let dirty_tail = parts.backlog.oldest_logged().unwrap_or(if dirty_files > 0 {
+        let dirty_tail = self.0.pending.queue().oldest_logged().unwrap_or(if dirty_files > 0 {
             journal.tail()
         } else {
             journal.head()
@@ -105,16 +105,16 @@ impl Engine {
             text(
                 "cache_state",
                 "Whether the cache's disk is in use",
-                if parts.journal.is_bypassed() { "bypassed" } else { "ok" },
+                if self.0.journal.is_bypassed() { "bypassed" } else { "ok" },
             ),
             gauge("capacity_bytes", "Space that blocks may take", sets.capacity()),
             gauge("cached_bytes", "Space that blocks take", sets.used_bytes()),
-            gauge("dirty_bytes", "Data that the origin lacks", parts.data.dirty_bytes()),
-            gauge("pinned_bytes", "Space that pinned files take", parts.data.pinned_bytes()),
+            gauge("dirty_bytes", "Data that the origin lacks", self.0.pending.dirty_bytes()),
+            gauge("pinned_bytes", "Space that pinned files take", self.0.data.pinned_bytes()),
             gauge(
                 "pending_ops",
                 "Operations and attribute changes that the origin lacks",
-                parts.backlog.pending_ops(),
+                self.0.pending.queue().pending_ops(),
             ),
             gauge("dirty_files", "Files with data that the origin lacks", dirty_files),
             gauge(
@@ -125,11 +125,16 @@ impl Engine {
             gauge(
                 "stuck_files",
                 "Files whose last write-back failed",
-                parts.backlog.failures().len() as u64,
+                self.0.pending.queue().failures().len() as u64,
             ),
-            gauge("nodes", "Files and directories in memory", parts.names.len() as u64),
+            gauge(
+                "rejected",
+                "Accepted changes that the origin has refused",
+                self.0.pending.rejected_count() as u64,
+            ),
+            gauge("nodes", "Files and directories in memory", self.0.names.len() as u64),
         ];
-        figures.extend(parts.counters.figures());
+        figures.extend(self.0.counters.figures());
         figures.extend([
             gauge("journal_head", "Where the next journal entry goes", journal.head().0),
             gauge(
@@ -157,7 +162,7 @@ impl Engine {
             path: self.path_of(id).unwrap_or_default(),
             reason: error.to_string(),
         };
-        let mut all: Vec<_> = self.parts().backlog.failures().into_iter().map(stuck).collect();
+        let mut all: Vec<_> = self.0.pending.queue().failures().into_iter().map(stuck).collect();
         all.sort_by(|one, other| one.path.cmp(&other.path));
         all
     }
@@ -168,25 +173,41 @@ impl Engine {
         for component in path.components() {
             match component {
                 Component::Normal(name) => {
-                    node = revalidate::existing(self.parts(), caller, &node, name)?
+                    node = self.0.revalidator.existing(caller, &node, name)?
                 }
                 Component::ParentDir => return Err(Errno::INVAL.into()),
                 _ => {}
             }
         }
-        Self::count_reference(&node).map(|()| self.describe(&node))
+        count_reference(&node).map(|()| self.describe(&node))
     }
 
     pub fn path_of(&self, id: NodeId) -> Option<PathBuf> {
-        self.parts().names.path(&self.node(id).ok()?)
+        self.0.names.path(&self.node(id).ok()?)
     }
 
     /// Returns once all that was written at or below a node is on the origin, or cannot get
-    /// there. `progress` ends the wait by returning false.
+    /// there. `progress` ends the wait by returning false. Fails while a rejected change lies there.
     pub fn drain(&self, under: NodeId, progress: &mut dyn FnMut(Backlog) -> bool) -> Result<()> {
-        writeback::drain(self.parts(), under, &mut |bytes, operations| {
-            progress(Backlog { bytes, operations })
-        })
+        let drained = self
+            .0
+            .pending
+            .drain(under, &mut |bytes, operations| progress(Backlog { bytes, operations }));
+        // An ordered log that has stopped fails the drain with the origin's answer.
+        let is_ended = drained.as_ref().err().is_none_or(Error::is_lasting);
+        let rejected = self
+            .path_of(under)
+            .filter(|_| is_ended)
+            .map(|path| self.0.pending.rejected(&path))
+            .unwrap_or_default();
+        match rejected.first().map(|first| &first.rejection) {
+            Some(first) => Err(Error::Rejected {
+                count: rejected.len(),
+                first: first.shown_path().into(),
+                errno: first.errno,
+            }),
+            None => drained,
+        }
     }
 
     /// Fetches a file or a tree. `progress` ends that by returning false.
@@ -197,47 +218,50 @@ impl Engine {
         pin: bool,
         progress: &mut dyn FnMut(Warmed) -> bool,
     ) -> Result<Warmed> {
-        warm::warm(self.parts(), caller, &self.node(id)?, pin, progress)
+        self.0.warmer.warm(caller, &self.node(id)?, pin, progress)
     }
 
     pub fn unpin(&self, caller: &Caller, id: NodeId) -> Result<()> {
         caller.may_wait()?;
-        warm::unpin(self.parts(), &self.node(id)?)
+        self.0.warmer.unpin(&self.node(id)?)
     }
 
     pub fn evict(&self, caller: &Caller, id: NodeId) -> Result<()> {
         caller.may_wait()?;
-        warm::evict(self.parts(), &self.node(id)?)
+        self.0.warmer.evict(&self.node(id)?)
     }
 
     pub fn file_report(&self, id: NodeId) -> Result<FileReport> {
-        let (blocks, node) = (&self.parts().data, self.node(id)?);
+        let (blocks, node) = (&self.0.data, self.node(id)?);
         let meta = &node.read().meta;
         Ok(blocks.report(blocks.get(meta.content).as_deref(), meta.attr.size, meta.pinned))
     }
 
     pub fn heat(&self, id: NodeId) -> FileHeat {
-        self.parts().heat.file(id.0, self.parts().now_ms()).unwrap_or_default()
+        self.0.heat.file(id.0, self.0.activity.uptime_ms()).unwrap_or_default()
     }
 
     /// The hottest files at or below a node, hottest first.
     pub fn hottest(&self, under: NodeId, most: usize) -> Vec<(PathBuf, Heat)> {
-        let parts = self.parts();
-        let files = parts
+        let files = self
+            .0
             .heat
-            .files(parts.now_ms())
+            .files(self.0.activity.uptime_ms())
             .into_iter()
             .filter_map(|(id, heat)| Some((self.node(NodeId(id)).ok()?, heat)));
         let named = files.filter(|(node, _)| !node.read().meta.is_orphan());
-        let below = named.filter(|(node, _)| parts.names.is_under(node, under));
-        below.filter_map(|(node, heat)| Some((parts.names.path(&node)?, heat))).take(most).collect()
+        let below = named.filter(|(node, _)| self.0.names.is_under(node, under));
+        below
+            .filter_map(|(node, heat)| Some((self.0.names.path(&node)?, heat)))
+            .take(most)
+            .collect()
     }
 
     pub fn set_hot_track(&self, id: NodeId, on: bool) {
-        self.parts().heat.set_tracking(id.0, on);
+        self.0.heat.set_tracking(id.0, on);
     }
 
     pub fn hot_track(&self, id: NodeId) -> bool {
-        self.parts().heat.is_tracking(id.0)
+        self.0.heat.is_tracking(id.0)
     }
 }

@@ -1,37 +1,36 @@
-//! Starting and stopping an engine.
+//! Starting and stopping an engine: each component is made, and given those that it may call.
 
 use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use fcache_store::{Disk, Format, Geometry, Layout, OriginId, Store, StoreError, disk_space};
+use fcache_policy::HeatTracker;
+use fcache_store::{Disk, OriginId, Store};
 use parking_lot::Mutex;
 
-use crate::data::{DataCache, Sets};
-use crate::journal::Journal;
-use crate::keeper::Keeper;
-use crate::names::{Kernel, NameCache};
-use crate::options::{Amount, JournalMode, Options, Settings};
-use crate::origin::{Faults, Features, Origin, Target};
-use crate::parts::Parts;
-use crate::recovery::Recovered;
-use crate::stats::Counters;
-use crate::threads::Pool;
-use crate::types::{
-    Action, Caller, Error, Meta, NodeId, Op, OpenError, Result, Stamp, printable, size_text, trust,
+use crate::data::{DataCache, Sets, configured_size};
+use crate::fetch::{Fetcher, Lookahead, Revalidator, Walks};
+use crate::files::{
+    Attributes, Directories, Handles, HeatRecorder, Namespace, Reads, Retries, Submitter, Writes,
 };
-use crate::writeback::Backlog;
-use crate::writeback::{self, effects};
-use crate::{capacity, xattrs};
+use crate::journal::Journal;
+use crate::maintenance::{Checkpointer, Warmer, complete_options, fit_to_size, open_store};
+use crate::names::{Kernel, NameCache};
+use crate::options::{JournalMode, Options, Settings};
+use crate::origin::{Faults, Origin, Target};
+use crate::pending::{PendingChanges, Queue, Recovered};
+use crate::resolver::Resolver;
+use crate::stats::Counters;
+use crate::threads::{Activity, Pool};
+use crate::types::{
+    Caller, Credentials, Error, Meta, NodeId, OpenError, Opened, OriginPath, Result, Stamp, trust,
+};
+use crate::writeback::{Direct, DirectNames, Executor, Replayer, Scheduler, Sender};
 
-const DEFAULT_GEOMETRY: Geometry = Geometry { block_size: 256 << 10, assoc: 512 };
-const MOST_ERRANDS: usize = 1024;
-const MOST_PREFETCHERS: usize = 24;
+const MOST_FOREGROUND_THREADS: usize = 1024;
 /// How long a stop waits for changes that are under way.
 const STOP_PATIENCE: Duration = Duration::from_millis(1500);
-
-type Opened<T> = std::result::Result<T, OpenError>;
 
 /// What tests replace.
 pub struct Seams {
@@ -39,254 +38,39 @@ pub struct Seams {
     pub faults: Option<Arc<dyn Faults>>,
 }
 
-/// An engine's threads. Dropping it with no [`Running::close`] is a crash.
+/// The components that the engine's interface calls. Dropping this with no [`Running::close`] is
+/// a crash.
 pub struct Running {
-    parts: Arc<Parts>,
-    threads: Mutex<Option<(JoinHandle<Keeper>, JoinHandle<()>)>>,
+    pub(super) settings: Arc<Settings>,
+    pub(super) counters: Arc<Counters>,
+    pub(super) activity: Arc<Activity>,
+    pub(super) heat: Arc<HeatTracker>,
+    pub(super) journal: Arc<Journal>,
+    pub(super) origin: Arc<Origin>,
+    pub(super) data: Arc<DataCache>,
+    pub(super) names: Arc<NameCache>,
+    pub(super) pending: Arc<PendingChanges>,
+    pub(super) revalidator: Arc<Revalidator>,
+    pub(super) files: FileOperations,
+    pub(super) warmer: Warmer,
+    threads: Mutex<Option<(JoinHandle<Checkpointer>, JoinHandle<()>)>>,
 }
 
-fn default_journal_bytes(options: &Options, size: u64) -> u64 {
-    let share = if options.journal == JournalMode::Data { 8 } else { 128 };
-    (size / share).clamp(16 << 20, 256 << 20).next_multiple_of(16 << 20)
+pub(super) struct FileOperations {
+    pub directories: Directories,
+    pub handles: Handles,
+    pub reads: Reads,
+    pub writes: Arc<Writes>,
+    pub attributes: Arc<Attributes>,
+    pub namespace: Arc<Namespace>,
+    pub retries: Retries,
 }
 
-/// The format that the options ask for, given the one that the cache has.
-fn wanted_format(
-    options: &Options,
-    layout: &Layout,
-    origin: OriginId,
-    known: Option<&Format>,
-) -> Opened<Format> {
-    let space = disk_space(&layout.cache).map_err(OpenError::io(&layout.cache))?;
-    let default_size = known.map_or(space.free_bytes / 2, |known| known.default_size);
-    let size = options.size.map_or(default_size, |size| size.of(space.total_bytes));
-    let geometry = known.map_or(DEFAULT_GEOMETRY, |known| known.geometry);
-    let geometry = Geometry {
-        block_size: options.block_size.unwrap_or(geometry.block_size),
-        assoc: options.assoc.unwrap_or(geometry.assoc),
+/// Calls a component's constructor with a clone of each argument.
+macro_rules! wire {
+    ($component:ident: $($called:expr),*) => {
+        $component::new($($called.clone()),*)
     };
-    let most_journal = size / 2 + capacity::FREE_OVERHEAD / 2;
-    let usual = known.map_or(default_journal_bytes(options, size), |known| known.journal_bytes);
-    let journal_bytes = options.journal_size.unwrap_or(if usual > most_journal {
-        default_journal_bytes(options, size)
-    } else {
-        usual
-    });
-    if journal_bytes > most_journal.max(32 << 20) {
-        return Err(OpenError::Refused(format!(
-            "journal_size={journal_bytes} leaves too little of size={size}; lower it, or raise size"
-        )));
-    }
-    Ok(Format { origin, geometry, default_size, journal_bytes })
-}
-
-/// Opens the store and recovers it, refusing before any change what can be refused.
-fn open_store(
-    options: &Options,
-    disk: Arc<dyn Disk>,
-    origin: OriginId,
-) -> Opened<(Store, Recovered)> {
-    let cache = options
-        .cache
-        .clone()
-        .ok_or_else(|| OpenError::Refused("no cache folder is named; give cache=DIR".into()))?;
-    let layout = Layout { cache, meta: options.meta.clone() };
-    let known = Store::peek(&*disk, &layout)?;
-    match known
-        .as_ref()
-        .map(|known| &known.origin)
-        .filter(|remembered| **remembered != origin && !options.origin_moved)
-    {
-        Some(remembered) if remembered.path == origin.path => {
-            return Err(OpenError::Refused(format!(
-                "the origin {} is on {}, but this cache knows it on {}; mount that first, or pass origin_moved if it really moved",
-                printable(&origin.path),
-                printable(&origin.filesystem),
-                printable(&remembered.filesystem),
-            )));
-        }
-        Some(remembered) => {
-            let (path, remembered) = (layout.cache, remembered.clone());
-            let cause = StoreError::OtherOrigin { path, remembered };
-            return Err(OpenError::Refused(format!(
-                "cannot mount {}: {cause}",
-                printable(&origin.path)
-            )));
-        }
-        None => {}
-    }
-    let wanted = wanted_format(options, &layout, origin, known.as_ref())?;
-    let store = Store::open(disk, &layout, &wanted)?;
-    match recover(&store, &layout, options, wanted) {
-        Ok(state) => Ok((store, state)),
-        Err(refusal) => {
-            // The refusal says more than a failure to close could.
-            let _ = store.close();
-            Err(refusal)
-        }
-    }
-}
-
-fn recover(store: &Store, layout: &Layout, options: &Options, wanted: Format) -> Opened<Recovered> {
-    let (mut state, known, cache) =
-        (Recovered::read(store, false)?, store.format(), printable(&layout.cache));
-    if let Some(damage) = &state.damage {
-        return Err(OpenError::Refused(format!(
-            "{damage}; save what is left with `fcache rescue {cache} DIR`, then run `fcache check --repair {cache}`"
-        )));
-    }
-    let must_reformat = known.geometry != wanted.geometry
-        || (known.journal_bytes != wanted.journal_bytes
-            && (options.journal_size.is_some() || !state.has_work()));
-    if must_reformat && state.has_work() {
-        return Err(OpenError::Refused(format!(
-            "the cache {cache} holds unwritten data, so block_size={}, assoc={} and journal_size={} must stay; mount with those and drain it first",
-            known.geometry.block_size, known.geometry.assoc, known.journal_bytes,
-        )));
-    }
-    let has_moved = known.origin != wanted.origin;
-    if has_moved {
-        // A copy has other inode numbers, which is no conflict.
-        state
-            .nodes
-            .values_mut()
-            .flat_map(|meta| &mut meta.stamp)
-            .for_each(|stamp| stamp.identity = 0);
-        state.judged = state.nodes.keys().copied().collect();
-    }
-    state.settle(store)?;
-    if has_moved {
-        store.set_origin(wanted.origin)?;
-    }
-    if must_reformat {
-        if !state.nodes.is_empty() {
-            // Only the journal says which of its rows are out of date.
-            store.index.clear()?;
-        }
-        store.reformat(wanted.geometry, wanted.journal_bytes)?;
-        state = Recovered::default();
-    }
-    Ok(state)
-}
-
-/// Fills in what the cache remembers.
-pub fn complete(mut options: Options, format: &Format) -> Options {
-    options.size.get_or_insert(Amount::Bytes(format.default_size));
-    (options.block_size, options.assoc) =
-        (Some(format.geometry.block_size), Some(format.geometry.assoc));
-    options.journal_size = Some(format.journal_bytes);
-    options
-}
-
-fn assemble(
-    origin: Origin,
-    store: Store,
-    options: Options,
-    kernel: Option<Arc<dyn Kernel>>,
-    state: &Recovered,
-) -> Opened<Arc<Parts>> {
-    let (format, traits) = (store.format(), origin.traits());
-    let options = complete(options, &format);
-    let sets = Sets::new(
-        capacity::size(&options, &store.space()?),
-        format.geometry,
-        options.policy,
-        options.tunables(),
-    );
-    let is_ordered = state.is_ordered().unwrap_or(options.journal == JournalMode::Data);
-    let trusted_since = store.trusted_since_ms().saturating_mul(1000);
-    let (journal, counters) = (Arc::new(Journal::new(store)), Arc::new(Counters::default()));
-    let blocks = Arc::new(DataCache::new(sets, journal.clone(), counters.clone()));
-    Ok(Arc::new(Parts {
-        settings: Settings::new(options, is_ordered, trusted_since),
-        names: NameCache::new(journal.clone(), blocks.clone(), kernel, traits.stable_identity),
-        features: Features::new(traits.local),
-        backlog: Backlog::new(state.next_op),
-        errands: Pool::new("errand", MOST_ERRANDS),
-        prefetchers: Pool::new("prefetch", MOST_PREFETCHERS),
-        started: Instant::now(),
-        counters,
-        journal,
-        data: blocks,
-        origin,
-        capacity: Default::default(),
-        gates: Default::default(),
-        descriptors: Default::default(),
-        listings: Default::default(),
-        walks: Default::default(),
-        throttle: Default::default(),
-        heat: fcache_policy::HeatTracker::new(),
-        usage: Default::default(),
-        keeper: Default::default(),
-        committer: Default::default(),
-        activity: Default::default(),
-    }))
-}
-
-/// Puts what recovery found into the blocks, the tree and the backlog.
-fn restore(parts: &Parts, state: Recovered) -> Opened<()> {
-    let Recovered { nodes, files, ops, .. } = state;
-    let store = &parts.journal.store;
-    parts.data.load(files, store.last_stop())?;
-    let root = match parts.names.stored_root() {
-        Some(root) => root,
-        None => {
-            let stat = parts.origin.stat(Target::Path("".as_ref()), None).map_err(Error::from)?;
-            Meta::new(NodeId::ROOT, stat.attr, Some(Stamp::of(&stat)), trust::now())
-        }
-    };
-    let changing: Vec<_> = ops
-        .values()
-        .filter(|(op, _)| op.is_deferred)
-        .flat_map(|(op, _)| op.links())
-        .cloned()
-        .collect();
-    parts.names.graft(root, nodes.into_values().collect(), &changing);
-
-    let (is_ordered, mut in_doubt): (_, Vec<Op>) = (parts.settings.is_ordered(), Vec::new());
-    let mut ops: Vec<_> = ops.into_values().collect();
-    if is_ordered {
-        // Concurrent callers may have logged in another order than they took their ids.
-        ops.sort_by_key(|(_, at)| *at);
-    }
-    for (op, at) in ops {
-        let (mut change, involved) = (parts.names.change(), effects::involved(parts, &op));
-        effects::hold(&mut change, &op, &involved);
-        if parts.backlog.push(op.clone(), at, is_ordered && op.is_deferred) {
-            effects::set_maybe_done(&mut change, &op, &involved, true);
-            // These stand in the way of callers. The others can wait for their turn.
-            if matches!(op.action, Action::Rename { .. }) || !op.is_deferred {
-                in_doubt.push(op);
-            }
-        }
-    }
-    for node in parts.names.tracked() {
-        let state = node.read();
-        let has_data = parts.names.has_unwritten(&state.meta);
-        if has_data || state.meta.unsent().any() || state.meta.is_being_written() {
-            parts.backlog.add(node.id, has_data);
-        }
-        parts
-            .data
-            .get(state.meta.content)
-            .inspect(|file| parts.data.set_pinned(file, state.meta.pinned));
-    }
-    store.recovered()?;
-    parts.capacity.set_index_bytes(store.index.disk_bytes());
-    capacity::refresh(parts);
-    let (size, pinned) = (parts.capacity.size(), parts.data.pinned_bytes());
-    if pinned > size {
-        store.close()?;
-        let (size, pinned) = (size_text(size), size_text(pinned));
-        return Err(OpenError::Refused(format!(
-            "{pinned} are pinned, which is more than the size of {size}; mount with a larger size and unpin"
-        )));
-    }
-    parts.data.shed();
-    writeback::resume_all(parts, in_doubt);
-    // Whether the origin has xattrs at all decides many later answers; until known, each asks.
-    let _ = xattrs::load(parts, &Caller::daemon(), &parts.names.get(NodeId::ROOT)?);
-    Ok(())
 }
 
 impl Running {
@@ -297,68 +81,195 @@ impl Running {
         seams: Seams,
     ) -> Opened<Self> {
         options.validate().map_err(|error| OpenError::Refused(error.to_string()))?;
-        let origin = Origin::connect(root, seams.faults).map_err(OpenError::io(root))?;
+        let origin = Arc::new(Origin::connect(root, seams.faults).map_err(OpenError::io(root))?);
         origin.set_timeout(options.origin_timeout);
-        let (store, state) = open_store(
-            &options,
-            seams.disk,
-            OriginId { path: root.into(), filesystem: origin.filesystem() },
-        )?;
+        let id = OriginId { path: root.into(), filesystem: origin.filesystem() };
+        let (store, state) = open_store(&options, seams.disk, id)?;
         let wants_order = options.journal == JournalMode::Data;
-        let parts = assemble(origin, store, options, kernel, &state)?;
-        restore(&parts, state)?;
-
-        let (keeper, own) = (Keeper::new(parts.clone()), parts.clone());
-        let thread = |name: &str| std::thread::Builder::new().name(name.into());
-        let keeper = thread("keeper").spawn(move || keeper.run()).map_err(OpenError::io(root))?;
-        let scheduler = thread("scheduler")
-            .spawn(move || writeback::schedule(&own))
-            .map_err(OpenError::io(root))?;
-        let running = Self { parts: parts.clone(), threads: Mutex::new(Some((keeper, scheduler))) };
-        if parts.settings.is_ordered() != wants_order {
-            if let Err(cause) = writeback::drain(&parts, NodeId::ROOT, &mut |_, _| true) {
+        let running = Self::assemble(origin, store, options, kernel, state)?;
+        if running.settings.is_ordered() != wants_order {
+            if let Err(cause) = running.pending.drain(NodeId::ROOT, &mut |_, _| true) {
                 running.close()?;
                 let left_by = if wants_order { "meta" } else { "data" };
                 return Err(OpenError::Refused(format!(
                     "cannot drain what journal={left_by} left ({cause}); mount with that option until it has drained"
                 )));
             }
-            parts.settings.set_ordered(wants_order);
+            running.settings.set_ordered(wants_order);
         }
         Ok(running)
     }
 
-    pub fn parts(&self) -> &Arc<Parts> {
-        &self.parts
+    /// Builds the layers from the bottom up, fills them with what was recovered, and starts the threads.
+    fn assemble(
+        origin: Arc<Origin>,
+        store: Store,
+        options: Options,
+        kernel: Option<Arc<dyn Kernel>>,
+        mut state: Recovered,
+    ) -> Opened<Self> {
+        let format = store.format();
+        let options = complete_options(options, &format);
+        let sets = Sets::new(
+            configured_size(&options, &store.space()?),
+            format.geometry,
+            options.policy,
+            options.tunables(),
+        );
+        let is_ordered = state.is_ordered().unwrap_or(options.journal == JournalMode::Data);
+        let settings = Arc::new(Settings::new(
+            options,
+            is_ordered,
+            store.trusted_since_ms().saturating_mul(1000),
+        ));
+        let (counters, activity, heat) = (
+            Arc::new(Counters::default()),
+            Arc::new(Activity::new()),
+            Arc::new(HeatTracker::new()),
+        );
+        let pool = Arc::new(Pool::new("foreground", MOST_FOREGROUND_THREADS));
+
+        let journal = Arc::new(Journal::new(store));
+        let data = Arc::new(DataCache::new(
+            sets,
+            format.geometry.block_size,
+            settings.clone(),
+            journal.clone(),
+            counters.clone(),
+        ));
+        let names = Arc::new(
+            wire!(NameCache: settings, journal, data, kernel, origin.traits().stable_identity),
+        );
+        let watched = origin.clone();
+        let (queue, is_offline) =
+            (Queue::new(state.next_op), Box::new(move || watched.is_offline()));
+        let pending = Arc::new(PendingChanges::new(
+            settings.clone(),
+            activity.clone(),
+            journal.clone(),
+            data.clone(),
+            names.clone(),
+            queue,
+            is_offline,
+        ));
+        let resolver = Arc::new(wire!(Resolver: names, origin));
+
+        let walks = Arc::new(Walks::default());
+        let revalidator = Arc::new(
+            wire!(Revalidator: settings, counters, names, origin, resolver, pending, walks, pool),
+        );
+        let fetcher = Arc::new(
+            wire!(Fetcher: settings, counters, activity, data, names, origin, resolver, pending, revalidator, pool),
+        );
+        let lookahead = Arc::new(
+            wire!(Lookahead: settings, activity, data, names, origin, walks, revalidator, fetcher),
+        );
+        let sender = Arc::new(
+            wire!(Sender: settings, counters, activity, data, names, origin, resolver, pending),
+        );
+        let executor = Arc::new(wire!(Executor: names, origin, resolver, pending));
+        let replayer =
+            Arc::new(wire!(Replayer: settings, names, origin, resolver, pending, executor, sender));
+        let scheduler = Arc::new(
+            wire!(Scheduler: settings, activity, names, origin, pending, sender, replayer),
+        );
+        let direct =
+            Arc::new(wire!(Direct: settings, counters, data, names, origin, resolver, pending));
+        let direct_names =
+            Arc::new(wire!(DirectNames: settings, names, origin, resolver, pending, executor));
+
+        let submitter = Arc::new(wire!(Submitter: origin, pending, revalidator));
+        let recorder = Arc::new(wire!(HeatRecorder: settings, activity, heat));
+        let writes = Arc::new(
+            wire!(Writes: settings, counters, data, names, origin, pending, revalidator, direct, submitter, recorder),
+        );
+        let attributes =
+            Arc::new(wire!(Attributes: settings, origin, revalidator, direct, submitter, writes));
+        let namespace = Arc::new(
+            wire!(Namespace: settings, names, origin, pending, revalidator, direct_names, submitter, recorder),
+        );
+        let files = FileOperations {
+            directories: wire!(Directories: settings, names, revalidator, lookahead),
+            handles: wire!(Handles: settings, data, origin, resolver, pending, revalidator, direct),
+            reads: wire!(Reads: settings, counters, data, names, origin, revalidator, fetcher, lookahead, recorder),
+            retries: wire!(Retries: settings, data, names, pending, revalidator, fetcher, direct, attributes, namespace),
+            writes,
+            attributes,
+            namespace,
+        };
+        let warmer =
+            wire!(Warmer: settings, activity, journal, data, names, origin, revalidator, fetcher);
+        let checkpointer = wire!(Checkpointer: settings, activity, journal, data, names, origin, resolver, pending, heat, pool);
+
+        data.load(std::mem::take(&mut state.files), journal.store().last_stop())?;
+        let root = match names.stored_root() {
+            Some(root) => root,
+            None => {
+                let stat = origin
+                    .stat(Target::Path(&OriginPath::default()), Credentials::daemon())
+                    .map_err(Error::from)?;
+                Meta::new(NodeId::ROOT, stat.attr, Some(Stamp::of(&stat)), trust::now())
+            }
+        };
+        let interrupted = pending.restore(root, state);
+        fit_to_size(journal.store(), &data)?;
+        let start = |name: &str| std::thread::Builder::new().name(name.into());
+        let failed = || OpenError::io(&format.origin.path);
+        let checkpointer =
+            start("checkpointer").spawn(move || checkpointer.run()).map_err(failed())?;
+        replayer.resume_all(interrupted);
+        // Whether the origin has xattrs at all decides many later answers; until known, each asks.
+        let _ = revalidator.load_xattrs(&Caller::daemon(), &names.get(NodeId::ROOT)?);
+        let scheduler = start("scheduler")
+            .spawn(move || scheduler.run())
+            .map_err(failed())
+            .inspect_err(|_| activity.stop())?;
+        let threads = Mutex::new(Some((checkpointer, scheduler)));
+        Ok(Self {
+            settings,
+            counters,
+            activity,
+            heat,
+            journal,
+            origin,
+            data,
+            names,
+            pending,
+            revalidator,
+            files,
+            warmer,
+            threads,
+        })
     }
 
-    fn stop_threads(&self) -> Option<Keeper> {
-        self.parts.activity.stop();
-        let (keeper, scheduler) = self.threads.lock().take()?;
-        self.parts.keeper.ring();
-        self.parts.committer.ring();
-        self.parts.backlog.interrupt();
+    fn stop_threads(&self) -> Option<Checkpointer> {
+        self.activity.stop();
+        let (checkpointer, scheduler) = self.threads.lock().take()?;
+        self.journal.request_checkpoint();
+        self.data.wake_flusher();
+        self.pending.queue().interrupt();
         let _ = scheduler.join();
-        keeper.join().ok()
+        checkpointer.join().ok()
     }
 
     pub fn close(&self) -> Result<()> {
-        let (parts, began) = (&self.parts, Instant::now());
-        let Some(mut keeper) = self.stop_threads() else { return Ok(()) };
-        while !parts.activity.is_idle() && began.elapsed() < STOP_PATIENCE {
+        let began = Instant::now();
+        let Some(mut checkpointer) = self.stop_threads() else { return Ok(()) };
+        while !self.activity.is_idle() && began.elapsed() < STOP_PATIENCE {
             std::thread::sleep(Duration::from_millis(2));
         }
-        let is_quiet = parts.activity.is_idle();
+        let is_quiet = self.activity.is_idle();
         // Hits change the policy's hints without changing any row.
-        if parts.counters.read_hits.get() + parts.counters.write_hits.get() > 0 {
-            parts.data.mark_all_unsaved();
+        if self.counters.read_hits.get() + self.counters.write_hits.get() > 0 {
+            self.data.mark_all_unsaved();
         }
-        keeper.checkpoint(true)?;
-        keeper.reclaim(true)?;
-        parts.journal.sync()?;
+        checkpointer.checkpoint(true)?;
+        checkpointer.reclaim(true)?;
+        let is_logged = self.names.log_lagging();
+        self.journal.sync()?;
         // A change that hangs on the origin may yet happen, so the next mount must check again.
-        if is_quiet {
-            parts.journal.store.close().map_err(|cause| parts.journal.bypass(cause))
+        if is_quiet && is_logged {
+            self.journal.store().close().map_err(|cause| self.journal.bypass(cause))
         } else {
             Ok(())
         }

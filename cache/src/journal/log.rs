@@ -1,33 +1,118 @@
-//! The engine's hold on the store: typed journal entries, the journal's room, the disk's health.
+//! The engine's hold on the store: typed journal entries, reservations, and the disk's health.
 //!
-//! New work may fill only part of the journal. The rest is kept for the records that finish
-//! work or log it again, so that a full journal can always be emptied. Any failure of the disk
-//! other than being full is final for this mount: the cache is then bypassed.
+//! A full journal is an answer, [`Error::Full`], to one who asks for room. Only a failure of the
+//! disk is final for this mount: the cache is then bypassed.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
-use fcache_store::{Position, Store, StoreError};
-use parking_lot::Mutex;
+use derive_new::new;
+use fcache_store::{PAGE, Position, Store, StoreError};
 
-use super::record::{Record, encode};
+use super::record::{ENTRY_OVERHEAD, Record, encode};
+use super::space::{Allowance, Purpose, Space};
+use crate::threads::Bell;
 use crate::types::{Error, Result};
 
-const NEW_WORK_PERCENT: u64 = 70;
-
+#[derive(new)]
 pub struct Journal {
-    pub store: Store,
+    store: Store,
+    #[new(default)]
+    space: Arc<Space>,
+    #[new(default)]
     bypassed: AtomicBool,
+    #[new(default)]
     durable: AtomicU64,
     /// Just past the last entry that ended some work or took it back.
+    #[new(default)]
     ended: AtomicU64,
-    /// Makes a check for room and the append after it one step.
-    admission: Mutex<()>,
+    #[new(default)]
+    checkpoint_wanted: Bell,
+}
+
+/// Room in the journal. What is not used is given back on drop.
+#[must_use]
+pub struct Reservation<'a> {
+    journal: &'a Journal,
+    bytes: u64,
+}
+
+impl Reservation<'_> {
+    /// Fails only if the disk does. Records may be somewhat larger than was foreseen: no
+    /// reservation reaches into the last part of the ring.
+    pub fn append(&mut self, records: &[Record]) -> Result<Position> {
+        self.append_encoded(records, &encode(records))
+    }
+
+    fn append_encoded(&mut self, records: &[Record], entry: &[u8]) -> Result<Position> {
+        let journal = self.journal;
+        journal.usable()?;
+        let at = journal.store.journal.append(&[entry]).map_err(|cause| journal.bypass(cause))?;
+        let used = self.bytes.min(entry.len() as u64 + ENTRY_OVERHEAD);
+        self.bytes -= used;
+        journal.space.release(used);
+        let ends = |record: &Record| {
+            matches!(record, Record::Done(_) | Record::Void(..) | Record::Dismissed(_))
+        };
+        if records.iter().any(ends) {
+            journal.mark_end();
+        }
+        Ok(at)
+    }
+
+    /// Logs for a caller that goes on regardless. A failure has bypassed the cache, after which
+    /// nothing is logged, so the journal still tells a true if older story.
+    pub fn note(&mut self, records: &[Record]) {
+        if !records.is_empty() {
+            let _ = self.append(records);
+        }
+    }
+}
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        self.journal.space.release(self.bytes);
+    }
 }
 
 impl Journal {
-    pub fn new(store: Store) -> Self {
-        let (bypassed, durable, ended, admission) = Default::default();
-        Self { store, bypassed, durable, ended, admission }
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// Sets room aside, or gives [`Error::Full`].
+    pub fn reserve(&self, purpose: Purpose, bytes: u64) -> Result<Reservation<'_>> {
+        self.usable()?;
+        if self.space.reserve(purpose, bytes, self.capacity(), || self.used_bytes()) {
+            Ok(Reservation { journal: self, bytes })
+        } else {
+            Err(Error::Full)
+        }
+    }
+
+    /// Reserves room for exactly these records, and appends them.
+    pub fn append(&self, purpose: Purpose, records: &[Record]) -> Result<Position> {
+        let entry = encode(records);
+        self.reserve(purpose, entry.len() as u64 + ENTRY_OVERHEAD)?.append_encoded(records, &entry)
+    }
+
+    pub fn allowance(&self, relog_bytes: u64, completion_bytes: u64) -> Allowance {
+        Allowance::new(&self.space, relog_bytes, completion_bytes)
+    }
+
+    /// The room that an [`Allowance`] holds for a small record. The caller draws on it at most
+    /// once for each entry that was reserved in the usual way.
+    pub fn draw_on_allowance(&self) -> Reservation<'_> {
+        Reservation { journal: self, bytes: 0 }
+    }
+
+    pub fn request_checkpoint(&self) {
+        self.checkpoint_wanted.ring();
+    }
+
+    pub fn wait_for_checkpoint_request(&self, most: Duration) {
+        self.checkpoint_wanted.wait(most);
     }
 
     pub fn is_bypassed(&self) -> bool {
@@ -51,40 +136,9 @@ impl Journal {
         result.map_err(|cause| if cause.is_full() { Error::Full } else { self.bypass(cause) })
     }
 
-    pub fn append(&self, records: &[Record]) -> Result<Position> {
-        let at = self.append_bytes(&encode(records))?;
-        if records.iter().any(|record| matches!(record, Record::Done(_) | Record::Void(..))) {
-            self.mark_end();
-        }
-        Ok(at)
-    }
-
     /// Says that what has just been logged ends some work.
     pub fn mark_end(&self) {
         self.ended.fetch_max(self.head().0, Ordering::SeqCst);
-    }
-
-    /// Logs for a caller that goes on regardless. A failure has bypassed the cache, after which
-    /// nothing is logged, so the journal still tells a true if older story.
-    pub fn note(&self, records: &[Record]) {
-        if !records.is_empty() {
-            let _ = self.append(records);
-        }
-    }
-
-    /// Appends new work, or gives [`Error::Full`] if the journal is too full for that.
-    pub fn admit(&self, records: &[Record]) -> Result<Position> {
-        let entry = encode(records);
-        let _admission = self.admission.lock();
-        if self.used_bytes() + entry.len() as u64 > self.limit_bytes() {
-            return Err(Error::Full);
-        }
-        self.append_bytes(&entry)
-    }
-
-    fn append_bytes(&self, entry: &[u8]) -> Result<Position> {
-        self.usable()?;
-        self.store.journal.append(&[entry]).map_err(|cause| self.bypass(cause))
     }
 
     pub fn sync(&self) -> Result<()> {
@@ -111,23 +165,22 @@ impl Journal {
         self.store.journal.head()
     }
 
-    /// Space comes back a segment at a time, so the tail's whole segment counts.
-    pub fn used_bytes(&self) -> u64 {
-        let journal = &self.store.journal;
-        let tail = journal.tail().0;
-        journal.head().0.saturating_sub(tail - tail % journal.segment_bytes())
+    pub fn capacity(&self) -> u64 {
+        self.store.journal.capacity() - PAGE
     }
 
-    pub fn limit_bytes(&self) -> u64 {
-        self.store.journal.capacity() / 100 * NEW_WORK_PERCENT
+    pub fn used_bytes(&self) -> u64 {
+        let tail = self.store.journal.tail();
+        self.head().0.saturating_sub(tail.0)
     }
 
     pub fn has_room(&self) -> bool {
-        self.used_bytes() < self.limit_bytes()
+        self.used_bytes() < self.space.limit(Purpose::NewWork, self.capacity())
     }
 
     /// Whether `percent` of the room for new work is taken.
     pub fn is_fuller_than(&self, percent: u8) -> bool {
-        self.used_bytes() > self.limit_bytes() / 100 * u64::from(percent)
+        self.used_bytes()
+            >= self.space.limit(Purpose::NewWork, self.capacity()) / 100 * u64::from(percent)
     }
 }

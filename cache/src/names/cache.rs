@@ -1,12 +1,11 @@
 //! The table of nodes, and the paths between them.
 
-use std::borrow::Cow;
 use std::collections::{BTreeSet, VecDeque};
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use dashmap::DashMap;
+use derive_new::new;
 use parking_lot::{Mutex, RwLock};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use rustix::io::Errno;
@@ -15,12 +14,10 @@ use super::directory::{Directory, Tick};
 use super::kernel_cache::Kernel;
 use super::node::{Node, State};
 use super::row_key::RowKey;
-use crate::data::{DataCache, Unsaved};
-use crate::journal::{Journal, Record};
-use crate::types::{Attr, Cookie, Error, Link, Meta, Name, NodeId, Result};
-
-/// No real path is this deep, but a walk that races with renames could go on for ever.
-const MOST_DEPTH: usize = 1 << 20;
+use crate::data::{CachedFile, DataCache, Unsaved};
+use crate::journal::{Journal, Lag};
+use crate::options::Settings;
+use crate::types::{Attr, Cookie, Meta, Name, NodeId, Result, Stat};
 
 #[derive(Default)]
 pub(super) struct Structure {
@@ -33,38 +30,42 @@ pub(super) struct Structure {
     pub(super) reaped: FxHashSet<NodeId>,
 }
 
+#[derive(new)]
 pub struct NameCache {
+    pub(super) settings: Arc<Settings>,
     pub(super) journal: Arc<Journal>,
     pub(super) data: Arc<DataCache>,
     pub(super) kernel: Option<Arc<dyn Kernel>>,
     pub(super) stable_identity: bool,
+    #[new(default)]
     pub(super) nodes: DashMap<NodeId, Arc<RwLock<State>>, FxBuildHasher>,
     /// Taken before any node's lock.
+    #[new(default)]
     pub(super) structure: Mutex<Structure>,
+    #[new(default)]
     pub(super) unsaved: Unsaved<RowKey>,
-    pub(super) clock: AtomicU64,
+    #[new(value = "1.into()")]
+    clock: AtomicU64,
+    #[new(default)]
     pub(super) looks: Mutex<BTreeSet<Tick>>,
 }
 
 impl NameCache {
-    /// A tree with nothing in it; [`NameCache::graft`] adds the root.
-    pub fn new(
-        journal: Arc<Journal>,
-        data: Arc<DataCache>,
-        kernel: Option<Arc<dyn Kernel>>,
-        stable_identity: bool,
-    ) -> Self {
-        Self {
-            journal,
-            data,
-            kernel,
-            stable_identity,
-            nodes: DashMap::default(),
-            structure: Mutex::default(),
-            unsaved: Unsaved::default(),
-            clock: 1.into(),
-            looks: Mutex::default(),
+    /// Whether the origin's file is the node's, as our own work has left it.
+    pub fn is_ours(&self, meta: &Meta, stat: &Stat) -> bool {
+        meta.is_ours(stat, self.stable_identity)
+    }
+
+    /// The node's cached file, made if it has none.
+    pub fn content_of(&self, state: &mut State) -> Result<Arc<CachedFile>> {
+        if let Some(file) = self.data.get(state.meta.content) {
+            return Ok(file);
         }
+        let file = self.data.create()?;
+        self.data.set_pinned(&file, state.meta.pinned);
+        state.meta.content = Some(file.id);
+        self.mark(state);
+        Ok(file)
     }
 
     pub fn get(&self, id: NodeId) -> Result<Node> {
@@ -117,84 +118,6 @@ impl NameCache {
         })
     }
 
-    pub fn parent(&self, node: &Node) -> Option<Node> {
-        let link = node.read().meta.names.first().cloned()?;
-        self.get(link.dir).ok()
-    }
-
-    /// The path in the mount; for a node that was removed there, the one on the origin.
-    pub fn path(&self, node: &Node) -> Option<PathBuf> {
-        self.walk_up(node, |meta| {
-            meta.names.first().or(meta.origin_names().first()).cloned().ok_or(Errno::NOENT.into())
-        })
-        .ok()
-    }
-
-    /// The path at which the origin has the node now.
-    pub fn origin_path(&self, node: &Node) -> Result<PathBuf> {
-        self.walk_up(node, |meta| match meta.origin_names().first() {
-            Some(_) if meta.is_maybe_done() => Err(Error::Offline),
-            Some(link) => Ok(link.clone()),
-            None if meta.is_directory() => Err(Errno::NOENT.into()),
-            None => Err(Errno::STALE.into()),
-        })
-    }
-
-    pub(super) fn walk_up(
-        &self,
-        node: &Node,
-        step: impl Fn(&Meta) -> Result<Link>,
-    ) -> Result<PathBuf> {
-        let (mut names, mut at) = (Vec::new(), node.clone());
-        while at.id != NodeId::ROOT {
-            let link = step(&at.read().meta)?;
-            at = self.get(link.dir)?;
-            names.push(link.name);
-            if names.len() > MOST_DEPTH {
-                return Err(Errno::LOOP.into());
-            }
-        }
-        Ok(names.iter().rev().map(|name| &**name).collect())
-    }
-
-    /// The directories among `nodes` and above them on the origin, the root aside.
-    pub fn origin_directories(&self, nodes: &[NodeId]) -> BTreeSet<NodeId> {
-        let (mut open, mut dirs) = (nodes.to_vec(), BTreeSet::new());
-        while let Some(id) = open.pop() {
-            let Some(node) = self.get(id).ok().filter(|_| id != NodeId::ROOT) else { continue };
-            let meta = &node.read().meta;
-            if !meta.is_directory() || dirs.insert(id) {
-                open.extend(meta.origin_names().iter().map(|link| link.dir));
-            }
-        }
-        dirs
-    }
-
-    /// Whether the node is `top`, or has a name below it in the mount or on the origin.
-    pub fn is_under(&self, node: &Node, top: NodeId) -> bool {
-        let (mut open, mut seen) = (vec![node.id], FxHashSet::default());
-        while let Some(id) = open.pop() {
-            if id == top {
-                return true;
-            }
-            if let Some(node) = self.get(id).ok().filter(|_| seen.insert(id)) {
-                let meta = &node.read().meta;
-                open.extend(meta.names.iter().chain(meta.origin_names()).map(|link| link.dir));
-            }
-        }
-        false
-    }
-
-    /// Whether the node is `top`, or has names and none outside it.
-    pub fn is_only_under(&self, node: &Node, top: NodeId) -> bool {
-        let state = node.read();
-        let links = state.meta.names.iter().chain(state.meta.origin_names());
-        let dirs: Vec<NodeId> = links.map(|link| link.dir).collect();
-        drop(state);
-        let is_under = |dir: &NodeId| self.get(*dir).is_ok_and(|dir| self.is_under(&dir, top));
-        node.id == top || (!dirs.is_empty() && dirs.iter().all(is_under))
-    }
-
     /// Has the next checkpoint save a node whose stored part has changed.
     pub fn mark(&self, state: &mut State) {
         if state.marked != self.unsaved.round() {
@@ -207,12 +130,11 @@ impl NameCache {
         state.marked = self.unsaved.mark(state.meta.names.iter().map(RowKey::of).chain(own));
     }
 
-    /// Like [`NameCache::mark`], and logs the node if it is tracked.
+    /// Like [`NameCache::mark`], for a change that the journal's record of a tracked node must
+    /// not lack once new work is logged for it.
     pub fn save(&self, state: &mut State) {
         self.mark(state);
-        if state.meta.pending.is_some() {
-            self.journal.note(&[Record::Node(Cow::Borrowed(&state.meta))]);
-        }
+        state.fall_behind(Lag::Behind);
     }
 
     /// Whether the node has data that the origin lacks.
@@ -247,7 +169,7 @@ impl NameCache {
 
     /// Takes a node out of the table once nothing can reach it.
     pub(super) fn collect(&self, state: &mut State) {
-        let is_reachable = state.lookups > 0 || state.handles > 0 || state.meta.pending.is_some();
+        let is_reachable = state.lookups > 0 || state.is_open() || state.meta.pending.is_some();
         if state.meta.is_orphan() && !is_reachable && !state.collected {
             state.collected = true;
             self.nodes.remove(&state.meta.id);

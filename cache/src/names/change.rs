@@ -1,19 +1,20 @@
 //! Changing names: several nodes at once, logged in one journal entry.
 
-use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
+use fcache_store::Position;
 use parking_lot::{ArcRwLockWriteGuard, MutexGuard, RawRwLock};
+use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::cache::{NameCache, Structure};
 use super::node::{Node, State};
 use super::row_key::RowKey;
-use crate::journal::Record;
+use crate::journal::{Lag, Purpose, Record, Reservation};
 use crate::types::{
-    Kind, Link, Meta, Micros, Name, NodeId, Pending, Result, Stamp, Stat, WritebackState, cookie,
-    trust,
+    Kind, Link, Links, Meta, Micros, Name, NodeId, Pending, Result, Stamp, Stat, WritebackState,
+    cookie, trust,
 };
 
 struct Locked {
@@ -131,6 +132,12 @@ impl Change<'_> {
         self.mark_directory(dir, RowKey::header(dir.id));
     }
 
+    /// Takes back the removal of a directory, whose entries must be listed anew.
+    pub fn revive_directory(&mut self, dir: &Node) {
+        self.structure.reaped.remove(&dir.id);
+        self.expire_listing(dir);
+    }
+
     /// Gives a node a name in the mount, in place of whatever had it.
     pub fn attach(&mut self, dir: &Node, name: &Name, node: &Node) {
         if let Some(old) = self.child(dir, name) {
@@ -194,7 +201,13 @@ impl Change<'_> {
     pub fn track(&mut self, node: &Node) {
         let mut open = vec![node.clone()];
         while let Some(node) = open.pop() {
-            if self.state(&node).meta.pending.is_some() {
+            let state = self.state(&node);
+            if state.meta.pending.is_some() {
+                // The journal may lack it, and then also a directory above it.
+                if state.lag() != Lag::None && !self.lock(&node).edited {
+                    let names = self.edit(&node).names.clone();
+                    open.extend(names.iter().filter_map(|link| self.tree.get(link.dir).ok()));
+                }
                 continue;
             }
             let logged_at = self.tree.journal.head();
@@ -205,6 +218,7 @@ impl Change<'_> {
                 logged_at,
                 ..Pending::default()
             }));
+            self.state(&node).allowance = Some(Box::new(self.tree.journal.allowance(0, 0)));
             self.structure.tracked.insert(node.id);
             open.extend(origin_names.iter().filter_map(|link| self.tree.get(link.dir).ok()));
         }
@@ -250,10 +264,36 @@ impl Change<'_> {
         self.state(dir).directory_mut().marked = round;
     }
 
+    /// The room that it takes to log these nodes, with the directories that tracking them adds.
+    pub fn record_bytes(&mut self, nodes: &[Node]) -> u64 {
+        let (mut open, mut seen, mut bytes) = (nodes.to_vec(), SmallVec::<[NodeId; 8]>::new(), 0);
+        while let Some(node) = open.pop() {
+            let state = self.state(&node);
+            let is_logged = state.meta.pending.is_some() && state.lag() == Lag::None;
+            if seen.contains(&node.id) || (is_logged && nodes.iter().all(|own| own.id != node.id)) {
+                continue;
+            }
+            seen.push(node.id);
+            // Tracking adds a second list of its names.
+            bytes += state.record_bytes() * if is_logged { 1 } else { 2 };
+            let names = if is_logged { Links::new() } else { state.meta.names.clone() };
+            open.extend(names.iter().filter_map(|link| self.tree.get(link.dir).ok()));
+        }
+        bytes
+    }
+
     /// Logs the edited nodes that are tracked, in one entry with `also`, and unlocks all nodes.
     /// What has lost its last name and handle loses its data.
-    pub fn commit(&mut self, also: Vec<Record>) -> Result<()> {
-        let (logged, mut emptied) = self.commit_once(also);
+    pub fn commit(&mut self, room: &mut Reservation, also: Vec<Record>) -> Result<()> {
+        self.commit_with(|records| room.append(records), also)
+    }
+
+    fn commit_with(
+        &mut self,
+        append: impl FnOnce(&[Record]) -> Result<Position>,
+        also: Vec<Record>,
+    ) -> Result<()> {
+        let (logged, mut emptied) = self.commit_once(append, also);
         while let Some(dir) = emptied.pop() {
             self.load(&dir);
             self.structure.reaped.insert(dir.id);
@@ -261,7 +301,14 @@ impl Change<'_> {
             let entries = self.state(&dir).directory_mut().entries.clone();
             for ((_, name), child) in entries {
                 self.remove(&dir, &name, &child);
-                emptied.extend(self.commit_once(Vec::new()).1);
+                let journal = &self.tree.journal;
+                emptied.extend(
+                    self.commit_once(
+                        |records| journal.append(Purpose::Upkeep, records),
+                        Vec::new(),
+                    )
+                    .1,
+                );
             }
             self.locked.clear();
         }
@@ -269,14 +316,18 @@ impl Change<'_> {
     }
 
     /// Also returns the directories that have lost their name.
-    fn commit_once(&mut self, also: Vec<Record>) -> (Result<()>, Vec<Node>) {
+    fn commit_once(
+        &mut self,
+        append: impl FnOnce(&[Record]) -> Result<Position>,
+        also: Vec<Record>,
+    ) -> (Result<()>, Vec<Node>) {
         let tree = self.tree;
         let mut locked = std::mem::take(&mut self.locked);
         locked.retain(|locked| locked.edited);
         let (mut contents, mut emptied) = (Vec::new(), Vec::new());
         for Locked { node, state, .. } in &mut locked {
             tree.mark_names(state);
-            let is_needed = state.handles > 0
+            let is_needed = state.is_open()
                 || state.meta.pending.as_ref().is_some_and(|pending| pending.replacing > 0);
             if state.meta.is_orphan() && !is_needed {
                 contents.push(state.meta.content.take());
@@ -292,14 +343,18 @@ impl Change<'_> {
             }
         }
         let tracked = locked.iter().filter(|locked| locked.state.meta.pending.is_some());
-        let records: Vec<_> = tracked
-            .map(|locked| Record::Node(Cow::Borrowed(&locked.state.meta)))
-            .chain(also)
-            .collect();
-        let logged =
-            if records.is_empty() { Ok(()) } else { tree.journal.append(&records).map(drop) };
+        let records: Vec<_> =
+            tracked.map(|locked| Record::node(&locked.state.meta)).chain(also).collect();
+        let logged = if records.is_empty() { Ok(()) } else { append(&records).map(drop) };
         drop(records);
-        locked.iter_mut().for_each(|locked| tree.collect(&mut locked.state));
+        for Locked { state, .. } in &mut locked {
+            match logged {
+                _ if state.meta.pending.is_none() => {}
+                Ok(()) => state.note_logged(),
+                Err(_) => state.fall_behind(Lag::Overdue),
+            }
+            tree.collect(state);
+        }
         drop(locked);
         contents.into_iter().for_each(|content| tree.data.discard(content));
         (logged, emptied)
@@ -309,14 +364,22 @@ impl Change<'_> {
     pub(super) fn unlock_marked(&mut self) {
         let (stale, known): (Vec<_>, Vec<_>) =
             self.locked.drain(..).partition(|locked| locked.state.meta.pending.is_none());
-        known.into_iter().for_each(|mut locked| self.tree.mark_names(&mut locked.state));
+        for mut locked in known {
+            self.tree.mark_names(&mut locked.state);
+            locked.state.note_logged();
+        }
         self.locked = stale;
         self.finish();
     }
 
-    /// Commits for a caller that goes on regardless, as [`crate::journal::Journal::note`] does.
+    /// Commits what is true whether or not it is logged. If the journal has no room, it takes no
+    /// new work until a checkpoint has logged this.
     pub fn finish(&mut self) {
-        let _ = self.commit(Vec::new());
+        let journal = &self.tree.journal;
+        if self.commit_with(|records| journal.append(Purpose::Upkeep, records), Vec::new()).is_err()
+        {
+            journal.request_checkpoint();
+        }
     }
 }
 

@@ -7,10 +7,12 @@
 mod cache;
 mod change;
 mod directory;
+mod freshness;
 mod kernel_cache;
 mod node;
 mod notices;
 mod observe;
+mod paths;
 mod row_key;
 mod rows;
 mod upkeep;

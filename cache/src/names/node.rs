@@ -9,15 +9,19 @@ use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use super::directory::{Directory, Tick};
 use super::kernel_cache::KernelCache;
 use crate::data::Round;
-use crate::types::{Kind, Meta, NodeId, WritebackState};
+use crate::journal::{Allowance, Lag, Record, Reservation, entry_bytes};
+use crate::types::{Kind, Meta, NodeId, Opener, WritebackState};
 
 pub struct State {
     pub meta: Meta,
     pub directory: Option<Box<Directory<Node>>>,
     pub lookups: u64,
-    pub handles: u32,
-    /// The handles that can write.
-    pub writers: u32,
+    /// One for each open handle.
+    pub openers: Vec<Arc<Opener>>,
+    /// Set while the journal tracks the node.
+    pub(super) allowance: Option<Box<Allowance>>,
+    /// The origin has refused its data, so the next change to that is not deferred.
+    pub is_refused: bool,
     /// Grows with each outside change, which voids descriptors and the kernel's listing.
     pub version: u32,
     /// Grows when the node moves to another file of the origin, such as a conflict copy.
@@ -75,8 +79,9 @@ impl Node {
             meta,
             directory: None,
             lookups: 0,
-            handles: 0,
-            writers: 0,
+            openers: Vec::new(),
+            allowance: None,
+            is_refused: false,
             version: 0,
             incarnation: 0,
             kernel_cache: KernelCache::default(),
@@ -107,7 +112,48 @@ impl Node {
     }
 }
 
+/// What a node's allowance covers besides its record: its retirement, and some growth.
+const ALLOWANCE_SLACK: u64 = 64;
+
 impl State {
+    pub fn is_open(&self) -> bool {
+        !self.openers.is_empty()
+    }
+
+    pub fn is_open_for_writing(&self) -> bool {
+        self.openers.iter().any(|opener| opener.can_write())
+    }
+
+    /// The room that its record takes.
+    pub fn record_bytes(&self) -> u64 {
+        entry_bytes(&Record::node(&self.meta))
+    }
+
+    /// How far the journal's record of it is behind.
+    pub fn lag(&self) -> Lag {
+        self.allowance.as_ref().map_or(Lag::None, |allowance| allowance.lag())
+    }
+
+    pub(super) fn fall_behind(&mut self, lag: Lag) {
+        let lag = lag.max(self.lag());
+        self.allowance.iter_mut().for_each(|allowance| allowance.set_lag(lag));
+    }
+
+    /// Notes that the journal has it as it is now.
+    pub fn note_logged(&mut self) {
+        let bytes = self.record_bytes() + ALLOWANCE_SLACK;
+        if let Some(allowance) = &mut self.allowance {
+            allowance.resize(bytes);
+            allowance.set_lag(Lag::None);
+        }
+    }
+
+    /// Logs it in an entry of its own.
+    pub fn log(&mut self, room: &mut Reservation) {
+        room.note(&[Record::node(&self.meta)]);
+        self.note_logged();
+    }
+
     /// Has no name here but may have one on the origin, so that its data still matters to
     /// others, and they can still change it.
     pub fn is_detached(&self) -> bool {
@@ -116,18 +162,26 @@ impl State {
 
     /// Is open, and we removed the names that we knew of it but not all that it has.
     pub fn awaits_name(&self) -> bool {
-        self.is_detached() && !self.displaced && self.handles > 0
+        self.is_detached() && !self.displaced && self.is_open()
     }
 
-    /// Notes for the journal that a power cut could undo the stamp. True if that is news.
+    /// Whether a power cut could undo the stamp, and the journal does not say so.
+    pub fn has_unlogged_risk(&self) -> bool {
+        let is_idle = self
+            .meta
+            .pending
+            .as_ref()
+            .is_some_and(|pending| pending.writeback == WritebackState::Idle);
+        (self.created || self.unsynced) && self.meta.attr.kind == Kind::File && is_idle
+    }
+
+    /// Notes that for the journal. True if it is news.
     pub fn note_if_unsynced(&mut self) -> bool {
-        let is_unsynced = (self.created || self.unsynced) && self.meta.attr.kind == Kind::File;
-        let pending =
-            self.meta.pending.as_mut().filter(|pending| pending.writeback == WritebackState::Idle);
-        pending
-            .filter(|_| is_unsynced)
-            .map(|pending| pending.writeback = WritebackState::Unsynced)
-            .is_some()
+        let is_news = self.has_unlogged_risk();
+        if is_news {
+            self.meta.pending.get_or_insert_default().writeback = WritebackState::Unsynced;
+        }
+        is_news
     }
 
     pub fn directory_mut(&mut self) -> &mut Directory<Node> {

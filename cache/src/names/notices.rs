@@ -48,17 +48,18 @@ impl NameCache {
 
     /// Notes that the kernel's pages are stale. `known` are the attributes that it has with them.
     pub fn outdate_pages(&self, state: &mut State, known: &Attr) {
-        let State { meta, kernel_cache: shown, handles, writers, .. } = state;
-        shown.begin_epoch();
-        if *handles > 0 {
+        // A mapping never asks, and a store to it would write a stale page back.
+        let (is_open, may_be_mapped) = (state.is_open(), state.is_open_for_writing());
+        let State { meta, kernel_cache: cached, .. } = state;
+        cached.begin_epoch();
+        if is_open {
             let first = || Box::new(Stale { size: known.size, told: None, is_unannounced: true });
-            shown.stale.get_or_insert_with(first).is_unannounced = true;
+            cached.stale.get_or_insert_with(first).is_unannounced = true;
         }
         let same_rights = known.rights() == meta.attr.rights();
-        let same_size = shown.stale.as_ref().is_some_and(|stale| stale.size == meta.attr.size);
-        let will_ask = !shown.is_believed() || (shown.has_written.load(Relaxed) && same_rights);
-        // A mapping never asks, and a store to it would write a stale page back.
-        let may_be_mapped = *writers > 0;
+        let same_size = cached.stale.as_ref().is_some_and(|stale| stale.size == meta.attr.size);
+        let will_ask = !cached.is_believed() || (cached.has_written.load(Relaxed) && same_rights);
+
         if !will_ask || (may_be_mapped && same_size && same_rights) {
             self.announce_change(state);
         }
@@ -76,8 +77,8 @@ impl NameCache {
     pub fn drop_stale_pages(&self, caller: &Caller, node: &Node) -> Result<()> {
         caller.may_wait()?;
         let news = || {
-            let shown = &node.read().kernel_cache;
-            shown.stale.as_ref().map(|stale| (shown.epoch, stale.told))
+            let cached = &node.read().kernel_cache;
+            cached.stale.as_ref().map(|stale| (cached.epoch, stale.told))
         };
         let Some((epoch, told)) = news() else { return Ok(()) };
         // A process outside the daemon's namespace has no number.
@@ -87,8 +88,8 @@ impl NameCache {
         // Otherwise another reader has done this, or a newer answer is on its way.
         if news().is_some_and(|(_, latest)| latest == told) {
             self.kernel.as_deref().inspect(|kernel| kernel.forget_data_now(node.id));
-            let shown = &mut node.write().kernel_cache;
-            shown.stale.take_if(|_| shown.epoch == epoch);
+            let cached = &mut node.write().kernel_cache;
+            cached.stale.take_if(|_| cached.epoch == epoch);
         }
         Ok(())
     }

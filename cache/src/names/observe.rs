@@ -2,7 +2,7 @@
 //!
 //! A look at the origin holds no lock, so it may be overtaken. It is ignored for each name and
 //! node that we changed, or that a later look reported on, after it began. Nothing with unwritten
-//! data is given up here: it is handed back as contested, for write-back to settle.
+//! data is given up here: it is handed back as contested, for write-back to resolve.
 
 use std::ffi::OsString;
 use std::time::Duration;
@@ -161,9 +161,10 @@ impl Look<'_> {
         node: Node,
         stat: &Stat,
     ) {
-        let has_twin = self.other_name_of(change, stat).is_some_and(|twin| twin.id != node.id);
+        let has_duplicate = self.other_name_of(change, stat).is_some_and(|same| same.id != node.id);
         let state = change.state(&node);
-        if has_twin && state.handles == 0 && !state.changing && !self.tree.has_work(&state.meta) {
+        if has_duplicate && !state.is_open() && !state.changing && !self.tree.has_work(&state.meta)
+        {
             // Its other names must be checked too, which has them follow this one.
             state.meta.expired = true;
             return self.replace(change, dir, name, Some(node), Some(stat));

@@ -57,7 +57,7 @@ impl NameCache {
 
     fn header(&self, dir: NodeId) -> Option<Header> {
         self.journal.usable().ok()?;
-        postcard::from_bytes(&self.journal.store.index.get(&header_key(dir)).ok()??).ok()
+        postcard::from_bytes(&self.journal.store().index.get(&header_key(dir)).ok()??).ok()
     }
 
     pub fn stored_root(&self) -> Option<Meta> {
@@ -94,7 +94,7 @@ impl NameCache {
     }
 
     fn delete_rows(&self, dir: NodeId) -> Result<(), StoreError> {
-        let (index, mut keys) = (&self.journal.store.index, Vec::new());
+        let (index, mut keys) = (&self.journal.store().index, Vec::new());
         index.scan(&header_key(dir), &[], |key, _| {
             keys.push(key.to_vec());
             ControlFlow::Continue(())
@@ -131,7 +131,7 @@ impl NameCache {
             self.delete_rows(dir.id)?;
             (0..1u32 << bits).map(|row| row as u16).collect()
         };
-        let (index, shift) = (&self.journal.store.index, COOKIE_BITS - u32::from(bits));
+        let (index, shift) = (&self.journal.store().index, COOKIE_BITS - u32::from(bits));
         for row in rows {
             let entries = self.in_directory(dir, |_, directory| {
                 let entries = directory
@@ -150,7 +150,7 @@ impl NameCache {
 
     /// Deletes about half of the name rows: those of plain files first, those of pins never.
     pub fn shed_rows(&self) -> Result<(), StoreError> {
-        let index = &self.journal.store.index;
+        let index = &self.journal.store().index;
         let (mut rows, mut total) = (Vec::new(), 0);
         index.scan(&[PREFIX], &[], |key, value| {
             let row: Row = if key.len() > HEADER_KEY_LEN {
@@ -191,7 +191,7 @@ impl Change<'_> {
         let mut rows: Vec<Row> = Vec::new();
         if let Some(header) = &header {
             // A row that cannot be read is a missing one.
-            let _ = self.tree.journal.store.index.scan(
+            let _ = self.tree.journal.store().index.scan(
                 &[header_key(dir.id), vec![header.row_bits]].concat(),
                 &[],
                 |_, row| {
@@ -221,7 +221,7 @@ impl Change<'_> {
     fn revive(&mut self, dir: &Node, name: &Name, mut meta: Meta) -> Node {
         let link = Link { dir: dir.id, name: name.clone() };
         if let Ok(live) = self.tree.get(meta.id) {
-            let trusted_since = self.tree.journal.store.trusted_since_ms().saturating_mul(1000);
+            let trusted_since = self.tree.journal.store().trusted_since_ms().saturating_mul(1000);
             let own = &mut self.state(&live).meta;
             let identity = |meta: &Meta| meta.stamp.map(|stamp| stamp.identity);
             // A name from before a crash joins the node only once the origin has confirmed it.

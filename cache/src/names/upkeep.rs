@@ -1,19 +1,18 @@
 //! What keeps the tree bounded: nodes leave the journal, and directories leave memory. And the
 //! way back in for what the journal held at mount.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use fcache_store::Position;
+use fcache_store::{FileId, Position};
 use rustc_hash::FxHashSet;
 
 use super::cache::NameCache;
 use super::change::Change;
 use super::node::Node;
 use crate::data::Round;
-use crate::journal::Record;
-use crate::types::{Link, Meta, NodeId, Result, trust};
+use crate::journal::{Lag, Purpose, Record};
+use crate::types::{Error, Link, Meta, NodeId, Result, trust};
 
 const MOST_NODES: usize = 200_000;
 
@@ -24,6 +23,13 @@ pub struct Saved {
     pub blocks: Round,
 }
 
+/// A node that was logged again, with this cached file.
+pub struct Renewed {
+    node: Node,
+    content: Option<FileId>,
+    at: Position,
+}
+
 impl NameCache {
     pub fn round(&self) -> Round {
         self.unsaved.round()
@@ -31,16 +37,21 @@ impl NameCache {
 
     /// Puts the root and the journal's nodes in the tree. The names in `changing` are those of
     /// pending operations, about which the index has no say.
-    pub fn graft(&self, root: Meta, tracked: Vec<Meta>, changing: &[Link]) {
+    pub fn graft(&self, root: Meta, mut tracked: Vec<Meta>, changing: &[Link]) {
         let mut change = self.change();
         let has_root = tracked.iter().any(|meta| meta.id == NodeId::ROOT);
+        // If two claim one name, the later takes it, and that must be the one with work pending.
+        tracked.sort_by_key(|meta| self.has_work(meta));
         let nodes: Vec<Node> = tracked.into_iter().map(|meta| change.insert(meta)).collect();
         if !has_root {
             change.insert(root);
         }
         change.structure.tracked.extend(nodes.iter().map(|node| node.id));
         for node in &nodes {
-            let meta = &change.state(node).meta;
+            let state = change.state(node);
+            state.allowance = Some(Box::new(self.journal.allowance(0, 0)));
+            state.note_logged();
+            let meta = &state.meta;
             if meta.is_directory() && meta.stamp.is_none() {
                 change.start_empty(node, trust::now());
             }
@@ -79,12 +90,12 @@ impl NameCache {
             return;
         }
         let mut change = self.change();
-        let is_settled = |node: &Node| {
+        let is_idle = |node: &Node| {
             let state = node.read();
             state.meta.is_directory() && state.marked < saved.names && !self.has_work(&state.meta)
         };
         let tracked = change.structure.tracked.iter().filter_map(|id| self.get(*id).ok());
-        let mut open: Vec<Node> = tracked.filter(|node| !is_settled(node)).collect();
+        let mut open: Vec<Node> = tracked.filter(|node| !is_idle(node)).collect();
         let mut needed: FxHashSet<NodeId> = open.iter().map(|node| node.id).collect();
         while let Some(node) = open.pop() {
             let meta = &node.read().meta;
@@ -94,14 +105,16 @@ impl NameCache {
             );
         }
         // One entry, so that recovery never meets a directory without its parent.
-        let settled: Vec<Node> = dirs.into_iter().filter(|dir| !needed.contains(&dir.id)).collect();
-        let mut states: Vec<_> = settled.iter().map(Node::write).collect();
+        let idle: Vec<Node> = dirs.into_iter().filter(|dir| !needed.contains(&dir.id)).collect();
+        let mut states: Vec<_> = idle.iter().map(Node::write).collect();
         if states.iter().any(|state| self.has_work(&state.meta) || !discharge(state.meta.id)) {
             return;
         }
-        self.journal.note(&settled.iter().map(|dir| Record::Retired(dir.id)).collect::<Vec<_>>());
+        self.journal
+            .draw_on_allowance()
+            .note(&idle.iter().map(|dir| Record::Retired(dir.id)).collect::<Vec<_>>());
         for state in &mut states {
-            state.meta.pending = None;
+            (state.meta.pending, state.allowance) = (None, None);
             change.structure.tracked.remove(&state.meta.id);
             self.collect(state);
         }
@@ -109,7 +122,7 @@ impl NameCache {
 
     /// Logs again the tracked nodes whose records lie before `before`, within a budget of bytes.
     /// Once the data is committed, pass the result to [`NameCache::oldest_logged`].
-    pub fn log_again(&self, before: Position, most_bytes: u64) -> Result<Vec<(Node, Position)>> {
+    pub fn log_again(&self, before: Position, most_bytes: u64) -> Result<Vec<Renewed>> {
         let logged_at =
             |node: &Node| node.read().meta.pending.as_ref().map(|pending| pending.logged_at);
         let mut old: Vec<_> =
@@ -118,27 +131,58 @@ impl NameCache {
         old.sort_unstable_by_key(|(at, _)| *at);
         let (mut logged, limit) = (Vec::new(), self.journal.head().0 + most_bytes);
         for (_, node) in old.into_iter().take_while(|_| self.journal.head().0 < limit) {
-            let state = node.read();
+            let mut state = node.write();
+            if state.meta.pending.is_none() {
+                continue;
+            }
             let file = self.data.get(state.meta.content);
-            let at =
-                self.data.log_again(file.as_deref(), Record::Node(Cow::Borrowed(&state.meta)))?;
+            let at = match self.data.log_again(file.as_deref(), Record::node(&state.meta)) {
+                Err(Error::Full) => break,
+                logged => logged?,
+            };
+            state.note_logged();
+            let content = state.meta.content;
             drop(state);
-            logged.push((node, at));
+            logged.push(Renewed { node, content, at });
         }
         Ok(logged)
     }
 
+    /// Logs the tracked nodes whose records are behind. False if the journal has no room for that.
+    pub fn log_lagging(&self) -> bool {
+        let mut lagging = self.tracked();
+        lagging.retain(|node| node.read().lag() != Lag::None);
+        // Changes of names that belong together go first, and mostly in one entry.
+        lagging.sort_by_cached_key(|node| std::cmp::Reverse(node.read().lag()));
+        lagging.chunks(256).all(|batch| {
+            let mut change = self.change();
+            let Ok(mut room) = self.journal.reserve(Purpose::Upkeep, change.record_bytes(batch))
+            else {
+                return false;
+            };
+            let states = batch
+                .iter()
+                .map(|node| change.state(node).meta.clone())
+                .filter(|meta| meta.pending.is_some());
+            let metas: Vec<Meta> = states.collect();
+            room.note(&metas.iter().map(Record::node).collect::<Vec<_>>());
+            batch.iter().for_each(|node| change.state(node).note_logged());
+            true
+        })
+    }
+
     /// The position before which no node needs the journal.
-    pub fn oldest_logged(&self, renewed: Vec<(Node, Position)>) -> Position {
-        for (node, at) in renewed {
-            if let Some(pending) = &mut node.write().meta.pending {
-                pending.logged_at = at;
+    pub fn oldest_logged(&self, change: &Change, renewed: Vec<Renewed>) -> Position {
+        for Renewed { node, content, at } in renewed {
+            let meta = &mut node.write().meta;
+            // Unless it has taken on data that was logged elsewhere meanwhile.
+            if let Some(pending) = meta.pending.as_mut().filter(|_| meta.content == content) {
+                pending.logged_at = pending.logged_at.max(at);
             }
         }
         let head = self.journal.head();
-        let tracked = self.tracked();
+        let tracked = change.structure.tracked.iter().filter_map(|id| self.get(*id).ok());
         tracked
-            .iter()
             .filter_map(|node| Some(node.read().meta.pending.as_ref()?.logged_at))
             .fold(head, Position::min)
     }
@@ -202,17 +246,16 @@ impl NameCache {
 impl Change<'_> {
     fn retire(&mut self, node: &Node, saved: Saved, discharge: impl Fn(NodeId) -> bool) {
         let (tree, mut state) = (self.tree, node.write());
-        let is_settled =
-            state.marked < saved.names && !state.changing && !tree.has_work(&state.meta);
-        if is_settled
+        let is_idle = state.marked < saved.names && !state.changing && !tree.has_work(&state.meta);
+        if is_idle
             && discharge(node.id)
             && tree
                 .data
                 .get(state.meta.content)
                 .is_none_or(|file| tree.data.stop_log(&file, saved.blocks))
         {
-            state.meta.pending = None;
-            tree.journal.note(&[Record::Retired(node.id)]);
+            (state.meta.pending, state.allowance) = (None, None);
+            tree.journal.draw_on_allowance().note(&[Record::Retired(node.id)]);
             self.structure.tracked.remove(&node.id);
             tree.collect(&mut state);
         }
@@ -240,7 +283,7 @@ impl Change<'_> {
         directory.absent = Default::default();
         directory.entries.retain(|(_, name), child| {
             let mut state = child.write();
-            if state.handles > 0
+            if state.is_open()
                 || state.meta.pending.is_some()
                 || state.directory.is_some()
                 || state.marked >= round

@@ -51,6 +51,12 @@ impl Settings {
         self.options.read().mode == Mode::Writeback
     }
 
+    /// Whether the mode is `writeback`, and whether the mount is `exclusive`.
+    pub fn deferral(&self) -> (bool, bool) {
+        let options = self.options.read();
+        (options.mode == Mode::Writeback, options.exclusive)
+    }
+
     /// Whether changes to names may complete in the journal.
     pub fn defers_names(&self) -> bool {
         let options = self.options.read();

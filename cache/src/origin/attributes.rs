@@ -1,19 +1,18 @@
-//! Reading and changing the attributes and xattrs of a file, named or open.
+//! Reading and changing the attributes and xattrs of a file.
 //!
-//! A named file is never opened, which would cost a round trip and need rights of its own.
+//! A named file is pinned, never opened, which would cost a round trip and need rights of its own.
 
 use std::ffi::{OsStr, OsString};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::os::unix::ffi::OsStrExt;
 
-use rustix::fs::{self, AtFlags, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::{self, Errno};
 
-use super::answers::{Result, kind_of_open, read_stat};
-use super::filesystem::Traits;
-use super::root::{Place, proc_path};
-use super::sys;
-use crate::types::{AttrChange, Kind, NewTime, Stat};
+use super::answers::{Result, kind_of_open};
+use super::place::Place;
+use super::sys::{self, proc_path};
+use crate::types::{AttrChange, Kind, NewTime, acl};
 
 /// The kernel's limit on a value, and on a list of names.
 const LARGEST_XATTR: usize = 64 << 10;
@@ -21,131 +20,95 @@ const USUAL_XATTR: usize = 4 << 10;
 
 /// A file that has been found on the origin.
 #[derive(Clone, Copy)]
-pub enum Subject<'a> {
-    Named(&'a Place<'a>),
-    Open { file: BorrowedFd<'a>, writable: bool },
+pub struct Subject<'a> {
+    pub file: BorrowedFd<'a>,
+    /// How it is open, unless it is only pinned.
+    pub access: Option<OFlags>,
 }
 
-impl Subject<'_> {
-    pub fn stat(self, traits: Traits) -> Result<Stat> {
-        let (directory, name) = self.directory_and_name();
-        read_stat(directory, name, AtFlags::empty(), traits)
-    }
+/// The xattrs that a user could read, and the names of those that they could not.
+pub type FoundXattrs = (Vec<(OsString, Vec<u8>)>, Vec<OsString>);
 
+impl Subject<'_> {
     /// In this order because a new owner or size clears setuid, and a new size sets the mtime.
     pub fn change(self, change: &AttrChange) -> Result<()> {
-        if change.uid.is_some() || change.gid.is_some() {
-            let (directory, name) = self.directory_and_name();
+        let file = self.file;
+        if change.names_owner() {
             let given = |id: Option<u32>| id.filter(|&id| id != u32::MAX);
             let (uid, gid) =
                 (given(change.uid).map(Uid::from_raw), given(change.gid).map(Gid::from_raw));
-            fs::chownat(
-                directory,
-                name,
-                uid,
-                gid,
-                AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW,
-            )?;
+            fs::chownat(file, c"", uid, gid, AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW)?;
         }
         if let Some(size) = change.size {
-            match self {
-                Self::Open { file, writable: true } => fs::ftruncate(file, size)?,
-                _ => self.unless_symlink(Errno::INVAL, |path| sys::truncate(path, size))?,
+            match self.access {
+                Some(access) if access != OFlags::RDONLY => fs::ftruncate(file, size)?,
+                _ => sys::truncate(&self.unless_symlink(Errno::INVAL)?, size)?,
             }
         }
         if let Some(mode) = change.mode {
-            let mode = Mode::from_raw_mode(mode.into());
-            self.unless_symlink(Errno::OPNOTSUPP, |path| fs::chmod(path, mode))?;
+            fs::chmod(self.unless_symlink(Errno::OPNOTSUPP)?, Mode::from_raw_mode(mode.into()))?;
         }
-        if change.atime.is_some() || change.mtime.is_some() {
+        if change.names_times() {
             let times = Timestamps {
                 last_access: timespec(change.atime),
                 last_modification: timespec(change.mtime),
             };
-            match self {
-                Self::Open { file, .. } => fs::futimens(file, &times)?,
-                Self::Named(place) => {
-                    fs::utimensat(&place.directory, place.name, &times, AtFlags::SYMLINK_NOFOLLOW)?;
-                }
+            match self.access {
+                Some(_) => fs::futimens(file, &times)?,
+                None => fs::utimensat(
+                    file,
+                    c"",
+                    &times,
+                    AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW,
+                )?,
             }
         }
         Ok(())
     }
 
-    pub fn xattrs(self) -> Result<Vec<(OsString, Vec<u8>)>> {
-        let names = read_growing(|buffer| match self {
-            Self::Named(place) => fs::llistxattr(place.proc_path(), buffer),
-            Self::Open { file, .. } => fs::flistxattr(file, buffer),
-        })?;
-        let mut xattrs = Vec::new();
+    pub fn xattrs(self) -> Result<FoundXattrs> {
+        let path = proc_path(self.file);
+        let names = read_growing(|buffer| fs::listxattr(&path, buffer))?;
+        let (mut readable, mut unreadable) = FoundXattrs::default();
         for name in names.split(|&byte| byte == 0).filter(|name| !name.is_empty()) {
-            let name = OsStr::from_bytes(name);
-            let value = read_growing(|buffer| match self {
-                Self::Named(place) => fs::lgetxattr(place.proc_path(), name, buffer),
-                Self::Open { file, .. } => fs::fgetxattr(file, name, buffer),
-            });
-            match value {
-                Ok(value) => xattrs.push((name.to_owned(), value)),
+            let name = OsStr::from_bytes(name).to_owned();
+            match read_growing(|buffer| fs::getxattr(&path, &name, buffer)) {
+                Ok(value) => readable.push((name, value)),
                 Err(Errno::NODATA | Errno::OPNOTSUPP) => {}
+                // Without its ACL, nothing can be said of who may use the file.
+                Err(Errno::ACCESS | Errno::PERM) if !acl::is_acl(&name) => unreadable.push(name),
                 Err(errno) => return Err(errno.into()),
             }
         }
-        Ok(xattrs)
+        Ok((readable, unreadable))
     }
 
     pub fn set_xattr(self, name: &OsStr, value: Option<&[u8]>, flags: i32) -> Result<()> {
-        let flags = XattrFlags::from_bits_retain(flags.cast_unsigned());
-        Ok(match (self, value) {
-            (Self::Named(place), Some(value)) => {
-                fs::lsetxattr(place.proc_path(), name, value, flags)
-            }
-            (Self::Named(place), None) => fs::lremovexattr(place.proc_path(), name),
-            (Self::Open { file, .. }, Some(value)) => fs::fsetxattr(file, name, value, flags),
-            (Self::Open { file, .. }, None) => fs::fremovexattr(file, name),
+        let (path, flags) =
+            (proc_path(self.file), XattrFlags::from_bits_retain(flags.cast_unsigned()));
+        Ok(match value {
+            Some(value) => fs::setxattr(path, name, value, flags),
+            None => fs::removexattr(path, name),
         }?)
     }
 
     /// Gives the file the further name `to`.
     pub fn link(self, to: &Place) -> Result<()> {
-        Ok(match self {
-            Self::Named(from) => {
-                fs::linkat(&from.directory, from.name, &to.directory, to.name, AtFlags::empty())
-            }
-            Self::Open { file, .. } => fs::linkat(
-                fs::CWD,
-                proc_path(file),
-                &to.directory,
-                to.name,
-                AtFlags::SYMLINK_FOLLOW,
-            ),
-        }?)
+        Ok(fs::linkat(
+            fs::CWD,
+            proc_path(self.file),
+            &to.directory,
+            to.name,
+            AtFlags::SYMLINK_FOLLOW,
+        )?)
     }
 
-    fn directory_and_name(&self) -> (BorrowedFd<'_>, &OsStr) {
-        match self {
-            // Unlike `.`, the empty name needs no right to search the root.
-            Self::Named(place) if place.name == "." => (place.directory.as_fd(), OsStr::new("")),
-            Self::Named(place) => (place.directory.as_fd(), place.name),
-            Self::Open { file, .. } => (*file, OsStr::new("")),
+    /// A path for a call that has no meaning for a symlink.
+    fn unless_symlink(self, refusal: Errno) -> Result<String> {
+        if self.access.is_none() && kind_of_open(self.file)? == Kind::Symlink {
+            return Err(refusal.into());
         }
-    }
-
-    /// Makes a call that follows symlinks safe, by handing it a path to the file once pinned.
-    fn unless_symlink(
-        self,
-        refusal: Errno,
-        call: impl FnOnce(&str) -> io::Result<()>,
-    ) -> Result<()> {
-        match self {
-            Self::Open { file, .. } => Ok(call(&proc_path(file))?),
-            Self::Named(place) => {
-                let file = place.pin()?;
-                if kind_of_open(&file)? == Kind::Symlink {
-                    return Err(refusal.into());
-                }
-                Ok(call(&proc_path(file.as_fd()))?)
-            }
-        }
+        Ok(proc_path(self.file))
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! It changes the file as the user who opened it, so that quotas and the clearing of setuid apply.
 
+use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -10,14 +11,16 @@ use std::sync::{Arc, OnceLock};
 
 use rustix::fs::{self, Advice, AtFlags, FallocateFlags, Mode, OFlags, SeekFrom};
 use rustix::io::{self, Errno, ReadWriteFlags};
+use rustix::thread::CapabilitySet;
 
-use super::acting::{Who, as_user};
+use super::acting::{as_user, check_access, on_file};
 use super::answers::{OriginError, Result, kind_of_open, read_stat};
+use super::attributes::Subject;
 use super::channel::Channel;
 use super::faults::Call;
-use super::root::{Place, proc_path};
-use super::sys;
-use crate::types::{Credentials, Kind, Stat};
+use super::place::Place;
+use super::sys::{self, proc_path};
+use crate::types::{Credentials, Kind, Opening, Stat};
 
 /// An open file. Dropping it waits for a silent origin only briefly.
 pub struct OriginFile {
@@ -28,7 +31,8 @@ pub struct OriginFile {
     appender: OnceLock<Option<OwnedFd>>,
     access: OFlags,
     path: PathBuf,
-    opener: Option<Credentials>,
+    opening: Opening,
+    opener: Credentials,
     connection: u64,
 }
 
@@ -36,29 +40,87 @@ pub struct OriginFile {
 pub(super) struct Opened {
     pub file: OwnedFd,
     pub access: OFlags,
+    pub opening: Opening,
     pub connection: u64,
 }
 
 impl Opened {
-    pub fn existing(place: &Place, access: OFlags) -> Result<Self> {
-        let regular = |file: OwnedFd| match kind_of_open(&file)? {
-            Kind::File => Ok(file),
-            Kind::Directory => Err(OriginError::Refused(Errno::ISDIR)),
-            _ => Err(OriginError::Refused(Errno::NXIO)),
-        };
-        let file = match place.open(access | OFlags::NONBLOCK | OFlags::NOCTTY, Mode::empty()) {
-            // Someone holds a lease, and a blocking open waits for them to give it up.
-            Err(OriginError::Refused(Errno::AGAIN)) => {
-                reopen(regular(place.pin()?)?.as_fd(), access)?
+    pub fn named(place: &Place, opening: Opening, who: &Credentials) -> Result<Self> {
+        let needs_pin = place.is_held
+            || who.is_confined()
+            || !matches!(opening, Opening::Read | Opening::Write);
+        if !needs_pin {
+            let open = |access| {
+                regular(place.open(access | OFlags::NONBLOCK | OFlags::NOCTTY, Mode::empty())?)
+            };
+            match as_user(who, || open_for(opening, open)) {
+                // Someone holds a lease, and a blocking open waits for them to give it up.
+                Err(OriginError::Refused(Errno::AGAIN)) => {}
+                opened => {
+                    return opened.map(|(file, access)| Self {
+                        file,
+                        access,
+                        opening,
+                        connection: place.connection,
+                    });
+                }
             }
-            opened => regular(opened?)?,
+        }
+        Self::again(regular(place.pin_as(who)?)?.as_fd(), opening, who, place.connection)
+    }
+
+    /// Opens the regular file behind a descriptor, with the rights of `who`.
+    pub fn again(
+        file: BorrowedFd,
+        opening: Opening,
+        who: &Credentials,
+        connection: u64,
+    ) -> Result<Self> {
+        let reading_for = |needs| {
+            on_file(who, file, || check_access(file, needs))?;
+            Ok::<_, OriginError>(Cow::Owned(who.with(CapabilitySet::DAC_READ_SEARCH)))
         };
-        Ok(Self { file, access, connection: place.connection })
+        let who = match opening {
+            Opening::Read | Opening::Write => Cow::Borrowed(who),
+            Opening::ReadToExecute => reading_for(fs::Access::EXEC_OK)?,
+            Opening::ReadToWrite => reading_for(fs::Access::WRITE_OK)?,
+        };
+        let (file, access) =
+            on_file(&who, file, || open_for(opening, |access| reopen(file, access)))?;
+        Ok(Self { file, access, opening, connection })
+    }
+}
+
+fn regular(file: OwnedFd) -> Result<OwnedFd> {
+    match kind_of_open(&file)? {
+        Kind::File => Ok(file),
+        Kind::Directory => Err(Errno::ISDIR.into()),
+        _ => Err(Errno::NXIO.into()),
+    }
+}
+
+fn open_for(
+    opening: Opening,
+    open: impl Fn(OFlags) -> Result<OwnedFd>,
+) -> Result<(OwnedFd, OFlags)> {
+    let open = |access| Ok((open(access)?, access));
+    match open(if opening == Opening::Write { OFlags::RDWR } else { OFlags::RDONLY }) {
+        Err(OriginError::Refused(Errno::ACCESS | Errno::PERM | Errno::OPNOTSUPP))
+            if opening == Opening::Write =>
+        {
+            open(OFlags::WRONLY)
+        }
+        opened => opened,
     }
 }
 
 impl OriginFile {
-    pub(super) fn new(channel: &Arc<Channel>, opened: Opened, path: &Path, opener: Who) -> Self {
+    pub(super) fn new(
+        channel: &Arc<Channel>,
+        opened: Opened,
+        path: &Path,
+        opener: &Credentials,
+    ) -> Self {
         // Our prefetch reads many blocks at once. The kernel's readahead takes that for no pattern
         // it knows, and fetches each block in several round trips.
         let _ = fs::fadvise(&opened.file, 0, None, Advice::Random);
@@ -68,13 +130,37 @@ impl OriginFile {
             appender: OnceLock::new(),
             access: opened.access,
             path: path.to_owned(),
-            opener: opener.cloned(),
+            opening: opened.opening,
+            opener: opener.clone(),
             connection: opened.connection,
         }
     }
 
-    pub fn can_read(&self) -> bool {
-        self.access != OFlags::WRONLY
+    /// Whether it can stand in for a descriptor that `who` opens for this purpose.
+    pub fn serves(&self, opening: Opening, who: &Credentials) -> bool {
+        let can_read =
+            self.access != OFlags::WRONLY && matches!(self.opening, Opening::Read | Opening::Write);
+        let can = if opening == Opening::Write {
+            self.can_write()
+        } else {
+            can_read || self.opening == opening
+        };
+        can && self.opener.opens_like(who)
+    }
+
+    pub fn opener(&self) -> &Credentials {
+        &self.opener
+    }
+
+    /// Opens the same file for someone else, if the origin lets them.
+    pub fn reopen(&self, opening: Opening, who: &Credentials) -> Result<Self> {
+        let opened =
+            self.call(Call::Open, |file, _| Opened::again(file, opening, who, self.connection))?;
+        Ok(Self::new(&self.channel, opened, &self.path, who))
+    }
+
+    pub(super) fn subject(&self) -> Result<Subject<'_>> {
+        Ok(Subject { file: self.descriptor()?, access: Some(self.access) })
     }
 
     pub fn can_write(&self) -> bool {
@@ -144,7 +230,7 @@ impl OriginFile {
     pub fn allocate(&self, mode: i32, offset: u64, len: u64) -> Result<()> {
         let mode = FallocateFlags::from_bits_retain(mode.cast_unsigned());
         self.call(Call::Allocate, |file, _| {
-            as_user(self.opener.as_ref(), || Ok(fs::fallocate(file, mode, offset, len)?))
+            as_user(&self.opener, || Ok(fs::fallocate(file, mode, offset, len)?))
         })
     }
 
@@ -177,7 +263,7 @@ impl OriginFile {
             let rest = &data[done..];
             done += self.call(Call::Write, |file, most| {
                 let part = &rest[..rest.len().min(most)];
-                match as_user(self.opener.as_ref(), || Ok(write(file, part, done as u64)?))? {
+                match as_user(&self.opener, || Ok(write(file, part, done as u64)?))? {
                     0 => Err(Errno::IO.into()),
                     written => Ok(written),
                 }

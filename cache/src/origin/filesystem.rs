@@ -13,8 +13,7 @@ use std::{fs, io};
 use rustix::fs::{StatVfsMountFlags, fstatvfs};
 
 use super::answers::Usage;
-use super::root::proc_path;
-use super::sys;
+use super::sys::{self, proc_path};
 
 const LOCAL: [&str; 5] = ["ext4", "xfs", "btrfs", "tmpfs", "zfs"];
 const ALSO_STABLE: [&str; 12] = [

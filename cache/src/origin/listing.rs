@@ -1,6 +1,7 @@
 //! Listing a directory with the attributes of each name: completely, or not at all.
 
 use std::ffi::{OsStr, OsString};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
@@ -11,20 +12,31 @@ use std::time::{Duration, Instant};
 use rustix::fs::{AtFlags, Dir, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::acting::{Who, as_daemon_or_user, as_user};
-use super::answers::{OriginError, Result, read_stat};
+use super::acting::on_file;
+use super::answers::{OriginError, Result, kind_of_open, read_stat};
 use super::filesystem::Traits;
-use super::root::Place;
-use crate::types::Stat;
+use super::place::Place;
+use super::sys::proc_path;
+use crate::types::{Credentials, Kind, Stat};
 
 /// A stat that takes longer than this has left the machine.
 const SLOW_STAT: Duration = Duration::from_micros(250);
 const MOST_HELPERS: usize = 15;
 
-/// The entries of the directory at `place`, sorted by name.
-pub fn list(place: &Place, traits: Traits, who: Who) -> Result<Vec<(OsString, Stat)>> {
-    let open = || place.open(OFlags::RDONLY | OFlags::DIRECTORY, Mode::empty());
-    let mut directory = Dir::new(as_user(who, open)?)?;
+/// The entries of the directory at `place`, sorted by name. `searcher` looks at each of them.
+pub fn list(
+    place: &Place,
+    traits: Traits,
+    who: &Credentials,
+    searcher: &Credentials,
+) -> Result<Vec<(OsString, Stat)>> {
+    let pinned = place.pin_as(who)?;
+    if kind_of_open(&pinned)? != Kind::Directory {
+        return Err(Errno::NOTDIR.into());
+    }
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let open = || Ok(rustix::fs::open(proc_path(pinned.as_fd()), flags, Mode::empty())?);
+    let mut directory = Dir::new(on_file(who, pinned.as_fd(), open)?)?;
     let mut names = Vec::new();
     for entry in &mut directory {
         match entry?.file_name().to_bytes() {
@@ -38,8 +50,8 @@ pub fn list(place: &Place, traits: Traits, who: Who) -> Result<Vec<(OsString, St
 
     let directory = directory.fd()?;
     let stats = map_widening(&names, |name| {
-        // As the daemon first: a directory that may be read but not searched can still be listed.
-        match as_daemon_or_user(who, || read_stat(directory, name, AtFlags::empty(), traits)) {
+        match on_file(searcher, directory, || read_stat(directory, name, AtFlags::empty(), traits))
+        {
             Err(OriginError::Refused(Errno::NOENT)) => Ok(None),
             stat => stat.map(Some),
         }

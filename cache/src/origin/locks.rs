@@ -1,16 +1,16 @@
-//! Turns at the origin: the only locks that are held across origin I/O.
+//! The only locks that are held across origin I/O.
 //!
-//! A hit takes none. All gates of one request are granted together and in order of arrival,
-//! so requests neither deadlock nor starve. Requests nest only in the order `Node`, `Opening`,
-//! `Path`, with the last two never mixed with others. An operation whose caller has timed out
-//! keeps its gates until it really ends, which is what stops a later change from overtaking it.
+//! A hit takes none. All locks of one request are granted together and in order of arrival, so
+//! requests neither deadlock nor starve. Requests nest only in the order `Logging`, `Node`,
+//! `Opening`, `Path`, with the last two never mixed with others. An operation whose caller has
+//! timed out keeps its locks until it really ends, which stops a later change from overtaking it.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::calls::Origin;
+use super::health::Health;
 use crate::types::{Caller, Error, LockKey, LockMode, LockSet, Result};
 
 struct Request {
@@ -21,9 +21,9 @@ struct Request {
 
 impl Request {
     fn excludes(&self, locks: &[(LockKey, LockMode)]) -> bool {
-        self.locks.iter().any(|&(gate, usage)| {
+        self.locks.iter().any(|&(key, usage)| {
             locks.iter().any(|&(other, also)| {
-                gate == other && (usage, also) != (LockMode::Shared, LockMode::Shared)
+                key == other && (usage, also) != (LockMode::Shared, LockMode::Shared)
             })
         })
     }
@@ -36,42 +36,42 @@ pub struct Locks {
     moved: Condvar,
 }
 
-/// Holds gates until it is dropped.
+/// Holds locks until it is dropped.
 pub struct LockGuard<'a> {
-    gates: &'a Locks,
+    table: &'a Locks,
     ticket: u64,
 }
 
 impl Locks {
-    pub fn enter(
+    pub fn acquire(
         &self,
-        origin: &Origin,
+        health: &Health,
         caller: &Caller,
         locks: &[(LockKey, LockMode)],
     ) -> Result<LockGuard<'_>> {
         caller.may_wait()?;
         let ticket = self.tickets.fetch_add(1, Ordering::Relaxed);
-        let turn = LockGuard { gates: self, ticket };
+        let guard = LockGuard { table: self, ticket };
         let mut line = self.line.lock();
         line.push(Request { ticket, locks: locks.into(), arrived: Instant::now() });
         loop {
             let mut earlier = line.iter().take_while(|request| request.ticket != ticket);
             let Some(ahead) = earlier.find(|request| request.excludes(locks)) else { break };
-            let stranded = origin.stranded_before().is_some_and(|moment| ahead.arrived < moment);
-            if stranded || origin.is_offline() {
+            let stranded = health.stranded_before().is_some_and(|moment| ahead.arrived < moment);
+            if stranded || health.is_offline() {
                 return Err(Error::Offline);
             }
             caller.may_wait()?;
             self.moved.wait_for(&mut line, Duration::from_millis(200));
         }
         caller.may_wait()?;
-        Ok(turn)
+        Ok(guard)
     }
 }
 
 impl Drop for LockGuard<'_> {
     fn drop(&mut self) {
-        self.gates.line.lock().retain(|request| request.ticket != self.ticket);
-        self.gates.moved.notify_all();
+        self.table.line.lock().retain(|request| request.ticket != self.ticket);
+        self.table.moved.notify_all();
     }
 }

@@ -10,12 +10,12 @@ mod attributes;
 mod calls;
 mod channel;
 mod faults;
-mod features;
 mod file;
 mod filesystem;
 mod health;
 mod listing;
 mod locks;
+mod place;
 mod root;
 mod sys;
 #[cfg(test)]
@@ -23,11 +23,8 @@ mod tests;
 mod throttle;
 mod umask;
 
-pub use self::acting::Who;
 pub use self::answers::{OriginError, Usage};
 pub use self::calls::{Origin, Special, Target};
 pub use self::faults::{Call, Faults, Verdict};
-pub use self::features::{Feature, Features};
 pub use self::file::OriginFile;
-pub use self::locks::{LockGuard, Locks};
-pub use self::throttle::Throttle;
+pub use self::locks::LockGuard;

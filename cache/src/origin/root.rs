@@ -1,26 +1,22 @@
-//! The origin's root, and the way from it to a name.
+//! The origin's root.
 //!
 //! No descriptor is held between calls, so an idle or dead origin can be unmounted. Each call opens
 //! the root by its path and checks that it is still the origin. No symlink is ever followed.
 
 use std::ffi::OsStr;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::RwLock;
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags, openat, openat2, statx};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags, openat2, statx};
 use rustix::io::Errno;
 
-use super::acting::{Who, as_daemon_or_user};
 use super::answers::{OriginError, Result};
 use super::filesystem::{Filesystem, Route, Traits};
 
-/// The longest path that one system call takes.
-const LONGEST_PATH: usize = 4095;
 /// Asks for a mount id that is never reused. Kernels before 6.8 give the reusable one.
 const STATX_MNT_ID_UNIQUE: StatxFlags = StatxFlags::from_bits_retain(0x4000);
 
@@ -46,13 +42,6 @@ struct Mark {
     mount: u64,
     device: (u32, u32),
     inode: u64,
-}
-
-/// A name in a directory of the origin. The root is `.` in itself.
-pub struct Place<'a> {
-    pub directory: OwnedFd,
-    pub name: &'a OsStr,
-    pub connection: u64,
 }
 
 impl Root {
@@ -107,22 +96,6 @@ impl Root {
         self.connection.fetch_add(1, SeqCst);
     }
 
-    /// Opens the directory that holds `path`.
-    pub fn locate<'a>(&self, path: &'a Path, who: Who) -> Result<Place<'a>> {
-        let bytes = path.as_os_str().as_bytes();
-        let (parent, name) = match bytes.iter().rposition(|&byte| byte == b'/') {
-            Some(slash) => (&bytes[..slash], &bytes[slash + 1..]),
-            None if bytes.is_empty() => (bytes, &b"."[..]),
-            None => (&bytes[..0], bytes),
-        };
-        if path.is_absolute() || name.is_empty() || name == b".." {
-            return Err(Errno::INVAL.into());
-        }
-        let (root, connection) = as_daemon_or_user(who, || self.open())?;
-        let directory = descend(root, parent, who)?;
-        Ok(Place { directory, name: OsStr::from_bytes(name), connection })
-    }
-
     /// The root and the connection that it belongs to.
     pub fn open(&self) -> Result<(OwnedFd, u64)> {
         let directory = match open_directory(CWD, self.path.as_os_str(), ResolveFlags::empty()) {
@@ -172,44 +145,7 @@ impl Mark {
     }
 }
 
-impl Place<'_> {
-    pub fn open(&self, flags: OFlags, mode: Mode) -> Result<OwnedFd> {
-        let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        Ok(openat(&self.directory, self.name, flags, mode)?)
-    }
-
-    /// A descriptor that only names the file, whatever its kind.
-    pub fn pin(&self) -> Result<OwnedFd> {
-        self.open(OFlags::PATH, Mode::empty())
-    }
-
-    /// For the calls that take no directory descriptor.
-    pub fn proc_path(&self) -> PathBuf {
-        Path::new(&proc_path(self.directory.as_fd())).join(self.name)
-    }
-}
-
-/// A path that leads to the very file that `file` has open.
-pub fn proc_path(file: BorrowedFd) -> String {
-    format!("/proc/self/fd/{}", file.as_raw_fd())
-}
-
-/// Walks `path` in as few steps as the kernel's limit on a path allows.
-fn descend(mut directory: OwnedFd, mut path: &[u8], who: Who) -> Result<OwnedFd> {
-    while !path.is_empty() {
-        let end = match path.get(..=LONGEST_PATH) {
-            Some(head) => head.iter().rposition(|&byte| byte == b'/').ok_or(Errno::NAMETOOLONG)?,
-            None => path.len(),
-        };
-        let step = OsStr::from_bytes(&path[..end]);
-        let open = || Ok(open_directory(directory.as_fd(), step, ResolveFlags::BENEATH)?);
-        directory = as_daemon_or_user(who, open)?;
-        path = path.get(end + 1..).unwrap_or_default();
-    }
-    Ok(directory)
-}
-
-fn open_directory(
+pub fn open_directory(
     from: BorrowedFd,
     path: &OsStr,
     resolve: ResolveFlags,

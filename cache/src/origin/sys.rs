@@ -4,7 +4,7 @@
 
 use std::ffi::CString;
 use std::io;
-use std::os::fd::{AsFd, IntoRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
 
 use rustix::io::{Errno, Result};
 use rustix::ioctl::{Getter, Opcode, ioctl, opcode};
@@ -44,4 +44,9 @@ fn outcome(status: libc::c_int) -> Result<()> {
         0 => Ok(()),
         _ => Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)),
     }
+}
+
+/// A path that leads to the very file that `file` has open.
+pub fn proc_path(file: BorrowedFd) -> String {
+    format!("/proc/self/fd/{}", file.as_raw_fd())
 }

@@ -16,7 +16,9 @@ use tempfile::TempDir;
 use super::answers::{OriginError, Result};
 use super::calls::{Origin, Special, Target};
 use super::faults::{Call, Faults, Verdict};
-use crate::types::{AttrChange, Credentials, Kind, NewTime, RenameMode, Stat, Time};
+use crate::types::{
+    AttrChange, Credentials, Kind, NewTime, Opening, OriginPath, RenameMode, Stat, Time,
+};
 
 struct Rule<F>(F);
 
@@ -45,12 +47,16 @@ fn sound() -> Fixture {
     faulty(|_| Verdict::Pass)
 }
 
-fn path(text: &str) -> &Path {
-    Path::new(text)
+fn path(text: impl AsRef<Path>) -> OriginPath {
+    text.as_ref().into()
+}
+
+fn own() -> &'static Credentials {
+    Credentials::daemon()
 }
 
 fn stat(origin: &Origin, name: &str) -> Result<Stat> {
-    origin.stat(Target::Path(path(name)), None)
+    origin.stat(Target::Path(&path(name)), own())
 }
 
 fn refusal<T>(outcome: Result<T>) -> Errno {
@@ -71,35 +77,35 @@ fn wait_until(holds: impl Fn() -> bool) {
 #[test]
 fn names_are_made_listed_and_removed() {
     let Fixture { origin, outside: _outside, .. } = sound();
-    origin.make(path("d"), Special::Directory, 0o777, 0o027, None).unwrap();
-    origin.make(path("d/symlink"), Special::Symlink("far".as_ref()), 0, 0, None).unwrap();
+    origin.make(&path("d"), Special::Directory, 0o777, 0o027, own()).unwrap();
+    origin.make(&path("d/symlink"), Special::Symlink("far".as_ref()), 0, 0, own()).unwrap();
     origin
-        .make(path("d/fifo"), Special::Node { kind: Kind::Fifo, rdev: 0 }, 0o666, 0, None)
+        .make(&path("d/fifo"), Special::Node { kind: Kind::Fifo, rdev: 0 }, 0o666, 0, own())
         .unwrap();
-    let unnamed = origin.tmpfile(path("d"), 0o666, 0o002, None).unwrap();
-    origin.link(Target::File(&unnamed), path("linked"), None).unwrap();
-    origin.rename(path("linked"), path("d/named"), RenameMode::NoReplace, None).unwrap();
-    origin.sync_directory(path("d"), None).unwrap();
+    let unnamed = origin.tmpfile(&path("d"), 0o666, 0o002, own()).unwrap();
+    origin.link(Target::File(&unnamed), &path("linked"), own()).unwrap();
+    origin.rename(&path("linked"), &path("d/named"), RenameMode::NoReplace, own()).unwrap();
+    origin.sync_directory(&path("d")).unwrap();
 
-    let listed = origin.list(path("d"), None).unwrap();
+    let listed = origin.list(&path("d"), own(), own()).unwrap();
     let modes: Vec<_> =
         listed.iter().map(|(name, stat)| (name.to_str().unwrap(), stat.attr.mode)).collect();
     assert_eq!(modes, [("fifo", 0o666), ("named", 0o664), ("symlink", 0o777)]);
     assert_eq!(listed[1].1.identity, unnamed.stamp(true).unwrap().identity);
     assert_eq!(stat(&origin, "d").unwrap().attr.mode, 0o750);
-    assert_eq!(origin.read_link(path("d/symlink"), None).unwrap(), "far");
-    assert_eq!(refusal(origin.open(path("d/fifo"), false, None)), Errno::NXIO);
-    assert_eq!(refusal(origin.create(path("file"), 0o600, 0, None)), Errno::EXIST);
-    assert_eq!(refusal(origin.remove(path("d"), true, None)), Errno::NOTEMPTY);
-    origin.remove(path("file"), false, None).unwrap();
-    assert_eq!(origin.list(path(""), None).unwrap().len(), 1);
+    assert_eq!(origin.read_link(&path("d/symlink"), own()).unwrap(), "far");
+    assert_eq!(refusal(origin.open(&path("d/fifo"), Opening::Read, own())), Errno::NXIO);
+    assert_eq!(refusal(origin.create(&path("file"), 0o600, 0, own())), Errno::EXIST);
+    assert_eq!(refusal(origin.remove(&path("d"), true, own())), Errno::NOTEMPTY);
+    origin.remove(&path("file"), false, own()).unwrap();
+    assert_eq!(origin.list(&path(""), own(), own()).unwrap().len(), 1);
 }
 
 #[test]
 fn attributes_change_by_name_and_by_descriptor() {
     let Fixture { origin, outside: _outside, .. } = sound();
-    let file = origin.open(path("file"), false, None).unwrap();
-    for (target, size) in [(Target::Path(path("file")), 3), (Target::File(&file), 9000)] {
+    let file = origin.open(&path("file"), Opening::Read, own()).unwrap();
+    for (target, size) in [(Target::Path(&path("file")), 3), (Target::File(&file), 9000)] {
         let mtime = Time { secs: size as i64, nanos: 5 };
         let change = AttrChange {
             size: Some(size),
@@ -107,15 +113,15 @@ fn attributes_change_by_name_and_by_descriptor() {
             mtime: Some(NewTime::At(mtime)),
             ..AttrChange::default()
         };
-        origin.change(target, &change, None).unwrap();
-        let attr = origin.stat(target, None).unwrap().attr;
+        origin.change(target, &change, own()).unwrap();
+        let attr = origin.stat(target, own()).unwrap().attr;
         assert_eq!((attr.size, attr.mode, attr.mtime), (size, 0o640, mtime));
 
         let name = OsStr::new("user.colour");
-        origin.set_xattr(target, name, Some(b"red"), 0, None).unwrap();
-        assert!(origin.xattrs(target, None).unwrap().contains(&(name.into(), b"red".into())));
-        origin.set_xattr(target, name, None, 0, None).unwrap();
-        assert_eq!(refusal(origin.set_xattr(target, name, None, 0, None)), Errno::NODATA);
+        origin.set_xattr(target, name, Some(b"red"), 0, own()).unwrap();
+        assert!(origin.xattrs(target, own()).unwrap().0.contains(&(name.into(), b"red".into())));
+        origin.set_xattr(target, name, None, 0, own()).unwrap();
+        assert_eq!(refusal(origin.set_xattr(target, name, None, 0, own())), Errno::NODATA);
     }
 }
 
@@ -129,12 +135,12 @@ fn no_call_follows_a_symlink() {
 
     assert_eq!(refusal(stat(&origin, "directory/secret")), Errno::NOTDIR);
     assert_eq!(refusal(stat(&origin, "file/below")), Errno::NOTDIR);
-    assert_eq!(refusal(origin.list(path("directory"), None)), Errno::NOTDIR);
-    assert_eq!(refusal(origin.tmpfile(path("directory"), 0o600, 0, None)), Errno::NOTDIR);
-    assert_eq!(refusal(origin.open(path("last"), true, None)), Errno::LOOP);
+    assert_eq!(refusal(origin.list(&path("directory"), own(), own())), Errno::NOTDIR);
+    assert_eq!(refusal(origin.tmpfile(&path("directory"), 0o600, 0, own())), Errno::NOTDIR);
+    assert_eq!(refusal(origin.open(&path("last"), Opening::Write, own())), Errno::LOOP);
     assert!(["..", "../secret", "/file"].iter().all(|name| stat(&origin, name).is_err()));
     let cut = AttrChange { size: Some(0), ..AttrChange::default() };
-    assert!(origin.change(Target::Path(path("last")), &cut, None).is_err());
+    assert!(origin.change(Target::Path(&path("last")), &cut, own()).is_err());
     assert_eq!(fs::read(secret).unwrap(), b"secret");
 }
 
@@ -144,30 +150,29 @@ fn paths_may_be_longer_than_the_kernel_takes() {
     let mut deep = PathBuf::new();
     for _ in 0..40 {
         deep.push("n".repeat(255));
-        origin.make(&deep, Special::Directory, 0o700, 0, None).unwrap();
+        origin.make(&path(&deep), Special::Directory, 0o700, 0, own()).unwrap();
     }
-    origin.create(&deep.join("leaf"), 0o600, 0, None).unwrap();
-    assert_eq!(origin.list(&deep, None).unwrap().len(), 1);
+    origin.create(&path(deep.join("leaf")), 0o600, 0, own()).unwrap();
+    assert_eq!(origin.list(&path(&deep), own(), own()).unwrap().len(), 1);
 }
 
 #[test]
 fn a_root_daemon_acts_as_the_caller_and_any_other_as_itself() {
     let Fixture { origin, root, outside: _outside } = sound();
     let daemon = stat(&origin, "").unwrap().attr;
-    let member = Credentials { uid: 4001, gid: 4002, groups: vec![daemon.gid] };
-    let stranger = Credentials { groups: Vec::new(), ..member.clone() };
+    let member = Credentials::of_ids(4001, 4002, vec![daemon.gid]);
+    let stranger = Credentials::of_ids(4001, 4002, Vec::new());
     fs::set_permissions(&root, fs::Permissions::from_mode(0o770)).unwrap();
 
-    let made =
-        origin.create(path("a"), 0o600, 0, Some(&member)).unwrap().stamp(false).unwrap().attr;
-    let by_stranger = origin.create(path("b"), 0o600, 0, Some(&stranger));
+    let made = origin.create(&path("a"), 0o600, 0, &member).unwrap().stamp(false).unwrap().attr;
+    let by_stranger = origin.create(&path("b"), 0o600, 0, &stranger);
     if daemon.uid == 0 {
         assert_eq!((made.uid, made.gid), (4001, 4002));
         assert_eq!(refusal(by_stranger), Errno::ACCESS);
     } else {
         assert_eq!(made.uid, daemon.uid);
     }
-    let after = origin.create(path("c"), 0o600, 0, None).unwrap().stamp(false).unwrap().attr;
+    let after = origin.create(&path("c"), 0o600, 0, own()).unwrap().stamp(false).unwrap().attr;
     assert_eq!((after.uid, after.gid), (daemon.uid, daemon.gid));
 }
 
@@ -178,7 +183,7 @@ fn short_and_interrupted_transfers_are_completed() {
         0 => Verdict::Fail(Errno::INTR),
         _ => Verdict::Short(3),
     });
-    let file = fixture.origin.open(path("file"), true, None).unwrap();
+    let file = fixture.origin.open(&path("file"), Opening::Write, own()).unwrap();
     file.write(3, b"trasting").unwrap();
     file.append(b" ends").unwrap();
     file.flush().unwrap();
@@ -204,7 +209,7 @@ fn a_failed_sync_is_not_tried_again() {
         Call::Sync if syncs.fetch_add(1, SeqCst) == 0 => Verdict::Fail(Errno::STALE),
         _ => Verdict::Pass,
     });
-    let file = fixture.origin.open(path("file"), true, None).unwrap();
+    let file = fixture.origin.open(&path("file"), Opening::Write, own()).unwrap();
     assert_eq!(refusal(file.sync()), Errno::STALE);
 }
 
@@ -284,7 +289,7 @@ fn a_slow_call_is_no_outage_while_probes_are_answered() {
         }
         Verdict::Pass
     });
-    let file = fixture.origin.open(path("file"), true, None).unwrap();
+    let file = fixture.origin.open(&path("file"), Opening::Write, own()).unwrap();
     file.sync().unwrap();
     assert_eq!(fixture.origin.connection(), file.connection());
 }

@@ -11,7 +11,7 @@ use super::plain::Plain;
 use super::rig::{NEVER, Rig};
 use super::step::Step;
 use crate::journal::decode;
-use crate::offline::check;
+use crate::maintenance::check;
 use crate::options::{JournalMode, Mode, Options};
 
 /// Far more than the whole test run needs, and far less than a damaged length asks for.

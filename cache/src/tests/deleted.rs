@@ -13,8 +13,7 @@ use super::step::{Step, assert_same_bytes, pattern};
 use crate::data::Demand;
 use crate::options::{Mode, Options};
 use crate::origin::{Call, Verdict};
-use crate::read::{Reader, content};
-use crate::types::{Caller, NodeId};
+use crate::types::{Caller, NodeId, Opener};
 
 const LEN: u64 = 50_000;
 const WRITE: Step = Step::Write { slot: 0, offset: Some(0), len: LEN, seed: 2 };
@@ -32,10 +31,11 @@ fn rig() -> Rig {
 fn late_fetch_for_a_deleted_file_spares_the_next_one_with_its_id() {
     let mut rig = rig();
     rig.start().unwrap();
-    let (parts, caller) = (&rig.engine().parts().clone(), &Caller::daemon());
-    let node = &parts.names.get(rig.find(Path::new("file")).unwrap()).unwrap();
-    let late = Reader { parts, caller, node, demand: Demand::Optional };
-    let file = content(parts, node).unwrap();
+    let (fetcher, caller) = (rig.engine().fetcher().clone(), &Caller::daemon());
+    let opener = Opener::new(caller, libc::O_RDONLY);
+    let node = &rig.engine().names().get(rig.find(Path::new("file")).unwrap()).unwrap();
+    let late = fetcher.reader(caller, &opener, node, Demand::Optional);
+    let file = fetcher.content(node).unwrap();
     let (fill, _) = late.claim(&file, &(0..LEN), Access::Prefetch).remove(0);
 
     let unlink = Step::Unlink("file".into());

@@ -94,25 +94,40 @@ fn node_whose_creation_failed_halfway_can_be_removed() {
 }
 
 #[test]
-fn removal_ends_a_creation_that_the_origin_refuses() {
-    for errno in [Errno::ACCESS, Errno::NOSPC] {
-        for crashes in [false, true] {
-            let (mut rig, is_on) = rig(Call::Make, "new", errno);
-            rig.take(&Step::MakeDirectory("new".into())).unwrap();
-            is_on.store(true, SeqCst);
-            assert_eq!(rig.drain().unwrap_err().errno(), errno.raw_os_error());
-            if crashes {
-                rig.crash(None);
-                rig.start().unwrap();
-            }
-            rig.take(&Step::RemoveDirectory("new".into())).unwrap();
-            assert_drains_to_nothing(&rig);
+fn removal_ends_a_creation_that_the_origin_has_no_room_for() {
+    for crashes in [false, true] {
+        let (mut rig, is_on) = rig(Call::Make, "new", Errno::NOSPC);
+        rig.take(&Step::MakeDirectory("new".into())).unwrap();
+        is_on.store(true, SeqCst);
+        assert_eq!(rig.drain().unwrap_err().errno(), libc::ENOSPC);
+        if crashes {
+            rig.crash(None);
+            rig.start().unwrap();
         }
+        rig.take(&Step::RemoveDirectory("new".into())).unwrap();
+        assert_drains_to_nothing(&rig);
     }
 }
 
 #[test]
-fn removal_ends_the_creation_of_a_name_that_the_origin_cannot_look_up() {
+fn discarding_ends_a_creation_that_the_origin_refuses() {
+    for crashes in [false, true] {
+        let (mut rig, is_on) = rig(Call::Make, "new", Errno::ACCESS);
+        rig.take(&Step::MakeDirectory("new".into())).unwrap();
+        is_on.store(true, SeqCst);
+        assert_eq!(rig.drain().unwrap_err().errno(), libc::EACCES);
+        if crashes {
+            rig.crash(None);
+            rig.start().unwrap();
+        }
+        assert_eq!(rig.take(&Step::RemoveDirectory("new".into())), Err(libc::ENOENT));
+        assert_eq!(rig.engine().discard_rejected(Path::new("new")).unwrap(), 1);
+        assert_drains_to_nothing(&rig);
+    }
+}
+
+#[test]
+fn discarding_ends_the_creation_of_a_name_that_the_origin_cannot_look_up() {
     for errno in [Errno::NAMETOOLONG, Errno::ILSEQ, Errno::INVAL] {
         let (mut rig, _) = rig(Call::Make, "", errno);
         rig.stop().unwrap();
@@ -122,7 +137,8 @@ fn removal_ends_the_creation_of_a_name_that_the_origin_cannot_look_up() {
         rig.take_all(&[Step::MakeDirectory("d".into())]);
         rig.take_all(&[Step::Create(0, "d/bad".into()), Step::Close(0)]);
         assert_eq!(rig.drain().unwrap_err().errno(), errno.raw_os_error());
-        rig.take_all(&[Step::Unlink("d/bad".into()), Step::RemoveDirectory("d".into())]);
+        rig.take(&Step::RemoveDirectory("d".into())).unwrap();
+        assert_eq!(rig.engine().discard_rejected(Path::new("d")).unwrap(), 1);
         assert_drains_to_nothing(&rig);
     }
 }

@@ -6,8 +6,7 @@ use super::rig::{NEVER, Rig};
 use super::step::{Step, assert_same_bytes, pattern};
 use crate::data::Demand;
 use crate::options::{JournalMode, Mode, Options};
-use crate::read::{Reader, content};
-use crate::types::Caller;
+use crate::types::{Caller, Opener};
 
 const LEN: u64 = 200_000;
 
@@ -20,10 +19,11 @@ fn reader_that_missed_a_truncation_brings_back_none_of_its_bytes() {
         fs::write(rig.origin.join("file"), &wanted).unwrap();
         rig.start().unwrap();
         rig.take_all(&[Step::Open(0, "file".into()), Step::Truncate(0, 1000)]);
-        let (parts, caller) = (&rig.engine().parts().clone(), &Caller::daemon());
-        let node = &parts.names.get(rig.handles[0].as_ref().unwrap().node()).unwrap();
-        let late = Reader { parts, caller, node, demand: Demand::Optional };
-        late.prefetch(&content(parts, node).unwrap(), &(0..LEN));
+        let (fetcher, caller) = (rig.engine().fetcher().clone(), &Caller::daemon());
+        let opener = Opener::new(caller, libc::O_RDONLY);
+        let node = &rig.engine().names().get(rig.handles[0].as_ref().unwrap().node()).unwrap();
+        let late = fetcher.reader(caller, &opener, node, Demand::Optional);
+        late.prefetch(&fetcher.content(node).unwrap(), &(0..LEN));
         let read = Step::Read { slot: 0, offset: 0, len: LEN };
         rig.take_all(&[read.clone(), Step::Truncate(0, LEN)]);
         wanted[1000..].fill(0);

@@ -62,10 +62,10 @@ fn write_that_went_past_a_full_disk_is_no_conflict_after_a_power_cut() {
         rig.take_all(&[Step::Create(0, "file".into()), WRITE]);
         rig.drain().unwrap();
         rig.disk.fail_writes(Some(Errno::NOSPC));
-        let attempt = rig.engine().parts().journal.head();
+        let attempt = rig.engine().journal().head();
         rig.take(&Step::Write { slot: 0, offset: Some(200_000), len: 9000, seed: 2 }).unwrap();
         // Or a cut could keep the record of the attempt and lose that of its failure.
-        assert!(rig.engine().parts().journal.is_durable(attempt));
+        assert!(rig.engine().journal().is_durable(attempt));
         rig.crash(Some(1));
         rig.disk.fail_writes(None);
         rig.start().unwrap();

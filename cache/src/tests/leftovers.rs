@@ -13,8 +13,8 @@ use super::rig::{NEVER, Rig, wait_until};
 use super::step::{Step, pattern};
 use crate::options::{JournalMode, Mode, Options};
 use crate::origin::{Call, Target, Verdict};
-use crate::types::{Caller, NodeId, RenameMode};
-use crate::writeback::{Needs, settle};
+use crate::pending::Needs;
+use crate::types::{Caller, Credentials, NodeId, OriginPath, RenameMode};
 
 const WRITE: Step = Step::Write { slot: 0, offset: Some(0), len: 50_000, seed: 1 };
 
@@ -93,12 +93,12 @@ fn log_of_a_deleted_file_leaves_no_date_to_send() {
 fn failed_pass_is_no_error_once_its_deleted_file_is_closed() {
     let (mut rig, hold) = rig(JournalMode::Meta, Call::Write, Verdict::Fail(Errno::IO));
     rig.take_all(&[Step::Unlink("file".into()), WRITE]);
-    let (parts, file) = (rig.engine().parts().clone(), rig.handles[0].as_ref().unwrap().node());
-    parts.backlog.hasten(&[file]);
+    let (pending, file) = (rig.engine().pending().clone(), rig.handles[0].as_ref().unwrap().node());
+    pending.queue().expedite(&[file]);
     hold.wait();
     rig.take(&Step::Close(0)).unwrap();
     hold.end();
-    wait_until("the pass has ended", || !parts.backlog.owes(&[file], Needs::Everything));
+    wait_until("the pass has ended", || !pending.queue().has_work_for(&[file], Needs::Everything));
     assert_eq!(rig.count("writeback_errors"), 0);
 }
 
@@ -106,23 +106,26 @@ fn failed_pass_is_no_error_once_its_deleted_file_is_closed() {
 fn slow_pass_over_a_deleted_file_spares_the_next_one_of_its_name() {
     for is_killed in [false, true] {
         let (mut rig, hold) = rig(JournalMode::Meta, Call::Write, Verdict::Pass);
-        let (parts, file) = (rig.engine().parts().clone(), rig.handles[0].as_ref().unwrap().node());
+        let (pending, file) =
+            (rig.engine().pending().clone(), rig.handles[0].as_ref().unwrap().node());
         rig.take(&Step::Unlink("file".into())).unwrap();
         rig.drain().unwrap();
         rig.take(&WRITE).unwrap();
-        parts.backlog.hasten(&[file]);
+        pending.queue().expedite(&[file]);
         hold.wait();
         rig.take(&Step::Close(0)).unwrap();
         // This is when the old node could leave memory.
         for _ in 0..10 {
-            parts.keeper.ring();
+            rig.engine().journal().request_checkpoint();
             std::thread::sleep(Duration::from_millis(30));
         }
         rig.take_all(&[Step::Create(0, "file".into()), WRITE, Step::Sync(0), Step::Close(0)]);
         assert_ne!(rig.find(Path::new("file")).unwrap(), file);
         hold.end();
-        wait_until("the pass has ended", || !parts.backlog.owes(&[file], Needs::Everything));
-        drop(parts);
+        wait_until("the pass has ended", || {
+            !pending.queue().has_work_for(&[file], Needs::Everything)
+        });
+        drop(pending);
         if is_killed {
             rig.crash(None);
             rig.start().unwrap();
@@ -136,10 +139,11 @@ fn slow_pass_over_a_deleted_file_spares_the_next_one_of_its_name() {
 fn look_that_missed_a_replayed_subdirectory_does_not_uncount_it() {
     let (mut rig, _) = rig(JournalMode::Meta, Call::Allocate, Verdict::Pass);
     rig.take(&Step::MakeDirectory("new".into())).unwrap();
-    let parts = rig.engine().parts();
-    let (root, mut look) = (parts.names.get(NodeId::ROOT).unwrap(), parts.names.look(NEVER));
-    let stat = parts.origin.stat(Target::Path(Path::new("")), None).unwrap();
-    settle(parts, &Caller::daemon(), &[root.id], Needs::Names).unwrap();
+    let engine = rig.engine();
+    let (root, mut look) = (engine.names().get(NodeId::ROOT).unwrap(), engine.names().look(NEVER));
+    let stat =
+        engine.origin().stat(Target::Path(&OriginPath::default()), Credentials::daemon()).unwrap();
+    engine.pending().flush(&Caller::daemon(), &[root.id], Needs::Names).unwrap();
     look.saw_node(&root, &stat);
     assert_eq!(root.read().meta.attr.nlink, 3);
 }

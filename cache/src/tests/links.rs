@@ -74,7 +74,7 @@ fn mode_that_is_left_after_the_data_is_sent_by_another_name_too() {
     rig.start().unwrap();
     ["d/c", "b", "a"].into_iter().for_each(|name| drop(read(&mut rig, name)));
     rig.take_all(&[Step::Open(0, "a".into()), WRITE, Step::Close(0)]);
-    rig.engine().parts().backlog.hasten(&[rig.find(Path::new("a")).unwrap()]);
+    rig.engine().pending().queue().expedite(&[rig.find(Path::new("a")).unwrap()]);
     hold.wait();
     rig.take(&Step::Chmod("a".into(), 0o751)).unwrap();
     fs::remove_file(rig.origin.join("a")).unwrap();

@@ -110,7 +110,7 @@ impl Run {
             32..34 if takes_outside_changes => self.conflict()?,
             34..70 => {
                 self.trace.push("upkeep".into());
-                self.rig.engine().parts().keeper.ring();
+                self.rig.engine().journal().request_checkpoint();
             }
             70..72 => {
                 self.trace.push("the cache's disk is full for ten steps".into());
@@ -184,7 +184,7 @@ impl Run {
     }
 
     fn check_health(&self) -> Option<()> {
-        let is_bypassed = self.rig.engine().parts().journal.is_bypassed();
+        let is_bypassed = self.rig.engine().journal().is_bypassed();
         let troubles = ["conflicts", "writeback_errors"].map(|key| (key, self.rig.count(key)));
         self.alive(Ok(()))?;
         assert!(!is_bypassed && troubles.iter().all(|(_, count)| *count == 0), "{troubles:?}");

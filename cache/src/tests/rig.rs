@@ -13,15 +13,14 @@ use tempfile::TempDir;
 
 use super::plain::{DIRECTORY_MODE, FILE_MODE};
 use super::step::{Answer, Item, SLOTS, Seen, Slot, Snapshot, Step, date, pattern};
-use crate::engine::{Engine, Entry, Lookup, Seams};
-use crate::handle::Handle;
+use crate::engine::{Engine, Lookup, Seams};
+use crate::files::{Entry, Handle, WriteMode};
 use crate::options::{Amount, Options};
 use crate::origin::{Call, Faults, Verdict};
 use crate::stats::Value;
 use crate::types::{
     AttrChange, Caller, Error, Kind, NewNode, NewTime, NodeId, OpenError, Result, Time,
 };
-use crate::write::WriteMode;
 
 pub const NEVER: Duration = Duration::from_secs(3600);
 

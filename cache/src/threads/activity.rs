@@ -1,13 +1,20 @@
 //! Whether the engine is stopping, and how many changes are in flight.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::Instant;
+
+use derive_new::new;
 
 use crate::types::{Error, Result};
 
 /// Counts the changes in flight, so that a stop can tell whether it is clean.
-#[derive(Default)]
+#[derive(new)]
 pub struct Activity {
+    #[new(value = "Instant::now()")]
+    started: Instant,
+    #[new(default)]
     stopping: AtomicBool,
+    #[new(default)]
     changes: AtomicUsize,
 }
 
@@ -34,6 +41,10 @@ impl Activity {
 
     pub fn running(&self) -> Result<()> {
         if self.stopping.load(Ordering::SeqCst) { Err(Error::Abandoned) } else { Ok(()) }
+    }
+
+    pub fn uptime_ms(&self) -> u64 {
+        self.started.elapsed().as_millis() as u64
     }
 
     pub fn stop(&self) {

@@ -56,3 +56,6 @@ pub fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     let caught = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
     caught.unwrap_or(Err(rustix::io::Errno::IO.into()))
 }
+
+/// How often a waiter looks whether it should go on waiting.
+pub const POLL: Duration = Duration::from_millis(100);

@@ -1,13 +1,17 @@
-//! POSIX ACLs as xattrs hold them, as far as a deferred change needs to understand them.
+//! POSIX ACLs as xattrs hold them.
 
 use std::ffi::OsStr;
+
+use super::attr::{Attr, SETGID};
 
 pub const ACCESS: &str = "system.posix_acl_access";
 pub const DEFAULT: &str = "system.posix_acl_default";
 
 const VERSION: [u8; 4] = [2, 0, 0, 0];
 const OWNER: u8 = 0x01;
+const NAMED_USER: u8 = 0x02;
 const GROUP: u8 = 0x04;
+const NAMED_GROUP: u8 = 0x08;
 const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
 
@@ -32,6 +36,35 @@ impl Access {
         let permissions = owner << 6 | group << 3 | other;
         rest.is_empty().then_some(Self { permissions, is_plain: entries.len() == 3 })
     }
+}
+
+/// Whether an access ACL gives the `wanted` rights to a user who does not own the file.
+pub fn permits(
+    acl: &[u8],
+    wanted: u16,
+    uid: u32,
+    owning_group: u32,
+    is_member: impl Fn(u32) -> bool,
+) -> Option<bool> {
+    let (entries, _) = acl.strip_prefix(&VERSION)?.as_chunks::<8>();
+    let id = |entry: &[u8; 8]| u32::from_le_bytes([entry[4], entry[5], entry[6], entry[7]]);
+    let grants = |entry: &[u8; 8]| u16::from(entry[2]) & wanted == wanted;
+    let tagged = |tag| entries.iter().filter(move |entry| entry[0] == tag);
+    let is_unmasked = tagged(MASK).all(grants);
+    if let Some(entry) = tagged(NAMED_USER).find(|entry| id(entry) == uid) {
+        return Some(grants(entry) && is_unmasked);
+    }
+    let named = tagged(NAMED_GROUP).filter(|entry| is_member(id(entry)));
+    let mut groups = tagged(GROUP).filter(|_| is_member(owning_group)).chain(named).peekable();
+    match groups.peek() {
+        Some(_) => Some(groups.any(grants) && is_unmasked),
+        None => tagged(OTHER).next().map(grants),
+    }
+}
+
+/// The mode that an access ACL gives a file.
+pub fn mode_under(access: &Access, file: &Attr, keeps_setgid: bool) -> u16 {
+    file.mode & !0o777 & !(if keeps_setgid { 0 } else { SETGID }) | access.permissions
 }
 
 #[cfg(test)]

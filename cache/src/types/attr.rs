@@ -1,6 +1,6 @@
-//! What describes a file: its kind, times and owners, and who acts on it.
+//! What describes a file: its kind, times, owners and mode.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustix::time::{ClockId, clock_gettime};
@@ -103,12 +103,40 @@ pub struct AttrChange {
     pub mtime: Option<NewTime>,
 }
 
-/// The identity under which the origin is used.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Credentials {
-    pub uid: u32,
-    pub gid: u32,
-    pub groups: Vec<u32>,
+impl AttrChange {
+    pub(crate) fn of_mode(mode: u16) -> Self {
+        Self { mode: Some(mode), ..Self::default() }
+    }
+
+    pub(crate) fn of_times(attr: &Attr) -> Self {
+        Self {
+            atime: Some(NewTime::At(attr.atime)),
+            mtime: Some(NewTime::At(attr.mtime)),
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn of_size(size: u64) -> Self {
+        Self { size: Some(size), ..Self::default() }
+    }
+
+    pub(crate) fn names_owner(&self) -> bool {
+        self.uid.is_some() || self.gid.is_some()
+    }
+
+    pub(crate) fn names_rights(&self) -> bool {
+        self.names_owner() || self.mode.is_some()
+    }
+
+    pub(crate) fn names_times(&self) -> bool {
+        self.atime.is_some() || self.mtime.is_some()
+    }
+
+    /// A file's attributes with the owner, group and mode that this gives it.
+    pub(crate) fn rights_of(&self, attr: Attr) -> Attr {
+        let (uid, gid) = (self.uid.unwrap_or(attr.uid), self.gid.unwrap_or(attr.gid));
+        Attr { uid, gid, mode: self.mode.unwrap_or(attr.mode), ..attr }
+    }
 }
 
 /// What a rename does about its target.
@@ -132,3 +160,30 @@ pub enum NewNode {
         rdev: u32,
     },
 }
+
+impl NewNode {
+    pub(crate) const FILE: Self = Self::Node { kind: Kind::File, rdev: 0 };
+
+    pub(crate) fn kind(&self) -> Kind {
+        match self {
+            Self::Directory => Kind::Directory,
+            Self::Symlink(_) => Kind::Symlink,
+            Self::Node { kind, .. } => *kind,
+        }
+    }
+
+    pub(crate) fn target(&self) -> Option<&OsStr> {
+        if let Self::Symlink(target) = self { Some(target) } else { None }
+    }
+}
+
+pub const SETUID: u16 = 0o4000;
+pub const SETGID: u16 = 0o2000;
+
+/// The rights to a file, as in each third of a mode.
+pub const MAY_READ: u16 = 4;
+pub const MAY_WRITE: u16 = 2;
+pub const MAY_SEARCH: u16 = 1;
+
+/// The mode of `fallocate` that makes a hole.
+pub const PUNCH_HOLE: i32 = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;

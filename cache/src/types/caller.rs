@@ -3,10 +3,9 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use rustix::process::{getegid, geteuid};
-
-use super::attr::Credentials;
+use super::credentials::Credentials;
 use super::error::{Error, Result};
+use super::process::credentials_of;
 
 #[derive(Debug)]
 struct Identity {
@@ -22,21 +21,38 @@ struct Identity {
 pub struct Caller {
     identity: Arc<Identity>,
     nonblocking: bool,
+    synchronous: bool,
 }
 
 impl Caller {
-    /// A caller that may wait. A `pid` of 0 has no secondary groups.
+    /// A caller that may wait. A `pid` of 0 has no secondary groups, and no capabilities unless it is root.
     pub fn new(uid: u32, gid: u32, pid: u32) -> Self {
         let (credentials, abandoned) = Default::default();
         Self {
             identity: Arc::new(Identity { uid, gid, pid, credentials, abandoned }),
             nonblocking: false,
+            synchronous: false,
         }
     }
 
     /// The engine's own process.
     pub fn daemon() -> Self {
-        Self::new(geteuid().as_raw(), getegid().as_raw(), std::process::id())
+        Self::with_credentials(Credentials::daemon().clone())
+    }
+
+    pub(crate) fn with_credentials(credentials: Credentials) -> Self {
+        let caller = Self::new(credentials.uid, credentials.gid, std::process::id());
+        caller.identity.credentials.get_or_init(|| credentials);
+        caller
+    }
+
+    /// The same caller, whose changes all go to the origin before they return.
+    pub(crate) fn synchronous(&self) -> Self {
+        Self { synchronous: true, ..self.clone() }
+    }
+
+    pub(crate) fn is_synchronous(&self) -> bool {
+        self.synchronous
     }
 
     pub(crate) fn pid(&self) -> u32 {
@@ -45,7 +61,7 @@ impl Caller {
 
     /// The same caller, getting [`Error::WouldWait`] in place of any wait.
     pub fn nonblocking(&self) -> Self {
-        Self { identity: self.identity.clone(), nonblocking: true }
+        Self { nonblocking: true, ..self.clone() }
     }
 
     /// Another name for [`Self::nonblocking`].
@@ -84,23 +100,6 @@ impl Caller {
 
     pub(crate) fn credentials(&self) -> &Credentials {
         let Identity { uid, gid, pid, .. } = *self.identity;
-        self.identity.credentials.get_or_init(|| {
-            let groups = if uid == 0 { Vec::new() } else { groups_of(pid) };
-            Credentials { uid, gid, groups }
-        })
+        self.identity.credentials.get_or_init(|| credentials_of(uid, gid, pid))
     }
-}
-
-impl Credentials {
-    pub(crate) fn is_member(&self, gid: u32) -> bool {
-        self.uid == 0 || self.gid == gid || self.groups.contains(&gid)
-    }
-}
-
-/// FUSE does not pass secondary groups. A process that has gone has none.
-fn groups_of(pid: u32) -> Vec<u32> {
-    let status = std::fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or("");
-    groups.split_whitespace().filter_map(|group| group.parse().ok()).collect()
 }

@@ -14,7 +14,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// A hurried call would have had to wait. Nothing has changed.
+    /// A non-blocking call would have had to wait. Nothing has changed.
     #[error("the operation would have to wait")]
     WouldWait,
     #[error("the origin does not answer")]
@@ -25,6 +25,8 @@ pub enum Error {
     Refused(Errno),
     #[error("unwritten data in the cache fails its checksum; overwrite or remove the file")]
     Corrupt,
+    #[error("someone else has changed it on the origin")]
+    Changed,
     #[error("the cache has no room")]
     Full,
     #[error("the cache's disk has failed; mend it and mount again")]
@@ -39,6 +41,14 @@ pub enum Error {
     PinTooLarge { wanted: u64, room: u64 },
     #[error("{0}")]
     Invalid(String),
+    /// The origin has refused changes that the mount had accepted. `first` is the path of one.
+    #[error(
+        "the origin rejected {count} accepted {}, as at {}: {}; see `fcache rejected`",
+        if *count == 1 { "change" } else { "changes" },
+        printable(first),
+        io::Error::from_raw_os_error(*errno)
+    )]
+    Rejected { count: usize, first: PathBuf, errno: i32 },
 }
 
 impl Error {
@@ -48,8 +58,47 @@ impl Error {
             Self::At { cause, .. } => cause.errno(),
             Self::Full | Self::PinTooLarge { .. } => libc::ENOSPC,
             Self::Invalid(_) => libc::EINVAL,
+            Self::Changed => libc::ESTALE,
+            Self::Rejected { errno, .. } => *errno,
             Self::WouldWait => libc::EAGAIN,
             Self::Offline | Self::Abandoned | Self::Corrupt | Self::Bypassed => libc::EIO,
+        }
+    }
+
+    /// Whether a non-blocking call must be repeated by a caller that can wait.
+    pub fn would_block(&self) -> bool {
+        matches!(self, Self::WouldWait)
+    }
+
+    /// Whether the origin would give the same answer however often it was asked. A full, busy,
+    /// read-only or failing origin may recover.
+    pub(crate) fn is_lasting(&self) -> bool {
+        const LASTING: [Errno; 20] = [
+            Errno::ACCESS,
+            Errno::PERM,
+            Errno::INVAL,
+            Errno::NAMETOOLONG,
+            Errno::ILSEQ,
+            Errno::XDEV,
+            Errno::EXIST,
+            Errno::NOTEMPTY,
+            Errno::NOENT,
+            Errno::NOTDIR,
+            Errno::ISDIR,
+            Errno::MLINK,
+            Errno::FBIG,
+            Errno::OPNOTSUPP,
+            Errno::NOSYS,
+            Errno::LOOP,
+            Errno::RANGE,
+            Errno::TOOBIG,
+            Errno::OVERFLOW,
+            Errno::NXIO,
+        ];
+        match self {
+            Self::At { cause, .. } => cause.is_lasting(),
+            Self::Changed => true,
+            _ => LASTING.iter().any(|errno| self.is(*errno)),
         }
     }
 
@@ -101,3 +150,5 @@ impl OpenError {
         |cause| Self::Io { path: path.into(), cause }
     }
 }
+
+pub type Opened<T> = std::result::Result<T, OpenError>;

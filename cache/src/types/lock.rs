@@ -2,11 +2,11 @@
 
 use smallvec::SmallVec;
 
-use super::meta::NodeId;
+use super::name::NodeId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum LockKey {
-    /// Shared to fetch or write back, sole to change the node on the origin.
+    /// Shared to fetch or write back, exclusive to change the node on the origin.
     Node(NodeId),
     /// A name in a directory, by its hash.
     Name(NodeId, u64),
@@ -15,9 +15,11 @@ pub enum LockKey {
     /// Write-back of one node. A change of name shares its directory's, or a slow pass would
     /// leave the origin with older times and the cache with an older link count.
     Sending(NodeId),
-    /// Shared while a path through a directory is in use, sole while the directory moves.
+    /// Shared while a path through a directory is in use, exclusive while the directory moves.
     Path(NodeId),
-    /// Orders operations in the backlog; no turn is ever taken at it.
+    /// One change to a file that goes through the log to the origin before it returns.
+    Logging(NodeId),
+    /// Orders pending operations; it is never locked.
     Order,
 }
 

@@ -6,9 +6,11 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::attr::{AttrChange, Credentials, NewNode, RenameMode};
+use super::acl;
+use super::attr::{AttrChange, NewNode, RenameMode};
+use super::credentials::Credentials;
 use super::lock::{LockKey, LockMode, LockSet};
-use super::meta::{Link, NodeId, cookie};
+use super::name::{Link, NodeId, cookie};
 use super::ranges::END;
 
 /// Operations that depend on each other have their ids in that order.
@@ -113,11 +115,25 @@ impl Op {
         matches!(self.action, Action::Make { .. } | Action::Rename { .. })
     }
 
+    /// Whether it moves a directory to another.
+    pub fn moves_directory(&self) -> bool {
+        matches!(&self.action, Action::Rename { from, to, directory: true, .. } if from.dir != to.dir)
+    }
+
     pub fn replaces(&self) -> bool {
         matches!(self.action, Action::Rename { other: Some(_), .. })
     }
 
-    /// The turns that it needs while the origin does it.
+    /// Whether it changes who has access to its node.
+    pub fn changes_rights(&self) -> bool {
+        match &self.action {
+            Action::Set(change) => change.names_rights(),
+            Action::Xattr { name, .. } => name == acl::ACCESS,
+            _ => false,
+        }
+    }
+
+    /// The locks that it needs while the origin does it.
     pub fn locks(&self) -> LockSet {
         let names =
             self.links().into_iter().map(|link| LockKey::Name(link.dir, cookie(&link.name)));
@@ -138,8 +154,7 @@ impl Op {
                 .skip(self.subjects().len())
                 .map(|dir| (LockKey::Node(dir), LockMode::Shared)),
         );
-        if matches!(&self.action, Action::Rename { from, to, directory: true, .. } if from.dir != to.dir)
-        {
+        if self.moves_directory() {
             locks.push((LockKey::Order, LockMode::Exclusive));
         }
         locks

@@ -3,6 +3,9 @@
 use std::ops::Range;
 
 use fcache_store::PAGE;
+use rustix::io::Errno;
+
+use super::error::Result;
 
 /// Past the last byte that any file can have.
 pub const END: u64 = 1 << 63;
@@ -39,4 +42,9 @@ pub fn span(range: &Range<u64>, base: u64) -> Range<usize> {
 /// The range in pieces that end at multiples of `unit`.
 pub fn pieces(range: Range<u64>, unit: u64) -> impl Iterator<Item = Range<u64>> {
     units(&range, unit).map(move |number| overlap(&range, &(number * unit..(number + 1) * unit)))
+}
+
+pub fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
+    let end = offset.checked_add(len).filter(|end| *end < END - (1 << 30));
+    Ok(offset..end.ok_or(Errno::FBIG)?)
 }

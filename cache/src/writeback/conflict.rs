@@ -2,21 +2,20 @@
 //!
 //! Their file stays. Our node becomes a new file beside it, with all that the cache holds as its
 //! dirty data, so open handles go on with our version and ordinary write-back fills the copy.
+//!
+//! The copy is made by one of the file's writers, and is open to nobody who could not read the
+//! original. If that cannot be had, the data is rejected instead.
 
-use std::path::Path;
-
-use fcache_store::Extents;
 use rustix::io::Errno;
+use rustix::thread::CapabilitySet;
 
-use crate::journal::Record;
-use crate::names::{Change, Node};
-use crate::origin::{OriginFile, Special};
-use crate::parts::{Parts, as_either};
+use super::sender::Sender;
+use crate::names::Node;
+use crate::origin::{OriginFile, Special, Target};
 use crate::types::{
-    Caller, Credentials, Error, Link, Name, NodeId, Result, Stamp, Time, WritebackState, Xattrs,
-    marked_name, printable,
+    Attr, AttrChange, Caller, Credentials, Error, MAY_READ, Name, NodeId, OriginPath, PassBounds,
+    Result, Stat, Time, WritebackState, Xattrs, acl, marked_name, printable,
 };
-use crate::write;
 
 /// A UTC time such as `20240229T235959Z`.
 fn time_text(time: Time) -> String {
@@ -26,134 +25,237 @@ fn time_text(time: Time) -> String {
         .to_string()
 }
 
-fn writer_of(node: &Node) -> Option<Credentials> {
-    node.read().meta.pending.as_ref()?.writer.clone()
+/// The widest mode that a `copy` may have in the place of an `original`. Whoever may fall into
+/// another class of users for the copy gets the lesser of the two classes' rights.
+fn mode_for_copy(original: &Attr, copy: &Attr) -> u16 {
+    let [owner, mut group, mut other] = [6, 3, 0].map(|shift| (original.mode >> shift) & 7);
+    if copy.gid != original.gid {
+        (group, other) = (group & other, group & other);
+    }
+    if copy.uid != original.uid {
+        return 0o600 | (group & owner) << 3 | other & owner;
+    }
+    owner << 6 | group << 3 | other
 }
 
-fn create(parts: &Parts, node: &Node, path: &Path) -> Result<OriginFile> {
-    let (mode, writer) = (node.read().meta.attr.mode & 0o777, writer_of(node));
-    as_either(writer.as_ref(), || None, |who| parts.origin.create(path, mode, 0, who))
-}
-
-/// Makes all cached bytes dirty, and returns the ranges that the cache lacks.
-fn claim(parts: &Parts, node: &Node) -> Result<Extents> {
-    let (state, file) = write::logged(parts, node)?;
-    parts.data.claim_all(&file)?;
-    parts.backlog.add(node.id, true);
-    Ok(file.absent(state.meta.attr.size))
-}
-
-/// Has the node stand for a file that was just made, empty, on the origin.
-fn rebase(change: &mut Change, node: &Node, stamp: Stamp) {
-    let state = change.state(node);
-    state.version = state.version.wrapping_add(1);
-    state.kernel_cache.begin_epoch();
-    state.incarnation = state.incarnation.wrapping_add(1);
-    let meta = change.edit(node);
-    (meta.stamp, meta.xattrs) = (Some(stamp), Xattrs::Unknown);
-    let pending = meta.pending.get_or_insert_default();
-    (pending.writeback, pending.unsent.times) = (WritebackState::Unsynced, true);
-}
-
-/// Moves the node to a new conflict copy, because someone else has `deed` its file.
-pub fn divert(parts: &Parts, node: &Node, deed: &str) -> Result<OriginFile> {
-    let lost = claim(parts, node)?;
-    let (old_path, old) = (parts.names.path(node).unwrap_or_default(), {
-        let meta = &node.read().meta;
-        meta.names.first().or(meta.origin_names().first()).cloned().ok_or(Errno::STALE)?
-    });
-    let (mut dir, time, mut attempt) = (parts.names.get(old.dir)?, time_text(Time::now()), 1);
-    let (name, file) = loop {
-        let number = if attempt > 1 { format!("-{attempt}") } else { String::new() };
-        let suffix = format!(
-            ".fcache-conflict-{time}{number}{}",
-            if lost.is_empty() { "" } else { ".partial" }
+impl Sender {
+    /// Gives the node a new, empty file, since the origin has what is `found` in place of its own.
+    pub(super) fn resolve_conflict(&self, node: &Node, found: Option<&Stat>) -> Result<OriginFile> {
+        let state = node.read();
+        let may_be_undone = matches!(
+            state.meta.writeback(),
+            WritebackState::MaybeUndone
+                | WritebackState::InProgress(PassBounds { unsynced: true, .. })
         );
-        let name =
-            Name::from(marked_name(&old.name, &suffix, parts.origin.traits().name_max as usize));
-        parts.names.change().hold_name(&dir, &name);
-        let made =
-            parts.at_path(&Caller::daemon(), &dir, |path| create(parts, node, &path.join(&*name)));
-        let error = match made.and_then(|file| Ok((file.stamp(false)?, file))) {
-            Ok(made) => break (name, made),
-            Err(error) => error,
-        };
-        parts.names.change().release_name(&dir, &name);
-        match parts.names.parent(&dir) {
-            // Its directory is gone too, so it goes to the nearest one that is left.
-            Some(parent) if error.is_absence() => dir = parent,
-            _ if error.is(Errno::EXIST) && attempt < 1000 => attempt += 1,
-            _ => return Err(error),
-        }
-    };
-    let (stat, file) = file;
-    let mut change = parts.names.change();
-    for Link { dir, name } in change.state(node).meta.names.clone() {
-        let dir = parts.names.get(dir)?;
-        change.detach(&dir, &name, node);
-        change.expire_listing(&dir);
-        parts.names.tell_kernel(change.state(&dir), |kernel| kernel.forget_name(dir.id, &name));
-    }
-    change.attach(&dir, &name, node);
-    change.release_name(&dir, &name);
-    change.expire_listing(&dir);
-    parts.names.tell_kernel(change.state(&dir), |kernel| kernel.forget_data(dir.id));
-    rebase(&mut change, node, Stamp::of(&stat));
-    let meta = change.edit(node);
-    (meta.attr.nlink, meta.attr.mode) = (1, meta.attr.mode & 0o777);
-    meta.pending.get_or_insert_default().origin_names = meta.names.clone();
-    let size = meta.attr.size;
-    let content = parts.data.get(meta.content).ok_or(Error::Bypassed)?;
-    let state = change.state(node);
-    // Writes may have filled some of the gaps since the name was chosen.
-    let lost = content.absent(size);
-    state.lost = (state.handles > 0 && !lost.is_empty()).then(|| Box::new(lost.clone()));
-    let record = Record::Node(std::borrow::Cow::Owned(state.meta.clone()));
-    parts.data.zero_all(&content, &lost, record)?;
-    change.commit(Vec::new())?;
-    drop(change);
-
-    parts.counters.conflicts.add(1);
-    let valid: Vec<_> =
-        lost.gaps(0..size).map(|run| format!("{}-{}", run.start, run.end)).collect();
-    let ranges =
-        if lost.is_empty() { String::new() } else { format!(", valid bytes {}", valid.join(",")) };
-    let copy = parts.names.path(node).unwrap_or_default();
-    tracing::warn!(
-        "conflict: someone else {deed} {} on the origin; ours is saved as {}{ranges}",
-        printable(old_path),
-        printable(copy)
-    );
-    Ok(file)
-}
-
-/// Makes a file again whose creation a power cut has undone on the origin, with its directories.
-pub fn make_again(parts: &Parts, node: &Node) -> Result<OriginFile> {
-    claim(parts, node)?;
-    let (caller, writer) = (Caller::daemon(), writer_of(node));
-    let above = std::iter::successors(parts.names.parent(node), |dir| parts.names.parent(dir));
-    for dir in above.filter(|dir| dir.id != NodeId::ROOT).collect::<Vec<_>>().iter().rev() {
-        let mode = dir.read().meta.attr.mode | 0o700;
-        let make = |path: &Path| {
-            as_either(
-                writer.as_ref(),
-                || None,
-                |who| parts.origin.make(path, Special::Directory, mode, 0, who),
-            )
-        };
-        match parts.at_path(&caller, dir, make) {
-            Ok(()) => {
-                parts.names.change().edit(dir).stamp.iter_mut().for_each(|stamp| stamp.identity = 0)
+        let is_makers = state.meta.first_writer().acts_as_owner(&state.meta.attr);
+        drop(state);
+        match found {
+            None if may_be_undone && is_makers && self.pending.gaps(node).is_empty() => {
+                self.make_again(node)
             }
-            Err(error) if error.is(Errno::EXIST) => {}
-            Err(error) => return Err(error),
+            None => self.save_conflict_copy(node, "removed", None),
+            Some(_) => self.save_conflict_copy(node, "changed", found),
         }
     }
-    let file = parts.at_path(&caller, node, |path| create(parts, node, path))?;
-    let stamp = Stamp::of(&file.stamp(false)?);
-    let mut change = parts.names.change();
-    rebase(&mut change, node, stamp);
-    change.edit(node).pending.get_or_insert_default().unsent.mode = true;
-    change.commit(Vec::new())?;
-    Ok(file)
+
+    /// Moves the node to a new conflict copy, because someone else has `deed` its file.
+    pub(super) fn save_conflict_copy(
+        &self,
+        node: &Node,
+        deed: &str,
+        theirs: Option<&Stat>,
+    ) -> Result<OriginFile> {
+        let state = node.read();
+        let (maker, size) = (state.meta.first_writer(), state.meta.attr.size);
+        let old = state
+            .meta
+            .names
+            .first()
+            .or(state.meta.origin_names().first())
+            .cloned()
+            .ok_or(Errno::STALE)?;
+        // The cache may hold bytes that it fetched for others.
+        let may_read =
+            state.meta.permits(&maker, MAY_READ) || maker.acts_as_owner(&state.meta.attr);
+        drop(state);
+        self.pending.claim_for_copy(node)?;
+        if !may_read {
+            return Err(Errno::ACCESS.into());
+        }
+        let (mut room, old_path) =
+            (self.pending.reserve_for_copy(node)?, self.names.path(node).unwrap_or_default());
+        let partial = if self.pending.gaps(node).is_empty() { "" } else { ".partial" };
+        let (mut dir, time, mut attempt) = (self.names.get(old.dir)?, time_text(Time::now()), 1);
+        let (name, (file, stat)) = loop {
+            let number = if attempt > 1 { format!("-{attempt}") } else { String::new() };
+            let suffix = format!(".fcache-conflict-{time}{number}{partial}");
+            let name =
+                Name::from(marked_name(&old.name, &suffix, self.origin.traits().name_max as usize));
+            self.names.change().hold_name(&dir, &name);
+            let create = |path: &OriginPath| {
+                self.create_copy(
+                    node,
+                    (dir.id == old.dir).then_some(&dir),
+                    path,
+                    &name,
+                    theirs,
+                    &maker,
+                )
+            };
+            let error = match self.resolver.at_path(&Caller::daemon(), &maker, &dir, create) {
+                Ok(made) => break (name, made),
+                Err(error) => error,
+            };
+            self.names.change().release_name(&dir, &name);
+            match self.names.parent(&dir) {
+                // Its directory is gone too, so it goes to the nearest one that is left.
+                Some(parent) if error.is_absence() => dir = parent,
+                _ if error.is(Errno::EXIST) && attempt < 1000 => attempt += 1,
+                _ => return Err(error),
+            }
+        };
+        let lost = self.pending.move_to_copy(node, &dir, &name, &stat, &mut room)?;
+
+        self.counters.conflicts.add(1);
+        let valid: Vec<_> =
+            lost.gaps(0..size).map(|run| format!("{}-{}", run.start, run.end)).collect();
+        let ranges = if lost.is_empty() {
+            String::new()
+        } else {
+            format!(", valid bytes {}", valid.join(","))
+        };
+        let (old_path, copy) =
+            (printable(old_path), printable(self.names.path(node).unwrap_or_default()));
+        tracing::warn!(
+            "conflict: someone else {deed} {old_path} on the origin; ours is saved as {copy}{ranges}"
+        );
+        Ok(file)
+    }
+
+    /// Creates a file that only its maker can use, then opens it up as far as the original's
+    /// protection allows. That takes the original's `home` directory, and no ACL on either.
+    fn create_copy(
+        &self,
+        node: &Node,
+        home: Option<&Node>,
+        dir: &OriginPath,
+        name: &Name,
+        theirs: Option<&Stat>,
+        maker: &Credentials,
+    ) -> Result<(OriginFile, Stat)> {
+        let (origin, path, original) = (&self.origin, dir.join(&**name), node.read().meta.attr);
+        let file = origin.create(&path, 0o600, 0, maker)?;
+        let target = Target::File(&file);
+        let protect = || {
+            let has_acl = |target| match origin.xattrs(target, maker).map_err(Error::from) {
+                Ok((found, _)) => found.iter().any(|(name, _)| name == acl::ACCESS),
+                Err(error) => !error.is(Errno::OPNOTSUPP),
+            };
+            let (cached, old_name) = {
+                let meta = &node.read().meta;
+                let is_known = meta.xattrs.are_current()
+                    || matches!(meta.xattrs, Xattrs::Stale(_) | Xattrs::Partial(_));
+                (
+                    is_known.then(|| meta.xattrs.get(acl::ACCESS).is_some()),
+                    meta.origin_names().first().map(|link| dir.join(&*link.name)),
+                )
+            };
+            let theirs_has_acl =
+                theirs.and(old_name.as_ref()).map(|path| has_acl(Target::Path(path)));
+            let had_acl = cached.or(theirs_has_acl).unwrap_or_else(|| self.has_xattrs())
+                || theirs_has_acl == Some(true);
+            let is_home = home.is_some_and(|home| self.is_unchanged_directory(home, dir, maker));
+            let uid = maker
+                .has_over(
+                    CapabilitySet::CHOWN | CapabilitySet::DAC_OVERRIDE | CapabilitySet::FOWNER,
+                    &original,
+                )
+                .then_some(original.uid);
+            let made = file.stamp(false)?.attr;
+            if is_home && (uid.unwrap_or(made.uid), original.gid) != (made.uid, made.gid) {
+                // If the maker may not, the mode makes up for it.
+                let _ = origin.change(
+                    target,
+                    &AttrChange { uid, gid: Some(original.gid), ..AttrChange::default() },
+                    maker,
+                );
+            }
+            let copy = file.stamp(false)?.attr;
+            let widest = theirs.map_or(0o777, |theirs| mode_for_copy(&theirs.attr, &copy) | 0o700)
+                & mode_for_copy(&original, &copy);
+            let mode =
+                if is_home && !had_acl && !has_acl(target) { widest } else { widest & 0o700 };
+            if mode != copy.mode {
+                // An origin without modes is judged by what it shows.
+                let _ = origin.change(target, &AttrChange::of_mode(mode), maker);
+            }
+            let stat = file.stamp(false)?;
+            if stat.attr.mode & 0o044 & !(if is_home && !had_acl { widest } else { 0 }) == 0 {
+                Ok(stat)
+            } else {
+                Err(Error::from(Errno::PERM))
+            }
+        };
+        match protect() {
+            Ok(stat) => Ok((file, stat)),
+            Err(error) => {
+                drop(file);
+                let _ = origin.remove(&path, false, maker);
+                Err(error)
+            }
+        }
+    }
+
+    fn has_xattrs(&self) -> bool {
+        !self
+            .names
+            .get(NodeId::ROOT)
+            .is_ok_and(|root| matches!(root.read().meta.xattrs, Xattrs::Unsupported))
+    }
+
+    /// Whether the origin's directory is the one that the mount shows, with the same rights.
+    fn is_unchanged_directory(&self, dir: &Node, path: &OriginPath, who: &Credentials) -> bool {
+        self.origin.stat(Target::Path(path), who).is_ok_and(|stat| {
+            let meta = &dir.read().meta;
+            self.names.is_ours(meta, &stat) && meta.attr.rights() == stat.attr.rights()
+        })
+    }
+
+    /// Makes a file again whose creation a power cut has undone on the origin, with its directories.
+    fn make_again(&self, node: &Node) -> Result<OriginFile> {
+        self.pending.claim_for_copy(node)?;
+        let (caller, maker) = (&Caller::daemon(), node.read().meta.first_writer());
+        let above: Vec<Node> =
+            self.names.ancestry(node).skip(1).filter(|dir| dir.id != NodeId::ROOT).collect();
+        for dir in above.iter().rev() {
+            let mode = self.safe_mode(dir, &maker) | 0o700;
+            match self.resolver.at_path(caller, &maker, dir, |path| {
+                Ok(self.origin.make(path, Special::Directory, mode, 0, &maker)?)
+            }) {
+                Ok(()) => self
+                    .names
+                    .change()
+                    .edit(dir)
+                    .stamp
+                    .iter_mut()
+                    .for_each(|stamp| stamp.identity = 0),
+                Err(error) if error.is(Errno::EXIST) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let (mode, mut room) = (self.safe_mode(node, &maker), self.pending.reserve_for_copy(node)?);
+        let file = self.resolver.at_path(caller, &maker, node, |path| {
+            Ok(self.origin.create(path, mode & 0o777, 0, &maker)?)
+        })?;
+        self.pending.move_to_remade(node, &file.stamp(false)?, &maker, &mut room)?;
+        Ok(file)
+    }
+
+    /// The mode with which `maker` can make a node again, and open it to nobody new.
+    fn safe_mode(&self, node: &Node, maker: &Credentials) -> u16 {
+        let meta = &node.read().meta;
+        let mode = mode_for_copy(&meta.attr, &Attr { uid: maker.uid, gid: maker.gid, ..meta.attr });
+        meta.attr.mode & 0o1000
+            | if meta.xattrs.get(acl::ACCESS).is_some() { mode & 0o700 } else { mode }
+    }
 }

@@ -1,25 +1,30 @@
-//! Write-back: bringing the origin up to date with what the journal holds.
+//! From the cache to the origin: pending changes as they fall due, and the changes that a caller
+//! waits for. Each call is made as the user whose change it is, and a refusal is final.
 //!
-//! The [`Backlog`] says what is due. A task is either an operation, which is replayed, or a
-//! node, whose data and unsent attributes go out in passes. The origin syncs each step before
-//! the journal calls it done, and the journal durably announces each step before it starts.
+//! A job is either an operation, which is replayed, or a node, whose data and unsent attributes go
+//! out in passes. The origin syncs each step before the journal calls it done, and the journal
+//! durably announces each step before it starts.
 
-mod agenda;
-mod backlog;
+mod attributes;
 mod conflict;
-mod drain;
-pub mod effects;
-mod graph;
+mod direct;
+mod direct_attributes;
+mod direct_data;
+mod direct_names;
+mod execute;
+mod inspection;
+mod modes;
 mod ordered;
 mod pass;
 mod replay;
 mod scheduler;
 mod send;
-mod watch;
+mod sender;
 
-pub use self::agenda::Needs;
-pub use self::backlog::Backlog;
-pub use self::drain::{drain, drain_quietly, settle, settle_log, wait_for_room, write_through_log};
-pub use self::replay::{execute, resume_all};
-pub use self::scheduler::schedule;
-pub use self::send::discharge;
+pub use self::direct::Direct;
+pub use self::direct_data::{DataChange, DirectFile};
+pub use self::direct_names::DirectNames;
+pub use self::execute::Executor;
+pub use self::replay::Replayer;
+pub use self::scheduler::Scheduler;
+pub use self::sender::Sender;

@@ -3,13 +3,12 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
-use fcache_policy::{Access, Hint, PolicyKind, Tunables};
+use fcache_policy::{Access, Hint, PolicyKind, Tick, Tunables};
 use fcache_store::Geometry;
 use parking_lot::Mutex;
 
 use super::key::{BlockKey, Standing};
 use super::set::{Arrival, Set, Victim};
-use fcache_policy::Tick;
 
 /// Bounds the memory of an empty cache. Larger caches get larger sets.
 const MOST_SETS: u64 = 1 << 16;

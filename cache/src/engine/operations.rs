@@ -1,0 +1,375 @@
+//! The engine's interface for a filesystem: operations on nodes and handles.
+//!
+//! Each [`Entry`] that [`Engine::lookup`] or a change to names returns counts as one reference,
+//! which keeps its id valid until [`Engine::forget`].
+
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fcache_store::RealDisk;
+use rustix::io::Errno;
+
+use super::open::{Running, Seams};
+use crate::data::Backing;
+use crate::files::{Entry, Handle, WriteMode, copy_range, count_reference};
+use crate::names::{Kernel, Node};
+use crate::options::Options;
+use crate::origin::Usage;
+use crate::threads::Active;
+use crate::types::{AttrChange, Caller, NewNode, NodeId, OpenError, RenameMode, Result};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Lookup {
+    Found(Entry),
+    Absent { valid_for: Duration },
+}
+
+/// A cache in front of one origin.
+#[derive(Clone)]
+pub struct Engine(pub(super) Arc<Running>);
+
+impl Engine {
+    /// Opens and recovers the cache that `options` names, for the canonical path `origin`.
+    pub fn open(
+        origin: &Path,
+        options: Options,
+        kernel: Option<Arc<dyn Kernel>>,
+    ) -> std::result::Result<Self, OpenError> {
+        Self::open_with(origin, options, kernel, Seams { disk: Arc::new(RealDisk), faults: None })
+    }
+
+    pub(crate) fn open_with(
+        origin: &Path,
+        options: Options,
+        kernel: Option<Arc<dyn Kernel>>,
+        seams: Seams,
+    ) -> std::result::Result<Self, OpenError> {
+        Running::start(origin, options, kernel, seams).map(|running| Self(Arc::new(running)))
+    }
+
+    /// Commits and marks a clean stop. Unwritten data stays in the cache.
+    pub fn close(&self) -> Result<()> {
+        self.0.close()
+    }
+
+    pub(super) fn node(&self, id: NodeId) -> Result<Node> {
+        self.0.names.get(id)
+    }
+
+    pub(super) fn describe(&self, node: &Node) -> Entry {
+        self.0.files.directories.describe(node)
+    }
+
+    pub(super) fn begin_change(&self) -> Result<Active<'_>> {
+        self.0.activity.begin()
+    }
+
+    /// Describes a node in an answer that is sure to reach the kernel.
+    fn show(&self, caller: &Caller, node: &Node) -> Entry {
+        let entry = self.describe(node);
+        node.tell_size(caller, entry.attr.size);
+        entry
+    }
+
+    /// Shows a node and counts a reference to it.
+    fn refer(&self, caller: &Caller, node: &Node) -> Result<Entry> {
+        count_reference(node).map(|()| self.show(caller, node))
+    }
+
+    pub fn lookup(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<Lookup> {
+        let dir = self.node(parent)?;
+        loop {
+            match self.0.revalidator.name(caller, &dir, name)?.map(|node| self.refer(caller, &node))
+            {
+                Ok(Ok(entry)) => return Ok(Lookup::Found(entry)),
+                Ok(Err(_)) => {}
+                Err(valid_for) => return Ok(Lookup::Absent { valid_for }),
+            }
+        }
+    }
+
+    pub fn forget(&self, id: NodeId, count: u64) {
+        self.0.names.forget(id, count);
+    }
+
+    pub fn attr(&self, caller: &Caller, id: NodeId) -> Result<Entry> {
+        let node = self.node(id)?;
+        self.0.revalidator.node(caller, &node)?;
+        Ok(self.describe(&node))
+    }
+
+    /// The same, in answer to a kernel. If that is `about_to_read`, its pages are made right.
+    pub fn attr_for_kernel(
+        &self,
+        caller: &Caller,
+        id: NodeId,
+        about_to_read: bool,
+    ) -> Result<Entry> {
+        let node = self.node(id)?;
+        self.0.revalidator.node(caller, &node)?;
+        let entry = self.describe(&node);
+        if node.tell_size(caller, entry.attr.size) && about_to_read {
+            self.0.names.drop_stale_pages(caller, &node)?;
+        }
+        Ok(entry)
+    }
+
+    pub fn set_attr(
+        &self,
+        caller: &Caller,
+        id: NodeId,
+        change: AttrChange,
+        clear_setid: bool,
+    ) -> Result<Entry> {
+        let (_active, node) = (self.begin_change()?, self.node(id)?);
+        self.0.files.attributes.set(caller, &node, None, change, clear_setid)?;
+        Ok(self.show(caller, &node))
+    }
+
+    /// The same for an open file, whose size is changed with the rights that it was opened with.
+    pub fn set_attr_through(
+        &self,
+        caller: &Caller,
+        handle: &Handle,
+        change: AttrChange,
+        clear_setid: bool,
+    ) -> Result<Entry> {
+        let (_active, node) = (self.begin_change()?, handle.open_node());
+        self.0.files.attributes.set(caller, node, Some(handle), change, clear_setid)?;
+        Ok(self.show(caller, node))
+    }
+
+    pub fn read_link(&self, caller: &Caller, id: NodeId) -> Result<OsString> {
+        self.0.revalidator.read_link(caller, &self.node(id)?)
+    }
+
+    pub fn make(
+        &self,
+        caller: &Caller,
+        parent: NodeId,
+        name: &OsStr,
+        what: NewNode,
+        mode: u16,
+        umask: u16,
+    ) -> Result<Entry> {
+        let _active = self.begin_change()?;
+        self.refer(
+            caller,
+            &self.0.files.namespace.make(caller, &self.node(parent)?, name, &what, mode, umask)?.0,
+        )
+    }
+
+    /// Gives `ESTALE` if the name turns out to exist and `flags` lacks `O_EXCL`: look it up again.
+    pub fn create(
+        &self,
+        caller: &Caller,
+        parent: NodeId,
+        name: &OsStr,
+        mode: u16,
+        umask: u16,
+        flags: i32,
+    ) -> Result<(Entry, Handle)> {
+        let (_active, files) = (self.begin_change()?, &self.0.files);
+        let (node, made) = match files.namespace.make(
+            caller,
+            &self.node(parent)?,
+            name,
+            &NewNode::FILE,
+            mode,
+            umask,
+        ) {
+            // The kernel answers this by looking the name up again and opening what it finds, with
+            // the permission check that it skips for a new file.
+            Err(error) if error.is(Errno::EXIST) && flags & libc::O_EXCL == 0 => {
+                return Err(Errno::STALE.into());
+            }
+            made => made?,
+        };
+        let handle = files.handles.open_created(caller, &node, made, flags)?;
+        Ok((self.refer(caller, &node)?, handle))
+    }
+
+    pub fn tmpfile(
+        &self,
+        caller: &Caller,
+        parent: NodeId,
+        mode: u16,
+        umask: u16,
+        flags: i32,
+    ) -> Result<(Entry, Handle)> {
+        let node = self.0.files.namespace.tmpfile(caller, &self.node(parent)?, mode, umask)?;
+        let handle = self.0.files.handles.open_unnamed(caller, &node, flags)?;
+        Ok((self.refer(caller, &node)?, handle))
+    }
+
+    pub fn link(&self, caller: &Caller, id: NodeId, parent: NodeId, name: &OsStr) -> Result<Entry> {
+        let (_active, node) = (self.begin_change()?, self.node(id)?);
+        self.0.files.namespace.link(caller, &node, &self.node(parent)?, name)?;
+        self.refer(caller, &node)
+    }
+
+    pub fn unlink(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<()> {
+        let _active = self.begin_change()?;
+        self.0.files.namespace.remove(caller, &self.node(parent)?, name, false)
+    }
+
+    pub fn remove_dir(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<()> {
+        let _active = self.begin_change()?;
+        self.0.files.namespace.remove(caller, &self.node(parent)?, name, true)
+    }
+
+    pub fn rename(
+        &self,
+        caller: &Caller,
+        parent: NodeId,
+        name: &OsStr,
+        new_parent: NodeId,
+        new_name: &OsStr,
+        mode: RenameMode,
+    ) -> Result<()> {
+        let _active = self.begin_change()?;
+        self.0.files.namespace.rename(
+            caller,
+            (&self.node(parent)?, name),
+            (&self.node(new_parent)?, new_name),
+            mode,
+        )
+    }
+
+    /// `O_TRUNC` is left to [`Engine::set_attr`].
+    pub fn open_file(&self, caller: &Caller, id: NodeId, flags: i32) -> Result<Handle> {
+        self.0.files.handles.open(caller, &self.node(id)?, flags)
+    }
+
+    /// Short only at the end of the file.
+    pub fn read(
+        &self,
+        caller: &Caller,
+        handle: &Handle,
+        offset: u64,
+        buf: &mut [u8],
+    ) -> Result<usize> {
+        self.0.files.reads.read(caller, handle, offset, buf)
+    }
+
+    pub fn write(
+        &self,
+        caller: &Caller,
+        handle: &Handle,
+        offset: u64,
+        data: &[u8],
+        how: WriteMode,
+    ) -> Result<()> {
+        let _active = self.begin_change()?;
+        self.0.files.writes.write(caller, handle, offset, data, how)
+    }
+
+    /// For each close of a descriptor.
+    pub fn flush(&self, caller: &Caller, handle: &Handle) -> Result<()> {
+        self.0.files.writes.flush(caller, handle)
+    }
+
+    pub fn sync(&self, caller: &Caller, handle: &Handle) -> Result<()> {
+        let _active = self.begin_change()?;
+        self.0.files.writes.sync(caller, handle)
+    }
+
+    /// Must be repeated with a caller that can wait if it gives [`crate::Error::WouldWait`].
+    pub fn release(&self, caller: &Caller, handle: &Handle) -> Result<()> {
+        self.0.files.handles.release(caller, handle)
+    }
+
+    pub fn allocate(
+        &self,
+        caller: &Caller,
+        handle: &Handle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+    ) -> Result<()> {
+        let _active = self.begin_change()?;
+        self.0.files.writes.allocate(caller, handle, offset, len, mode)
+    }
+
+    /// The next hole, or the next data, at or after `offset`.
+    pub fn seek(&self, caller: &Caller, handle: &Handle, offset: u64, hole: bool) -> Result<u64> {
+        self.0.files.reads.seek(caller, handle, offset, hole)
+    }
+
+    /// May copy less than `len`.
+    pub fn copy(
+        &self,
+        caller: &Caller,
+        from: &Handle,
+        offset: u64,
+        to: &Handle,
+        to_offset: u64,
+        len: u64,
+    ) -> Result<u64> {
+        let _active = self.begin_change()?;
+        copy_range(
+            &self.0.files.reads,
+            &self.0.files.writes,
+            caller,
+            (from, offset),
+            (to, to_offset),
+            len,
+        )
+    }
+
+    /// The data file of a handle's file, if that is wholly cached and has been verified.
+    pub fn backing(&self, caller: &Caller, handle: &Handle) -> Result<Option<Backing>> {
+        self.0.files.reads.backing(caller, handle.open_node())
+    }
+
+    /// Returns whether a listing that a kernel has kept is still right.
+    pub fn open_dir(&self, caller: &Caller, id: NodeId) -> Result<bool> {
+        self.0.files.directories.open_dir(caller, id)
+    }
+
+    /// Passes entries to `each`, with the offset of the next one, until it takes no more. With
+    /// `plus`, each one taken but `.` and `..` counts as a reference.
+    pub fn read_dir(
+        &self,
+        caller: &Caller,
+        id: NodeId,
+        offset: u64,
+        plus: bool,
+        each: &mut dyn FnMut(&OsStr, &Entry, u64) -> bool,
+    ) -> Result<()> {
+        self.0.files.directories.read_dir(caller, id, offset, plus, each)
+    }
+
+    /// The origin's space; during an outage, as it was last seen.
+    pub fn usage(&self, caller: &Caller) -> Result<Usage> {
+        self.0.revalidator.usage(caller)
+    }
+
+    pub fn xattr_names(&self, caller: &Caller, id: NodeId) -> Result<Vec<OsString>> {
+        self.0.files.attributes.xattr_names(caller, &self.node(id)?)
+    }
+
+    pub fn sync_dir(&self, caller: &Caller, id: NodeId) -> Result<()> {
+        let _active = self.begin_change()?;
+        self.0.files.namespace.sync(caller, &self.node(id)?)
+    }
+
+    pub fn xattr(&self, caller: &Caller, id: NodeId, name: &OsStr) -> Result<Vec<u8>> {
+        self.0.files.attributes.xattr(caller, &self.node(id)?, name)
+    }
+
+    /// Removes the xattr if there is no `value`.
+    pub fn set_xattr(
+        &self,
+        caller: &Caller,
+        id: NodeId,
+        name: &OsStr,
+        value: Option<&[u8]>,
+        flags: i32,
+    ) -> Result<()> {
+        let _active = self.begin_change()?;
+        self.0.files.attributes.set_xattr(caller, &self.node(id)?, name, value, flags)
+    }
+}

@@ -1,0 +1,137 @@
+//! Fetching what is cached beside a node's attributes: its xattrs, and a symlink's target.
+
+use std::ffi::{OsStr, OsString};
+use std::sync::Arc;
+
+use rustix::io::Errno;
+use rustix::thread::CapabilitySet;
+
+use super::revalidate::Revalidator;
+use crate::names::Node;
+use crate::options::Outage;
+use crate::origin::Usage;
+use crate::pending::Needs;
+use crate::types::{
+    Caller, Credentials, Error, LockKey, LockMode, Name, NodeId, PartialXattrs, Result, Xattrs,
+};
+
+impl Revalidator {
+    /// Fetches a node's xattrs as `who`, unless they are `known` well enough.
+    fn fetch_xattrs(
+        &self,
+        caller: &Caller,
+        who: Option<&Credentials>,
+        node: &Node,
+        known: impl Fn(&Xattrs) -> bool,
+    ) -> Result<()> {
+        if known(&node.read().meta.xattrs) {
+            return Ok(());
+        }
+        // What a whole filesystem lacks, its root lacks.
+        let lacks_them =
+            matches!(self.names.get(NodeId::ROOT)?.read().meta.xattrs, Xattrs::Unsupported);
+        let (xattrs, _guard) = if lacks_them {
+            (Xattrs::Unsupported, None)
+        } else {
+            self.origin.may_ask(caller)?;
+            let who = who.unwrap_or_else(|| caller.credentials());
+            let guard = self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
+            let sees_all = who.has(Credentials::daemon().capabilities() & CapabilitySet::SYS_ADMIN);
+            let xattrs = match self
+                .resolver
+                .at_target(caller, who, node, |target| Ok(self.origin.xattrs(target, who)?))
+            {
+                Ok((all, unreadable)) if sees_all && unreadable.is_empty() => {
+                    Xattrs::Known(all.into())
+                }
+                Ok((readable, unreadable)) => Xattrs::Partial(Box::new(PartialXattrs {
+                    readable: readable.into(),
+                    unreadable,
+                    is_stale: false,
+                })),
+                Err(error) if error.is(Errno::OPNOTSUPP) => Xattrs::Unsupported,
+                Err(error) => return Err(error),
+            };
+            (xattrs, Some(guard))
+        };
+        let mut state = node.write();
+        // The origin lacks the changes to them that are pending.
+        if !known(&state.meta.xattrs) && !(state.meta.xattrs.are_current() && state.meta.ops() > 0)
+        {
+            state.meta.xattrs = xattrs;
+            self.names.mark(&mut state);
+        }
+        Ok(())
+    }
+
+    /// Fetches the xattrs that the caller may read, unless those that anyone may read are known.
+    pub fn load_xattrs(&self, caller: &Caller, node: &Node) -> Result<()> {
+        self.fetch_xattrs(caller, None, node, Xattrs::are_current)
+    }
+
+    /// Other users need a node's ACL to be let at what is cached of it, and during an outage it
+    /// would be too late to ask. A failure leaves that as it was.
+    pub fn prepare_for_outage(&self, caller: &Caller, who: &Credentials, node: &Node) {
+        let options = self.settings.get();
+        if options.on_outage == Outage::Serve && options.allow_other != Some(false) {
+            let _ = self.fetch_xattrs(caller, Some(who), node, Xattrs::are_current);
+        }
+    }
+
+    /// Loads a node's xattrs, or makes do with stale ones, or with `is_dispensable` with none, if
+    /// the origin is away. Those that were fetched for another user must not hide `wanted`.
+    pub fn refresh_xattrs(
+        self: &Arc<Self>,
+        caller: &Caller,
+        node: &Node,
+        wanted: &OsStr,
+        is_dispensable: bool,
+    ) -> Result<()> {
+        let (wanted, state) = (wanted.to_owned(), node.read());
+        let (is_hidden, has_ops) = (state.meta.xattrs.may_hide(&wanted), state.meta.ops() > 0);
+        let has_answer = is_dispensable
+            || (matches!(state.meta.xattrs, Xattrs::Stale(_) | Xattrs::Partial(_)) && !is_hidden);
+        drop(state);
+        if is_hidden && has_ops {
+            self.pending.flush(caller, &[node.id], Needs::Names)?;
+        }
+        let known = move |xattrs: &Xattrs| xattrs.are_current() && !xattrs.may_hide(&wanted);
+        match self.fetch_xattrs(&caller.nonblocking(), None, node, &known) {
+            Err(Error::WouldWait | Error::Offline) => {
+                let node = node.clone();
+                self.ask(caller, has_answer, move |own, caller| {
+                    own.fetch_xattrs(caller, None, &node, known)
+                })
+            }
+            loaded => loaded,
+        }
+    }
+
+    pub fn read_link(&self, caller: &Caller, node: &Node) -> Result<OsString> {
+        if let Some(target) = &node.read().meta.target {
+            return Ok(target.to_os_string());
+        }
+        self.origin.may_ask(caller)?;
+        let who = caller.credentials();
+        let _guard = self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
+        let target = self
+            .resolver
+            .at_path(caller, who, node, |path| Ok(self.origin.read_link(path, who)?))?;
+        let mut state = node.write();
+        state.meta.target = Some(Name::from(target.as_os_str()));
+        state.meta.racy = state.meta.stamp.is_some_and(|stamp| stamp.is_racy());
+        self.names.mark(&mut state);
+        Ok(target)
+    }
+
+    /// The origin's space; during an outage, as it was last seen.
+    pub fn usage(self: &Arc<Self>, caller: &Caller) -> Result<Usage> {
+        let has_answer = self.usage.lock().is_some();
+        self.ask(caller, has_answer, |own, _| {
+            let usage = own.origin.usage()?;
+            *own.usage.lock() = Some(usage);
+            Ok(())
+        })?;
+        self.usage.lock().ok_or(Error::Offline)
+    }
+}

@@ -1,0 +1,74 @@
+//! Questions about a file's data as a whole: where its holes are, and lending it to the kernel.
+
+use fcache_store::PAGE;
+use rustix::io::Errno;
+
+use super::handle::Handle;
+use super::read::Reads;
+use crate::data::Backing;
+use crate::names::Node;
+use crate::types::{Caller, Result};
+
+impl Reads {
+    pub fn seek(&self, caller: &Caller, handle: &Handle, offset: u64, hole: bool) -> Result<u64> {
+        let node = &handle.node;
+        self.revalidator.node(caller, node)?;
+        let state = node.read();
+        let (attr, file) = (state.meta.attr, self.data.get(state.meta.content));
+        let is_origins = state.meta.stamp.is_some()
+            && !self.names.has_unwritten(&state.meta)
+            && state.meta.ops() == 0;
+        let zeroed = file.map(|file| file.zeroed()).unwrap_or_default();
+        // The kernel keeps writes to a mapping from us, and what a conflict copy lacks is no zeros.
+        let knows_holes = !state.is_open_for_writing() && state.lost.is_none();
+        drop(state);
+        if offset >= attr.size {
+            return Err(Errno::NXIO.into());
+        }
+        if !knows_holes {
+            return Ok(if hole { attr.size } else { offset });
+        }
+        if is_origins && attr.blocks * 512 < attr.size && !self.origin.is_offline() {
+            return self.fetcher.with_file(caller, handle.file.opener(), node, |file| {
+                Ok(file.seek(offset, hole)?)
+            });
+        }
+        // Whatever is not known to be a hole may be called data.
+        let ends = |end: u64| if end >= attr.size { attr.size } else { end / PAGE * PAGE };
+        let mut holes = zeroed
+            .iter()
+            .map(|run| run.start.next_multiple_of(PAGE)..ends(run.end))
+            .filter(|run| !run.is_empty() && run.end > offset);
+        match (holes.next(), hole) {
+            (Some(next), true) => Ok(next.start.max(offset)),
+            (None, true) => Ok(attr.size),
+            (Some(here), false) if here.contains(&offset) && here.end == attr.size => {
+                Err(Errno::NXIO.into())
+            }
+            (Some(here), false) if here.contains(&offset) => Ok(here.end),
+            (_, false) => Ok(offset),
+        }
+    }
+
+    pub fn backing(&self, caller: &Caller, node: &Node) -> Result<Option<Backing>> {
+        /// Verifying this much takes no longer than handing the call to another thread.
+        const QUICK_BYTES: u64 = 256 << 10;
+        let state = node.read();
+        let size = state.meta.attr.size;
+        let Some(file) =
+            self.data.get(state.meta.content).filter(|file| size > 0 && file.holds(0..size))
+        else {
+            return Ok(None);
+        };
+        drop(state);
+        if size > QUICK_BYTES && !self.data.is_verified(&file, size) {
+            caller.may_wait()?;
+        }
+        let backing = self.data.lend(&file, size)?;
+        if backing.is_some() {
+            self.counters.read_hits.add(1);
+            self.heat.record(node.id, &(0..1), false);
+        }
+        Ok(backing)
+    }
+}

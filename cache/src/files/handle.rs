@@ -1,0 +1,198 @@
+//! Open files.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use derive_new::new;
+use fcache_policy::Streams;
+use parking_lot::Mutex;
+use rustix::io::Errno;
+
+use crate::data::DataCache;
+use crate::fetch::Revalidator;
+use crate::names::Node;
+use crate::options::Settings;
+use crate::origin::{Origin, OriginFile};
+use crate::pending::PendingChanges;
+use crate::resolver::{Descriptor, Resolver};
+use crate::types::{Caller, LockKey, LockMode, MAY_READ, MAY_WRITE, NodeId, Opener, Result};
+use crate::writeback::{Direct, DirectFile};
+
+/// One opening of a file. It must be given to [`crate::Engine::release`].
+pub struct Handle {
+    pub(super) node: Node,
+    /// Also has the opener. Writes from a mapping come with no caller.
+    pub(super) file: DirectFile,
+    pub(super) streams: Mutex<Streams>,
+    /// Where the last prefetch ended.
+    pub(super) ahead: AtomicU64,
+    pub(super) has_read: AtomicBool,
+    released: AtomicBool,
+    /// The epoch at which the kernel dropped the file's pages for this opening, if it did.
+    pub(super) drops_pages: Option<u32>,
+    wants_flush: bool,
+}
+
+impl Handle {
+    pub fn node(&self) -> NodeId {
+        self.node.id
+    }
+
+    /// Whether pages that a kernel kept from earlier openings are still right.
+    pub fn keeps_pages(&self) -> bool {
+        self.drops_pages.is_none()
+    }
+
+    /// Whether [`crate::Engine::flush`] must be called at each close. If not, a write that goes
+    /// to the origin after all gets the error that a close would.
+    pub fn wants_flush(&self) -> bool {
+        self.wants_flush
+    }
+
+    pub(crate) fn open_node(&self) -> &Node {
+        &self.node
+    }
+}
+
+#[derive(new)]
+pub struct Handles {
+    settings: Arc<Settings>,
+    data: Arc<DataCache>,
+    origin: Arc<Origin>,
+    resolver: Arc<Resolver>,
+    pending: Arc<PendingChanges>,
+    revalidator: Arc<Revalidator>,
+    direct: Arc<Direct>,
+}
+
+impl Handles {
+    /// `None` while the file is being removed, and once nothing is left of it to open, unless it
+    /// `is_new`.
+    fn add(&self, caller: &Caller, node: &Node, flags: i32, is_new: bool) -> Option<Handle> {
+        let (opener, mut state) = (Opener::new(caller, flags), node.write());
+        if !is_new && (state.leaving || (state.meta.is_orphan() && !state.is_open())) {
+            return None;
+        }
+        state.openers.push(opener.clone());
+        let (drops_pages, size, content) =
+            (state.kernel_cache.epoch_to_open_at(), state.meta.attr.size, state.meta.content);
+        drop(state);
+        // The process may change its identity, or end, before the handle reaches the origin.
+        if opener.can_write()
+            || (size > 0 && !self.data.get(content).is_some_and(|file| file.holds(0..size)))
+        {
+            opener.credentials();
+        }
+        Some(Handle {
+            node: node.clone(),
+            // A close is also when the kernel sends what was written to a mapping.
+            wants_flush: opener.can_write()
+                && !(opener.is_write_only() && self.settings.is_writeback()),
+            file: DirectFile::new(opener),
+            streams: Mutex::default(),
+            ahead: 0.into(),
+            has_read: false.into(),
+            released: false.into(),
+            drops_pages,
+        })
+    }
+
+    /// A handle on a file that was just created, with its descriptor if the origin did that.
+    pub fn open_created(
+        &self,
+        caller: &Caller,
+        node: &Node,
+        made: Option<OriginFile>,
+        flags: i32,
+    ) -> Result<Handle> {
+        let handle = self.add(caller, node, flags, false).ok_or(Errno::STALE)?;
+        let Some(descriptor) = made.map(|file| Descriptor::new(node, file)) else {
+            return Ok(handle);
+        };
+        if !node.read().meta.permits(descriptor.file.opener(), MAY_READ | MAY_WRITE) {
+            self.resolver.descriptors().keep(node, descriptor.clone());
+        }
+        if self.settings.is_writeback() {
+            // It is closed with the handle, when nobody waits for that.
+            self.resolver.descriptors().remember(node, descriptor);
+        } else {
+            self.direct.attach(node, &handle.file, descriptor);
+        }
+        Ok(handle)
+    }
+
+    /// A handle on a file that has never had a name.
+    pub fn open_unnamed(&self, caller: &Caller, node: &Node, flags: i32) -> Result<Handle> {
+        Ok(self.add(caller, node, flags, true).ok_or(Errno::STALE)?)
+    }
+
+    pub fn open(&self, caller: &Caller, node: &Node, flags: i32) -> Result<Handle> {
+        let writes = flags & libc::O_ACCMODE != libc::O_RDONLY;
+        if writes && self.origin.traits().read_only {
+            return Err(Errno::ROFS.into());
+        }
+        // Outside writeback the origin decides now whether the file may be written.
+        let opens_origin = writes && !self.settings.is_writeback();
+        if opens_origin {
+            self.origin.may_ask(caller)?;
+        }
+        self.revalidator.node(caller, node)?;
+        let mut handle = loop {
+            if let Some(handle) = self.add(caller, node, flags, false) {
+                break handle;
+            }
+            let state = node.read();
+            if state.meta.is_orphan() && !state.leaving {
+                // The kernel answers this by looking the name up again.
+                return Err(Errno::STALE.into());
+            }
+            drop(state);
+            drop(self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?);
+        };
+        if self.settings.trust().ttl.is_zero() && !self.origin.traits().local {
+            // A failure leaves the node as the check above found it.
+            let _ = self.revalidator.by_opening(caller, handle.file.opener(), node);
+            handle.drops_pages = node.read().kernel_cache.epoch_to_open_at();
+        }
+        let open = || self.direct.open(caller, node, &handle.file);
+        let is_on_origin = node.read().meta.stamp.is_some();
+        if opens_origin
+            && is_on_origin
+            && let Err(error) = self.revalidator.with_shown_rights(caller, node, open)
+        {
+            self.release(&Caller::daemon(), &handle)?;
+            let meta = &mut node.write().meta;
+            meta.expired = true;
+            return Err(if error.is_absence() || meta.is_orphan() {
+                Errno::STALE.into()
+            } else {
+                error
+            });
+        }
+        Ok(handle)
+    }
+
+    pub fn release(&self, caller: &Caller, handle: &Handle) -> Result<()> {
+        let node = &handle.node;
+        if !handle.released.swap(true, Ordering::SeqCst) {
+            let mut state = node.write();
+            state.openers.retain(|opener| !Arc::ptr_eq(opener, handle.file.opener()));
+            let (is_last, is_orphan) = (!state.is_open(), state.meta.is_orphan());
+            if is_last {
+                (state.openers, state.lost) = Default::default();
+                state.kernel_cache.close();
+            }
+            drop(state);
+            if is_last && is_orphan {
+                self.pending.reap(node);
+            }
+        }
+        let closes_shared = !node.read().is_open() && self.resolver.descriptors().has(node);
+        if closes_shared || handle.file.is_open() {
+            caller.may_wait()?;
+            handle.file.close();
+            self.resolver.close_if_unused(node);
+        }
+        Ok(())
+    }
+}

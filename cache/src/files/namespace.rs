@@ -1,0 +1,234 @@
+//! Changes to names.
+
+use std::ffi::OsStr;
+use std::sync::Arc;
+
+use derive_new::new;
+use rustix::io::Errno;
+
+use super::heat::HeatRecorder;
+use super::submitter::{Submitter, Way};
+use crate::fetch::Revalidator;
+use crate::names::{NameCache, Node};
+use crate::options::Settings;
+use crate::origin::{Origin, OriginFile};
+use crate::pending::{Needs, PendingChanges, Request};
+use crate::types::{Action, Caller, Feature, Link, NewNode, NodeId, RenameMode, Result};
+use crate::writeback::DirectNames;
+
+#[derive(new)]
+pub struct Namespace {
+    settings: Arc<Settings>,
+    names: Arc<NameCache>,
+    origin: Arc<Origin>,
+    pending: Arc<PendingChanges>,
+    revalidator: Arc<Revalidator>,
+    direct: Arc<DirectNames>,
+    submitter: Arc<Submitter>,
+    heat: Arc<HeatRecorder>,
+}
+
+/// A link, a removal or a rename, as the mount's names stand.
+struct Planned {
+    node: Node,
+    action: Action,
+    /// The file that loses a name by it, if that has others that we do not know.
+    survivor: Option<NodeId>,
+}
+
+impl Namespace {
+    /// Fails a call that cannot wait before it does any work, unless it may be deferred.
+    fn begin(&self, caller: &Caller) -> Result<()> {
+        self.submitter.check_writable()?;
+        if self.settings.defers_names() { Ok(()) } else { self.origin.may_ask(caller) }
+    }
+
+    /// The origin checks this itself for a change that is not deferred.
+    fn check_free(&self, caller: &Caller, dir: &Node, name: &OsStr) -> Result<()> {
+        if dir.read().meta.is_orphan() {
+            return Err(Errno::NOENT.into());
+        }
+        let is_taken =
+            self.settings.defers_names() && self.revalidator.name(caller, dir, name)?.is_ok();
+        if is_taken { Err(Errno::EXIST.into()) } else { Ok(()) }
+    }
+
+    /// Whether the file has one name that we know, and others. Losing that name cannot be deferred:
+    /// the origin's work on the file must come first, and its other names would show a stale count.
+    fn outlives_its_names(&self, caller: &Caller, node: &Node) -> Result<bool> {
+        let state = node.read();
+        let is_in_use = state.is_open() || self.names.has_work(&state.meta);
+        let names = state.meta.names.clone();
+        drop(state);
+        // Its handles and its data must not be left with a name that someone else has removed.
+        for link in names.iter().filter(|_| is_in_use && names.len() > 1) {
+            let _ = self.revalidator.name(caller, &self.names.get(link.dir)?, &link.name)?;
+        }
+        let meta = &node.read().meta;
+        Ok(meta.is_linked() && meta.names.len() == 1)
+    }
+
+    fn check_empty(&self, caller: &Caller, dir: &Node) -> Result<()> {
+        if self.settings.defers_names() {
+            self.revalidator.listing(caller, dir)?;
+            if !self.names.children(dir, 0, 1)?.is_empty() {
+                return Err(Errno::NOTEMPTY.into());
+            }
+        }
+        Ok(())
+    }
+
+    /// A regular file that the origin makes now comes back open.
+    pub fn make(
+        &self,
+        caller: &Caller,
+        dir: &Node,
+        name: &OsStr,
+        what: &NewNode,
+        mode: u16,
+        umask: u16,
+    ) -> Result<(Node, Option<OriginFile>)> {
+        self.begin(caller)?;
+        self.check_free(caller, dir, name)?;
+        let mode = mode & 0o7777;
+        let made = match self.submitter.submit(
+            caller,
+            dir,
+            Request::Make { name, what, mode: mode & !umask },
+        )? {
+            Way::Deferred(Some(node)) => (node, None),
+            _ => self.direct.make(caller, dir, name, what, mode, umask)?,
+        };
+        self.origin.learn(Feature::Making(what.kind()));
+        self.heat.forget(made.0.id);
+        Ok(made)
+    }
+
+    pub fn tmpfile(&self, caller: &Caller, dir: &Node, mode: u16, umask: u16) -> Result<Node> {
+        self.direct.tmpfile(caller, dir, mode & 0o7777, umask)
+    }
+
+    /// Defers what `plan` gives, or has the origin do it. Flushing files for that may move their
+    /// names, so it is then planned again.
+    fn perform(&self, caller: &Caller, plan: impl Fn() -> Result<Option<Planned>>) -> Result<()> {
+        self.begin(caller)?;
+        let mut has_flushed = false;
+        while let Some(Planned { node, action, survivor }) = plan()? {
+            match self.submitter.submit(
+                caller,
+                &node,
+                Request::Name { action: &action, lives_on: survivor.is_some() },
+            )? {
+                Way::Deferred(_) | Way::Logged => break,
+                Way::Now(Needs::Everything) if !has_flushed => {
+                    let nodes: Vec<_> = [node.id].into_iter().chain(survivor).collect();
+                    self.pending.flush(caller, &nodes, Needs::Everything)?;
+                    has_flushed = true;
+                }
+                Way::Now(_) => return self.direct.perform(caller, &node, action),
+            }
+        }
+        Ok(())
+    }
+
+    pub fn link(&self, caller: &Caller, node: &Node, dir: &Node, name: &OsStr) -> Result<()> {
+        self.perform(caller, || {
+            self.check_free(caller, dir, name)?;
+            check_kind(node, false).map_err(|_| Errno::PERM)?;
+            Ok(Some(Planned {
+                node: node.clone(),
+                action: Action::Link(link_to(dir, name)),
+                survivor: None,
+            }))
+        })?;
+        self.origin.learn(Feature::HardLinks);
+        Ok(())
+    }
+
+    pub fn remove(&self, caller: &Caller, dir: &Node, name: &OsStr, directory: bool) -> Result<()> {
+        self.perform(caller, || {
+            let node = self.revalidator.existing(caller, dir, name)?;
+            let survivor = self.outlives_its_names(caller, &node)?.then_some(node.id);
+            check_kind(&node, directory)?;
+            if directory {
+                self.check_empty(caller, &node)?;
+            }
+            Ok(Some(Planned {
+                node,
+                action: Action::Remove { at: link_to(dir, name), directory },
+                survivor,
+            }))
+        })
+    }
+
+    pub fn rename(
+        &self,
+        caller: &Caller,
+        from: (&Node, &OsStr),
+        to: (&Node, &OsStr),
+        mode: RenameMode,
+    ) -> Result<()> {
+        self.perform(caller, || {
+            let node = self.revalidator.existing(caller, from.0, from.1)?;
+            let (other, directory) =
+                (self.revalidator.name(caller, to.0, to.1)?.ok(), node.read().meta.is_directory());
+            match (&other, mode) {
+                (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
+                (Some(_), RenameMode::NoReplace) => return Err(Errno::EXIST.into()),
+                (Some(other), _) if other.id == node.id => return Ok(None),
+                (Some(other), RenameMode::Replace | RenameMode::Whiteout) => {
+                    check_kind(other, directory)?;
+                    if directory {
+                        self.check_empty(caller, other)?;
+                    }
+                }
+                _ => {}
+            }
+            if directory && self.names.ancestry(to.0).any(|dir| dir.id == node.id) {
+                return Err(Errno::INVAL.into());
+            }
+            let lives_on =
+                other.as_ref().map_or(Ok(false), |other| self.outlives_its_names(caller, other))?;
+            let other = other.map(|other| other.id);
+            let action = Action::Rename {
+                from: link_to(from.0, from.1),
+                to: link_to(to.0, to.1),
+                mode,
+                other,
+                directory,
+            };
+            Ok(Some(Planned { node, action, survivor: other.filter(|_| lives_on) }))
+        })
+    }
+
+    /// Makes a directory's names safe: in the journal where they were deferred, else on the origin.
+    pub fn sync(&self, caller: &Caller, dir: &Node) -> Result<()> {
+        caller.may_wait()?;
+        let defers = self.settings.defers_names();
+        if !defers {
+            self.pending.flush(caller, &[dir.id], Needs::Names)?;
+        }
+        let state = dir.read();
+        let asks_origin = !state.meta.is_orphan() && (!defers || state.unsynced || state.created);
+        drop(state);
+        if asks_origin {
+            self.direct.sync(caller, dir)?;
+        }
+        match self.pending.commit() {
+            Err(_) if dir.read().meta.ops() == 0 && !defers => Ok(()),
+            committed => committed,
+        }
+    }
+}
+
+fn link_to(dir: &Node, name: &OsStr) -> Link {
+    Link { dir: dir.id, name: name.into() }
+}
+
+fn check_kind(node: &Node, directory: bool) -> Result<()> {
+    match (node.read().meta.is_directory(), directory) {
+        (true, false) => Err(Errno::ISDIR.into()),
+        (false, true) => Err(Errno::NOTDIR.into()),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,286 @@
+//! Making rejected changes again, each with the rights of its user.
+//!
+//! No kernel checks those rights here, so each change goes to the origin at once. One that is
+//! refused again stays listed, and so do the later ones at or below its paths.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use derive_new::new;
+use parking_lot::Mutex;
+use rustc_hash::FxHashSet;
+use rustix::io::Errno;
+
+use super::attributes::Attributes;
+use super::namespace::Namespace;
+use crate::data::DataCache;
+use crate::fetch::{Fetcher, Revalidator};
+use crate::names::{NameCache, Node};
+use crate::options::Settings;
+use crate::pending::{Needs, PendingChanges};
+use crate::resolver::unless_absent;
+use crate::types::{
+    Caller, Error, KeptData, Kind, MAY_SEARCH, NewNode, NodeId, RejectedChange, Rejection,
+    RenameMode, Result, Stamp, printable,
+};
+use crate::writeback::Direct;
+
+#[derive(new)]
+pub struct Retries {
+    pub(super) settings: Arc<Settings>,
+    pub(super) data: Arc<DataCache>,
+    names: Arc<NameCache>,
+    pub(super) pending: Arc<PendingChanges>,
+    revalidator: Arc<Revalidator>,
+    pub(super) fetcher: Arc<Fetcher>,
+    direct: Arc<Direct>,
+    attributes: Arc<Attributes>,
+    namespace: Arc<Namespace>,
+    /// Keeps two callers from acting on one rejection.
+    #[new(default)]
+    pub(super) one_at_a_time: Mutex<()>,
+}
+
+impl Retries {
+    /// Fails only if the origin is away or the cache fails.
+    pub fn retry(&self, under: &Path) -> Result<()> {
+        let _alone = self.one_at_a_time.lock();
+        // An ordered log that has stopped is its own retry.
+        self.pending
+            .flush_log(&Caller::daemon())
+            .or_else(|error| if error.is_lasting() { Ok(()) } else { Err(error) })?;
+        let listed = self.pending.rejected(Path::new("")).into_iter();
+        let mut left: Vec<_> =
+            listed.filter(|listed| !listed.stops_log).map(|listed| listed.rejection).collect();
+        // A file's data is listed after a rename that needs it, so this takes rounds.
+        let mut before = usize::MAX;
+        while left.len() < before {
+            before = left.len();
+            left = self.retry_round(left, under)?;
+        }
+        self.pending.commit()
+    }
+
+    pub fn discard(&self, under: &Path) -> Result<usize> {
+        let _alone = self.one_at_a_time.lock();
+        let count = self.pending.rejected(under).len();
+        self.pending.reject_stops(under)?;
+        let listed = self.pending.rejected(under);
+        listed
+            .iter()
+            .filter(|listed| !listed.stops_log)
+            .try_for_each(|listed| self.pending.dismiss(&listed.rejection))?;
+        self.data.empty_trash().map(|()| count)
+    }
+
+    fn retry_round(
+        &self,
+        rejections: Vec<Arc<Rejection>>,
+        under: &Path,
+    ) -> Result<Vec<Arc<Rejection>>> {
+        let (mut left, mut blocked) = (Vec::new(), FxHashSet::<PathBuf>::default());
+        for rejection in rejections {
+            let is_blocked = !matches!(rejection.change, RejectedChange::Write)
+                && rejection.paths().flat_map(Path::ancestors).any(|path| blocked.contains(path));
+            let caller = Caller::with_credentials(rejection.who.clone()).synchronous();
+            match (rejection.is_under(under) && !is_blocked).then(|| self.redo(&caller, &rejection))
+            {
+                Some(Ok(())) => continue,
+                Some(Err(error @ (Error::Offline | Error::Bypassed | Error::Abandoned))) => {
+                    return Err(error);
+                }
+                Some(Err(error)) => tracing::info!(
+                    "{} is still refused: {error}",
+                    printable(rejection.shown_path())
+                ),
+                None => {}
+            }
+            // Nothing depends on an attribute but a set-id bit on its owner.
+            if !matches!(rejection.change, RejectedChange::Xattr { .. })
+                && !matches!(rejection.change, RejectedChange::Set(change) if !change.names_owner() || self.is_directory(&caller, &rejection.path))
+            {
+                blocked.extend(rejection.paths().map(Path::to_path_buf));
+            }
+            // Data that was queued again has left this entry, whatever became of it.
+            left.extend(self.pending.is_listed(rejection.id).then_some(rejection));
+        }
+        Ok(left)
+    }
+
+    fn is_directory(&self, caller: &Caller, path: &Path) -> bool {
+        self.find(caller, path).is_ok_and(|node| node.read().meta.is_directory())
+    }
+
+    /// Walks a path as the kernel would for the caller.
+    pub(super) fn find(&self, caller: &Caller, path: &Path) -> Result<Node> {
+        path.iter().try_fold(self.names.get(NodeId::ROOT)?, |dir, name| {
+            let may_search = || dir.read().meta.permits(caller.credentials(), MAY_SEARCH);
+            if !may_search() {
+                self.revalidator.check_node(caller, &dir)?;
+                self.revalidator.load_xattrs(caller, &dir)?;
+            }
+            if may_search() {
+                self.revalidator.existing(caller, &dir, name)
+            } else {
+                Err(Errno::ACCESS.into())
+            }
+        })
+    }
+
+    /// The node at a path, as the origin has it now.
+    pub(super) fn find_afresh(&self, caller: &Caller, path: &Path) -> Result<Option<Node>> {
+        let Some(node) = unless_absent(self.find(caller, path))? else { return Ok(None) };
+        self.pending.flush(caller, &[node.id], Needs::Everything)?;
+        self.revalidator.check_node(caller, &node)?;
+        unless_absent(self.find(caller, path))
+    }
+
+    /// Fails if a path has come to lead to something else than the file of `stamp`.
+    fn check_victim(
+        &self,
+        caller: &Caller,
+        path: &Path,
+        stamp: Option<Stamp>,
+    ) -> Result<Option<Node>> {
+        let node = self.find_afresh(caller, path)?;
+        let is_other = |(node, stamp): (&Node, Stamp)| {
+            let meta = &node.read().meta;
+            !meta.is_directory()
+                && meta.stamp.is_none_or(|own| (own.size, own.mtime) != (stamp.size, stamp.mtime))
+        };
+        if node.as_ref().zip(stamp).is_some_and(is_other) { Err(Error::Changed) } else { Ok(node) }
+    }
+
+    /// Changes the name at a path, tells the kernel, and makes the change durable.
+    fn at_name<T>(
+        &self,
+        caller: &Caller,
+        path: &Path,
+        change: impl FnOnce(&Node, &OsStr) -> Result<T>,
+    ) -> Result<T> {
+        let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::INVAL)?;
+        let dir = self.find(caller, parent)?;
+        let result = change(&dir, name);
+        let mut state = dir.write();
+        state.version = state.version.wrapping_add(1);
+        self.names.tell_kernel(&state, |kernel| {
+            kernel.forget_name(dir.id, name);
+            kernel.forget_data(dir.id);
+        });
+        drop(state);
+        result.and_then(|value| self.namespace.sync(caller, &dir).map(|()| value))
+    }
+
+    fn redo(&self, caller: &Caller, rejection: &Rejection) -> Result<()> {
+        let (path, namespace) = (&rejection.path, &self.namespace);
+        let make = |what: &NewNode, mode| {
+            self.at_name(caller, path, |dir, name| {
+                Ok(namespace.make(caller, dir, name, what, mode, 0)?.0)
+            })
+        };
+        let changed = match (&rejection.change, &rejection.data) {
+            (RejectedChange::Make { what, mode }, Some(kept)) => {
+                return self.deliver(caller, rejection, kept, &make(what, *mode)?, true);
+            }
+            (RejectedChange::Make { what: NewNode::Directory, .. }, _)
+                if self.is_directory(caller, path) =>
+            {
+                None
+            }
+            (RejectedChange::Make { what, mode }, None) => Some(make(what, *mode)?),
+            (RejectedChange::Write, None) => None,
+            (RejectedChange::Write, Some(kept)) => {
+                if let Some(node) = self.find_afresh(caller, path)? {
+                    self.check_writers(kept, &node)?;
+                    return self.deliver(caller, rejection, kept, &node, false);
+                }
+                let is_whole = self
+                    .data
+                    .get(Some(kept.file))
+                    .is_some_and(|file| file.absent(kept.attr.size).is_empty());
+                // The file is gone. It is made again only as its owner's, and for nobody else.
+                if !is_whole || !rejection.who.acts_as_owner(&kept.attr) {
+                    return Err(Errno::NOENT.into());
+                }
+                return self.deliver(
+                    caller,
+                    rejection,
+                    kept,
+                    &make(&NewNode::FILE, kept.attr.mode & 0o700)?,
+                    true,
+                );
+            }
+            (RejectedChange::Link { from }, _) => {
+                let node = self.find(caller, from)?;
+                self.at_name(caller, path, |dir, name| namespace.link(caller, &node, dir, name))?;
+                Some(node)
+            }
+            (RejectedChange::Remove { directory, stamp }, _) => {
+                let victim = self.check_victim(caller, path, *stamp)?;
+                if victim.is_some() {
+                    self.at_name(caller, path, |dir, name| {
+                        namespace.remove(caller, dir, name, *directory)
+                    })?;
+                }
+                victim
+            }
+            (RejectedChange::Rename { to, replaces, stamp }, _) => {
+                let victim = self.check_victim(caller, to, *stamp)?;
+                if victim.is_some() && !replaces {
+                    return Err(Errno::EXIST.into());
+                }
+                self.at_name(caller, path, |dir, name| {
+                    self.at_name(caller, to, |to_dir, to_name| {
+                        namespace.rename(
+                            caller,
+                            (dir, name),
+                            (to_dir, to_name),
+                            RenameMode::Replace,
+                        )
+                    })
+                })?;
+                victim
+            }
+            (RejectedChange::Set(change), _) => {
+                let node = self.find(caller, path)?;
+                self.attributes.set(caller, &node, None, *change, false)?;
+                Some(node)
+            }
+            (RejectedChange::Xattr { name, value }, _) => {
+                let node = self.find(caller, path)?;
+                match self.attributes.set_xattr(caller, &node, name, value.as_deref(), 0) {
+                    Err(error) if !error.is(Errno::NODATA) => return Err(error),
+                    _ => Some(node),
+                }
+            }
+        };
+        changed.inspect(|node| self.names.forget_attr(&node.read()));
+        self.pending.dismiss(rejection)
+    }
+
+    /// The mount must not show bytes in a file that their writers may not write.
+    fn check_writers(&self, kept: &KeptData, node: &Node) -> Result<()> {
+        let attr = node.read().meta.attr;
+        let mut writers = kept.writers.iter().filter(|writer| {
+            !(kept.overrides_mode && writer.uid == attr.uid && attr.kind == Kind::File)
+        });
+        writers.try_for_each(|writer| {
+            self.direct.check_writable(&Caller::with_credentials(writer.clone()), node)
+        })
+    }
+
+    /// Makes rejected data pending again, and waits for it. If it is refused, it is listed anew.
+    fn deliver(
+        &self,
+        caller: &Caller,
+        rejection: &Rejection,
+        kept: &KeptData,
+        node: &Node,
+        is_new: bool,
+    ) -> Result<()> {
+        self.pending.readmit(rejection, kept, node, is_new)?;
+        self.pending.flush(caller, &[node.id], Needs::Everything)?;
+        if node.read().is_refused { Err(Errno::ACCESS.into()) } else { Ok(()) }
+    }
+}

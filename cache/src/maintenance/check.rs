@@ -1,0 +1,115 @@
+//! `check`: verifying and repairing a cache that is not mounted.
+
+use std::path::Path;
+
+use fcache_store::Stop;
+use rustc_hash::FxHashSet;
+
+use super::offline::Offline;
+use crate::data::{suspects, unindex};
+use crate::types::{Opened, WritebackState, printable};
+
+/// What [`check`] found. The cache is damaged if there are `problems`.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct CheckReport {
+    pub problems: Vec<String>,
+    pub repaired: Vec<String>,
+    pub dirty_files: u64,
+    pub dirty_bytes: u64,
+    /// The accepted changes that the origin has refused.
+    pub rejected: u64,
+}
+
+/// Verifies a cache, and with `repair` mends what can be mended.
+pub fn check(cache: &Path, repair: bool) -> Opened<CheckReport> {
+    let mut cache = Offline::open(cache)?;
+    let (mut report, mut mendable) = (CheckReport::default(), cache.store.check(repair)?);
+    mendable.extend(
+        cache
+            .state
+            .damage
+            .iter()
+            .map(|damage| format!("{damage}; the writes logged there may be lost")),
+    );
+    mendable.extend(cache.unnamed().map(|(id, _)| {
+        format!(
+            "the name of dirty data file {id} is lost; only rescue, before any repair, can save it"
+        )
+    }));
+
+    let mut spoiled = Vec::new();
+    for meta in cache.state.nodes.values() {
+        let Some((id, contents)) = meta.content.and_then(|id| cache.state.files.get_key_value(&id))
+        else {
+            continue;
+        };
+        report.dirty_files += u64::from(!contents.unwritten.is_empty());
+        report.dirty_bytes += contents.unwritten.dirty.bytes();
+        let damaged = cache.read(*id, &contents.unwritten.dirty, |_, _| Ok(()))?;
+        if damaged.is_empty() {
+            continue;
+        }
+        let name = printable(cache.state.paths(meta).pop().unwrap_or_default());
+        let problem =
+            format!("{name}: {} bytes of unwritten data fail their checksum", damaged.bytes());
+        if meta.stamp.is_some() && !cache.state.ops.values().any(|(op, _)| op.node == meta.id) {
+            mendable.push(format!(
+                "{problem}; a repair has the rest written to a partial conflict copy"
+            ));
+            spoiled.push((meta.id, *id, damaged));
+        } else {
+            report
+                .problems
+                .push(format!("{problem}; rescue the rest, then mount and remove the file"));
+        }
+    }
+
+    report.rejected = (cache.state.rejections.len() + cache.state.refusals.len()) as u64;
+    for kept in cache.state.rejections.values().flat_map(|rejection| &rejection.data) {
+        let Some(contents) = cache.state.files.get(&kept.file) else { continue };
+        let damaged = cache.read(kept.file, &contents.unwritten.dirty, |_, _| Ok(()))?;
+        if !damaged.is_empty() {
+            let (name, bytes) = (printable(&kept.path), damaged.bytes());
+            report.problems.push(format!("{name}: {bytes} bytes of rejected data fail their checksum; rescue the rest, then mount and discard it"));
+        }
+    }
+
+    // After a crash the index is expected to lag, and every page is verified before use.
+    let (mut stale, suspects) = (FxHashSet::default(), suspects(&cache.store.index));
+    for (id, contents) in cache.indexed.iter().filter(|_| cache.store.last_stop() == Stop::Clean) {
+        if !cache.state.files.contains_key(id)
+            && !suspects.contains(id)
+            && !cache.read(*id, &contents.present, |_, _| Ok(()))?.is_empty()
+        {
+            mendable.push(format!("clean data file {id} is damaged; the origin has its bytes"));
+            stale.insert(*id);
+        }
+    }
+
+    if repair && !mendable.is_empty() {
+        for (node, id, damaged) in spoiled {
+            let Some((meta, contents)) =
+                cache.state.nodes.get_mut(&node).zip(cache.state.files.get_mut(&id))
+            else {
+                continue;
+            };
+            contents.present.subtract(&damaged);
+            contents.unwritten.dirty.subtract(&damaged);
+            // No file on the origin has this stamp, so write-back leaves that one as it is.
+            meta.stamp.iter_mut().for_each(|stamp| stamp.size = u64::MAX);
+            meta.pending.get_or_insert_default().writeback = WritebackState::Idle;
+            cache.state.judged.push(node);
+        }
+        cache.state.commit(&cache.store)?;
+        for id in &stale {
+            cache.store.data.remove(*id)?;
+        }
+        if !stale.is_empty() {
+            unindex(&cache.store.index, &stale)?;
+        }
+    }
+    if repair { &mut report.repaired } else { &mut report.problems }.append(&mut mendable);
+    cache.store.close()?;
+    Ok(report)
+}

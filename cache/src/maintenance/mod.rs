@@ -1,0 +1,16 @@
+//! Starting, checkpointing and stopping a cache, warming and evicting on request, and looking into
+//! one that is not mounted.
+
+mod check;
+mod checkpointer;
+mod flusher;
+mod offline;
+mod open_store;
+mod rescue;
+mod warm;
+
+pub use self::check::{CheckReport, check};
+pub use self::checkpointer::Checkpointer;
+pub use self::open_store::{complete_options, fit_to_size, open_store};
+pub use self::rescue::{Rescued, rescue};
+pub use self::warm::{Warmed, Warmer};

@@ -1,0 +1,142 @@
+//! Where a node is, in the mount and on the origin.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use rustc_hash::FxHashSet;
+use rustix::io::Errno;
+
+use super::cache::NameCache;
+use super::node::Node;
+use crate::types::{Credentials, Error, Link, MAY_SEARCH, Meta, NodeId, OriginPath, Result};
+
+/// No real path is this deep, but a walk that races with renames could go on for ever.
+const MOST_DEPTH: usize = 1 << 20;
+
+impl NameCache {
+    pub fn parent(&self, node: &Node) -> Option<Node> {
+        let link = node.read().meta.names.first().cloned()?;
+        self.get(link.dir).ok()
+    }
+
+    /// The path in the mount; for a node that was removed there, the one on the origin.
+    pub fn path(&self, node: &Node) -> Option<PathBuf> {
+        self.walk_up(node, |meta| {
+            meta.names.first().or(meta.origin_names().first()).cloned().ok_or(Errno::NOENT.into())
+        })
+        .ok()
+    }
+
+    pub(super) fn walk_up(
+        &self,
+        node: &Node,
+        step: impl Fn(&Meta) -> Result<Link>,
+    ) -> Result<PathBuf> {
+        let (mut names, mut at) = (Vec::new(), node.clone());
+        while at.id != NodeId::ROOT {
+            let link = step(&at.read().meta)?;
+            at = self.get(link.dir)?;
+            names.push(link.name);
+            if names.len() > MOST_DEPTH {
+                return Err(Errno::LOOP.into());
+            }
+        }
+        Ok(names.iter().rev().map(|name| &**name).collect())
+    }
+
+    /// The directories among `nodes` and above them on the origin, the root aside.
+    pub fn origin_directories(&self, nodes: &[NodeId]) -> BTreeSet<NodeId> {
+        let (mut open, mut dirs) = (nodes.to_vec(), BTreeSet::new());
+        while let Some(id) = open.pop() {
+            let Some(node) = self.get(id).ok().filter(|_| id != NodeId::ROOT) else { continue };
+            let meta = &node.read().meta;
+            if !meta.is_directory() || dirs.insert(id) {
+                open.extend(meta.origin_names().iter().map(|link| link.dir));
+            }
+        }
+        dirs
+    }
+
+    /// Whether the node is `top`, or has a name below it in the mount or on the origin.
+    pub fn is_under(&self, node: &Node, top: NodeId) -> bool {
+        let (mut open, mut seen) = (vec![node.id], FxHashSet::default());
+        while let Some(id) = open.pop() {
+            if id == top {
+                return true;
+            }
+            if let Some(node) = self.get(id).ok().filter(|_| seen.insert(id)) {
+                let meta = &node.read().meta;
+                open.extend(meta.names.iter().chain(meta.origin_names()).map(|link| link.dir));
+            }
+        }
+        false
+    }
+
+    /// Whether the node is `top`, or has names and none outside it.
+    pub fn is_only_under(&self, node: &Node, top: NodeId) -> bool {
+        let state = node.read();
+        let links = state.meta.names.iter().chain(state.meta.origin_names());
+        let dirs: Vec<NodeId> = links.map(|link| link.dir).collect();
+        drop(state);
+        let is_under = |dir: &NodeId| self.get(*dir).is_ok_and(|dir| self.is_under(&dir, top));
+        node.id == top || (!dirs.is_empty() && dirs.iter().all(is_under))
+    }
+
+    /// The directory and those above it, up to the root.
+    pub fn ancestry(&self, dir: &Node) -> impl Iterator<Item = Node> + use<'_> {
+        std::iter::successors(Some(dir.clone()), |dir| self.parent(dir))
+    }
+
+    pub fn path_of_link(&self, link: &Link) -> PathBuf {
+        self.get(link.dir)
+            .ok()
+            .and_then(|dir| self.path(&dir))
+            .unwrap_or_default()
+            .join(&*link.name)
+    }
+
+    /// The path at which the origin has the node now, as `who` may walk it.
+    pub fn origin_path(&self, node: &Node, who: &Credentials) -> Result<OriginPath> {
+        let (mut steps, mut at) = (Vec::new(), node.clone());
+        while at.id != NodeId::ROOT {
+            let state = at.read();
+            let link = match state.meta.origin_names().first() {
+                Some(_) if state.meta.is_maybe_done() => return Err(Error::Offline),
+                Some(_) if steps.len() > MOST_DEPTH => return Err(Errno::LOOP.into()),
+                Some(link) => link.clone(),
+                None if state.meta.is_directory() => return Err(Errno::NOENT.into()),
+                None => return Err(Errno::STALE.into()),
+            };
+            drop(state);
+            at = self.get(link.dir)?;
+            steps.push((link.name, is_passed(&at.read().meta, who)));
+        }
+        let mut path = OriginPath::default();
+        steps.iter().rev().for_each(|(name, is_held)| path.push(name, *is_held));
+        Ok(path)
+    }
+
+    /// The origin's path for a name that a node has, or is known to have had.
+    pub fn origin_path_by(&self, link: &Link, who: &Credentials) -> Result<OriginPath> {
+        let dir = self.get(link.dir)?;
+        let mut path = self.origin_path(&dir, who)?;
+        path.push(&link.name, is_passed(&dir.read().meta, who));
+        Ok(path)
+    }
+
+    /// Names the file in an error.
+    pub fn locate(&self, error: Error, node: &Node) -> Error {
+        match error {
+            Error::At { .. } | Error::WouldWait => error,
+            _ => error.at(self.path(node).unwrap_or_else(|| "(a deleted file)".into())),
+        }
+    }
+}
+
+/// Whether a user who acts below a directory did not get there by searching it as the origin has
+/// it. Either the mount does not let them search it, so they held something open below; or it
+/// shows someone else's change of rights that the origin has yet to get.
+fn is_passed(dir: &Meta, who: &Credentials) -> bool {
+    let mut changers = dir.pending.iter().flat_map(|pending| pending.rights_changed_by());
+    !dir.permits(who, MAY_SEARCH) || changers.any(|uid| uid != who.uid)
+}

@@ -1,0 +1,299 @@
+//! Which way a change takes. This is a pure function of the change, the options, the origin's
+//! abilities and the node: only what the origin is expected to accept is deferred.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+
+use rustix::io::Errno;
+use rustix::thread::CapabilitySet;
+
+use super::tasks::Needs;
+use crate::types::{
+    Abilities, Action, Attr, AttrChange, Credentials, Feature, Kind, MOST_WRITERS, Meta, NewNode,
+    PUNCH_HOLE, RenameMode, SETGID, SETUID, Time, Xattrs, acl, is_user_xattr,
+};
+
+/// Only the origin knows whether it can hold a file larger than this.
+const SURELY_FITTING_SIZE: u64 = 1 << 40;
+/// Every filesystem with symlinks allows a target this long.
+const SURELY_FITTING_TARGET: usize = 1023;
+/// Every filesystem with hard links allows this many.
+const SURELY_ALLOWED_LINKS: u32 = 1000;
+
+/// A change that a caller asks for, to one node.
+#[derive(Clone, Debug)]
+pub enum Request<'a> {
+    /// To the directory.
+    Make {
+        name: &'a OsStr,
+        what: &'a NewNode,
+        mode: u16,
+    },
+    /// A link, a removal or a rename. The file that loses a name by it `lives_on` if it has only
+    /// that one as far as we know, and more on the origin.
+    Name {
+        action: &'a Action,
+        lives_on: bool,
+    },
+    /// With no size.
+    Attributes(AttrChange),
+    /// Has the origin given the mtime that the kernel keeps under `writeback_cache`.
+    Date(Option<Time>),
+    Xattr {
+        name: &'a OsStr,
+        value: Option<&'a [u8]>,
+        flags: i32,
+    },
+    Write {
+        offset: u64,
+        data: &'a [u8],
+        append: bool,
+    },
+    Resize(u64),
+    Allocate {
+        range: Range<u64>,
+        mode: i32,
+    },
+}
+
+/// What the options, and the state of the cache, allow.
+#[derive(Clone, Copy, Debug)]
+pub struct Rules {
+    pub writeback: bool,
+    pub exclusive: bool,
+    pub ordered: bool,
+    /// The journal can take the change.
+    pub can_log: bool,
+}
+
+/// The node that the change is to.
+#[derive(Clone, Copy)]
+pub struct Inode<'a> {
+    pub meta: &'a Meta,
+    /// It has data or operations pending.
+    pub is_dirty: bool,
+    /// Its data may not wait in the cache: others can reach it by names that we do not know, or
+    /// the origin has refused it.
+    pub needs_origin: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    /// It completes in the journal.
+    Defer,
+    /// It goes through the ordered log, and its caller waits until the origin has it.
+    ThroughLog,
+    /// The origin makes it before it returns, once it has this of the node's pending work.
+    Now(Needs),
+    Refuse(Errno),
+    /// The answer is for after the origin has the node's pending work.
+    FlushFirst,
+    /// The answer depends on the node's xattrs.
+    LoadXattrs,
+}
+
+pub fn route(
+    request: &Request,
+    rules: Rules,
+    abilities: Abilities,
+    inode: Inode,
+    who: &Credentials,
+) -> Route {
+    let defers_names = rules.writeback && rules.exclusive && rules.can_log;
+    let meta = inode.meta;
+    match *request {
+        _ if abilities.read_only => Route::Refuse(Errno::ROFS),
+        Request::Make { .. } if meta.is_orphan() => Route::Refuse(Errno::NOENT),
+        Request::Make { what, .. } if defers_names => make(what, abilities, meta),
+        Request::Make { .. } => Route::Now(Needs::Names),
+        Request::Name { action, lives_on } => name(action, lives_on, defers_names, abilities, meta),
+        Request::Attributes(ref change)
+            if defers_names || (rules.writeback && rules.can_log && inode.is_dirty) =>
+        {
+            attributes(change, defers_names, abilities, meta, who)
+        }
+        Request::Date(_) if rules.writeback && rules.can_log => Route::Defer,
+        Request::Attributes(_) | Request::Date(_) => Route::Now(Needs::Everything),
+        Request::Xattr { name, value, flags } => {
+            let deferred = defers_names.then(|| xattr(name, value, flags, abilities, meta, who));
+            // Later writes drop capabilities, and a later mode rewrites ACLs.
+            let is_independent = is_user_xattr(name) && !meta.unsent().mode;
+            deferred.flatten().unwrap_or(Route::Now(if is_independent {
+                Needs::Names
+            } else {
+                Needs::Everything
+            }))
+        }
+        Request::Write { offset, data: bytes, .. } => {
+            data(offset + bytes.len() as u64, rules, inode, who)
+        }
+        Request::Resize(size) => data(size, rules, inode, who),
+        // Space that is promised must be the origin's, so only holes are deferred.
+        Request::Allocate { mode, .. } if mode == PUNCH_HOLE && abilities.has(Feature::Holes) => {
+            data(0, rules, inode, who)
+        }
+        Request::Allocate { .. } => Route::Now(Needs::Everything),
+    }
+}
+
+fn make(what: &NewNode, abilities: Abilities, dir: &Meta) -> Route {
+    let fits = what.target().is_none_or(|target| target.len() <= SURELY_FITTING_TARGET);
+    if !fits || !abilities.has(Feature::Making(what.kind())) {
+        Route::Now(Needs::Names)
+    } else if !dir.xattrs.are_current() {
+        Route::LoadXattrs
+    } else if dir.xattrs.get(acl::DEFAULT).is_some() {
+        // Only the origin applies a default ACL.
+        Route::Now(Needs::Names)
+    } else {
+        Route::Defer
+    }
+}
+
+fn name(action: &Action, lives_on: bool, defers: bool, abilities: Abilities, meta: &Meta) -> Route {
+    match action {
+        // A file that gets its first name appears whole.
+        Action::Link(_) if meta.is_orphan() => Route::Now(Needs::Everything),
+        // The right to link may rest on the mode.
+        Action::Link(_) if meta.unsent().mode => Route::FlushFirst,
+        Action::Link(_)
+            if defers
+                && abilities.has(Feature::HardLinks)
+                && meta.attr.nlink < SURELY_ALLOWED_LINKS =>
+        {
+            Route::Defer
+        }
+        // The origin's work on the file must come first, and its other names would show a stale count.
+        _ if lives_on => Route::Now(Needs::Everything),
+        Action::Remove { .. }
+        | Action::Rename { mode: RenameMode::Replace | RenameMode::NoReplace, .. }
+            if defers =>
+        {
+            Route::Defer
+        }
+        // The new file's data must be safe before the old file's is gone.
+        Action::Rename { other: Some(_), .. } => Route::Now(Needs::Everything),
+        _ => Route::Now(Needs::Names),
+    }
+}
+
+/// The part of a change that needs an operation, since its place among other operations matters.
+pub fn ordered_part(change: &AttrChange, attr: &Attr) -> Option<AttrChange> {
+    let part = AttrChange {
+        uid: change.uid.filter(|uid| *uid != attr.uid),
+        gid: change.gid.filter(|gid| *gid != attr.gid),
+        mode: change.mode.filter(|mode| attr.kind == Kind::Directory && *mode != attr.mode),
+        ..AttrChange::default()
+    };
+    part.names_rights().then_some(part)
+}
+
+fn attributes(
+    change: &AttrChange,
+    defers_names: bool,
+    abilities: Abilities,
+    meta: &Meta,
+    who: &Credentials,
+) -> Route {
+    let (attr, op) = (&meta.attr, ordered_part(change, &meta.attr));
+    let gives_away = op.is_some_and(|op| op.uid.is_some());
+    let is_doubtful = (op.is_some() && (!defers_names || meta.is_orphan()))
+        || (op.is_some_and(|op| op.names_owner()) && !abilities.has(Feature::Owners))
+        // The origin decides what becomes of set-id bits.
+        || (change.names_owner() && attr.mode & (SETUID | SETGID) != 0 && attr.kind != Kind::Directory)
+        // What is pending must not come to depend on rights that this takes away.
+        || (gives_away && !who.has(CapabilitySet::FOWNER | CapabilitySet::DAC_OVERRIDE))
+        || op.and_then(|op| op.mode).is_some_and(|mode| locks_out(attr, mode))
+        || (change.names_rights() && has_work_of_others(meta, who))
+        || !who.acts_as_owner(attr);
+    if is_doubtful {
+        Route::Now(Needs::Everything)
+    } else if change.names_rights() && !meta.xattrs.are_current() {
+        Route::LoadXattrs
+    } else if change.names_rights()
+        && meta.xattrs.names().any(|name| !is_user_xattr(name) && name != "security.selinux")
+    {
+        // The origin rewrites ACLs with the mode, and drops capabilities with the owner.
+        Route::Now(Needs::Everything)
+    } else {
+        Route::Defer
+    }
+}
+
+/// `None` if the origin must make the change now.
+fn xattr(
+    name: &OsStr,
+    value: Option<&[u8]>,
+    flags: i32,
+    abilities: Abilities,
+    meta: &Meta,
+    who: &Credentials,
+) -> Option<Route> {
+    xattr_feature(name).filter(|feature| abilities.has(*feature))?;
+    if !meta.xattrs.are_current() {
+        return Some(Route::LoadXattrs);
+    }
+    if matches!(meta.xattrs, Xattrs::Unsupported) || !meta.xattrs.fit_in_journal() {
+        return None;
+    }
+    match meta.xattrs.get(name) {
+        Some(_) if flags & libc::XATTR_CREATE != 0 => return Some(Route::Refuse(Errno::EXIST)),
+        None if value.is_none() || flags & libc::XATTR_REPLACE != 0 => {
+            return Some(Route::Refuse(Errno::NODATA));
+        }
+        _ => {}
+    }
+    let mut after = meta.xattrs.clone();
+    after.set(name, value);
+    let access = value.filter(|_| name == acl::ACCESS).map(acl::Access::parse);
+    let is_doubtful = access.is_some_and(|access| access.is_none_or(|access| meta.is_directory() && locks_out(&meta.attr, access.permissions)))
+        || (name == acl::DEFAULT && !meta.is_directory())
+        || (name == acl::ACCESS && has_work_of_others(meta, who))
+        // The right to set it may rest on a mode that the origin does not have yet.
+        || (is_user_xattr(name) && meta.unsent().mode);
+    (!is_doubtful && after.fit_in_journal() && !meta.is_orphan()).then_some(Route::Defer)
+}
+
+/// What the origin needs for an xattr that may be deferred.
+pub fn xattr_feature(name: &OsStr) -> Option<Feature> {
+    let is_named = is_user_xattr(name) && name != "user.";
+    is_named.then_some(Feature::Xattrs).or(acl::is_acl(name).then_some(Feature::Acls))
+}
+
+/// A change to data that reaches up to `end`.
+fn data(end: u64, rules: Rules, inode: Inode, who: &Credentials) -> Route {
+    let (meta, writers) = (inode.meta, inode.meta.writers());
+    let mut changers = meta.pending.iter().flat_map(|pending| pending.rights_changed_by());
+    if !rules.can_log
+        || inode.needs_origin
+        || end > SURELY_FITTING_SIZE.max(meta.attr.size)
+        || !(rules.writeback || rules.ordered)
+    {
+        Route::Now(Needs::Everything)
+    } else if !rules.writeback {
+        Route::ThroughLog
+    } else if (changers.any(|uid| uid != who.uid) && !who.has(CapabilitySet::DAC_OVERRIDE))
+        || (writers.len() >= MOST_WRITERS && !writers.contains(who))
+    {
+        // The writer's right may rest on what someone else has changed, or be ended by it.
+        Route::FlushFirst
+    } else {
+        Route::Defer
+    }
+}
+
+/// Work below a directory that its owner cannot search would be refused later.
+fn locks_out(dir: &Attr, new_mode: u16) -> bool {
+    new_mode & dir.mode & 0o100 == 0
+}
+
+/// Whether the origin has yet to get changes that need another user's rights to the node.
+fn has_work_of_others(meta: &Meta, who: &Credentials) -> bool {
+    meta.pending.as_ref().is_some_and(|pending| {
+        let writers = pending.writers.iter().filter(|_| !meta.is_directory());
+        let users = writers
+            .chain(pending.times_by.iter().filter(|_| pending.unsent.times))
+            .map(|user| user.uid);
+        users.chain(pending.rights_changed_by()).any(|uid| uid != who.uid)
+    })
+}

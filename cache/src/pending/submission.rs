@@ -1,0 +1,63 @@
+//! What goes in at the one door for changes, and what comes back.
+
+use super::changes::PendingChanges;
+use super::route::{Inode, Request, Route, Rules, route};
+use super::tasks::Needs;
+use crate::names::{Node, State};
+use crate::types::{Abilities, Caller, Credentials};
+
+pub struct Submission<'a> {
+    pub caller: &'a Caller,
+    /// Whose change it is: the caller's, or for data the opener's.
+    pub who: &'a Credentials,
+    pub node: &'a Node,
+    pub request: Request<'a>,
+    pub abilities: Abilities,
+    /// For a change to data: the file loses its set-id bits.
+    pub clears_setid: bool,
+}
+
+pub enum Submitted {
+    /// The mount shows it and the journal has it. With the node, if one was made.
+    Deferred(Option<Node>),
+    /// The same, and the caller must wait with [`PendingChanges::flush_or_take_back`].
+    Logged,
+    /// Nothing has changed. The origin must make it, once it has this of the node's pending work.
+    Now(Needs),
+    /// Submit it again when the node's xattrs are cached.
+    NeedsXattrs,
+    /// Submit it again when the change that the origin is making to the node has ended.
+    Busy,
+}
+
+/// The end of one attempt to log a change. None but `Done` has changed anything.
+pub(super) enum Attempt {
+    Done(Option<Node>),
+    Again,
+    Busy,
+}
+
+impl PendingChanges {
+    pub(super) fn route_of(&self, submission: &Submission, state: &State, can_log: bool) -> Route {
+        let Submission { caller, who, request, abilities, .. } = submission;
+        let (writeback, exclusive) = self.settings.deferral();
+        let can_log = can_log && !self.journal.is_bypassed() && !caller.is_synchronous();
+        let rules = Rules { writeback, exclusive, ordered: self.settings.is_ordered(), can_log };
+        let is_dirty = matches!(request, Request::Attributes(_))
+            && (state.meta.ops() > 0 || self.names.has_unwritten(&state.meta));
+        let inode = Inode {
+            meta: &state.meta,
+            is_dirty,
+            needs_origin: state.is_detached() || state.is_refused,
+        };
+        route(request, rules, *abilities, inode, who)
+    }
+
+    /// Why a change that was routed before the node was locked cannot be logged now, if so.
+    pub(super) fn obstacle(&self, submission: &Submission, state: &State) -> Option<Attempt> {
+        match self.route_of(submission, state, true) {
+            Route::Defer | Route::ThroughLog => state.changing.then_some(Attempt::Busy),
+            _ => Some(Attempt::Again),
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Who opened a file, and for what. Its data is fetched and written with their rights, whoever
+//! uses the handle.
+
+use std::sync::{Arc, OnceLock};
+
+use super::caller::Caller;
+use super::credentials::Credentials;
+
+/// The kernel's mark on an open that is for `execve`.
+const FOR_EXECUTION: i32 = 0x20;
+
+/// What a file is opened for on the origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Opening {
+    Read,
+    /// Can also read, unless the origin refuses that.
+    Write,
+    /// Reading on the kernel's behalf, for a user who need only have the right to execute.
+    ReadToExecute,
+    /// Reading on the kernel's behalf, to complete pages for a user who need only have the right
+    /// to write.
+    ReadToWrite,
+}
+
+pub struct Opener {
+    caller: Caller,
+    credentials: OnceLock<Credentials>,
+    flags: i32,
+}
+
+impl Opener {
+    pub fn new(caller: &Caller, flags: i32) -> Arc<Self> {
+        Arc::new(Self { caller: caller.clone(), credentials: OnceLock::new(), flags })
+    }
+
+    pub fn can_write(&self) -> bool {
+        self.flags & libc::O_ACCMODE != libc::O_RDONLY
+    }
+
+    pub fn is_write_only(&self) -> bool {
+        self.flags & libc::O_ACCMODE == libc::O_WRONLY
+    }
+
+    /// How its misses open the file.
+    pub fn reading(&self) -> Opening {
+        match self.flags & FOR_EXECUTION {
+            0 if self.is_write_only() => Opening::ReadToWrite,
+            0 => Opening::Read,
+            _ => Opening::ReadToExecute,
+        }
+    }
+
+    /// Finding these out costs more than an open that hits, so it is put off until they are used.
+    pub fn credentials(&self) -> &Credentials {
+        self.credentials.get_or_init(|| self.caller.credentials().clone())
+    }
+
+    /// Takes the credentials from a later request of the same user, unless they are known. The
+    /// process that opened the file may have gone by then.
+    pub fn identify_by(&self, caller: &Caller) {
+        if caller.uid() == self.caller.uid() && caller.pid() != 0 {
+            self.credentials.get_or_init(|| caller.credentials().clone());
+        }
+    }
+}

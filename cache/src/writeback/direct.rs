@@ -1,0 +1,109 @@
+//! Changes to one node that the origin makes before they return.
+//!
+//! The origin's file is compared with the stamp just before it is changed, since the new stamp
+//! would otherwise vouch for someone else's change as well.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use rustix::io::Errno;
+
+use crate::data::DataCache;
+use crate::names::{NameCache, Node, State};
+use crate::options::Settings;
+use crate::origin::{LockGuard, Origin};
+use crate::pending::{Needs, PendingChanges};
+use crate::resolver::Resolver;
+use crate::stats::Counters;
+use crate::types::{Caller, LockKey, LockMode, NodeId, Result, Stat, trust};
+
+#[derive(new)]
+pub struct Direct {
+    pub(super) settings: Arc<Settings>,
+    pub(super) counters: Arc<Counters>,
+    pub(super) data: Arc<DataCache>,
+    pub(super) names: Arc<NameCache>,
+    pub(super) origin: Arc<Origin>,
+    pub(super) resolver: Arc<Resolver>,
+    pub(super) pending: Arc<PendingChanges>,
+}
+
+/// Sole use of a node on the origin, with its pending work out of the way.
+pub(super) struct Changing<'a> {
+    pub direct: &'a Direct,
+    pub node: &'a Node,
+    _guard: LockGuard<'a>,
+}
+
+impl Drop for Changing<'_> {
+    fn drop(&mut self) {
+        let mut state = self.node.write();
+        (state.changing, state.unsynced, state.changed) = (false, true, self.direct.names.tick());
+    }
+}
+
+impl Direct {
+    pub(super) fn begin<'a>(
+        &'a self,
+        caller: &Caller,
+        node: &'a Node,
+        needs: Needs,
+    ) -> Result<Changing<'a>> {
+        self.origin.may_ask(caller)?;
+        self.pending.flush_log(caller)?;
+        loop {
+            self.pending.flush(caller, &[node.id], needs)?;
+            let guard =
+                self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Exclusive)])?;
+            self.pending.sync_ends();
+            let mut state = node.write();
+            if needs == Needs::Names
+                || state.meta.is_directory()
+                || !self.names.has_work(&state.meta)
+            {
+                state.changing = true;
+                return Ok(Changing { direct: self, node, _guard: guard });
+            }
+        }
+    }
+}
+
+impl Changing<'_> {
+    /// Drops the cached data unless the origin still has that version. Says whether it had.
+    pub fn compare(&self, stat: &Stat) -> Result<bool> {
+        let (names, stable) = (&self.direct.names, self.direct.origin.traits().stable_identity);
+        let mut state = self.node.write();
+        let is_other = state.meta.stamp.is_some_and(|stamp| !stamp.same_file(stat, stable));
+        if (is_other || stat.attr.kind != state.meta.attr.kind) && self.node.id != NodeId::ROOT {
+            state.meta.expired = true;
+            return Err(Errno::STALE.into());
+        }
+        let holds = state.meta.stamp.is_some_and(|stamp| stamp.matches(stat, stable));
+        if !holds {
+            state.meta.xattrs.expire();
+        }
+        if !holds && !names.has_unwritten(&state.meta) {
+            let known = state.meta.attr;
+            state.meta.adopt(stat);
+            names.drop_content(&mut state, known);
+        }
+        Ok(holds)
+    }
+
+    /// Takes in the origin's attributes after our change. Without them, or with a size that the
+    /// change does not explain, nothing cached can be vouched for.
+    pub fn adopt(&self, state: &mut State, stat: &Result<Stat>, size: Option<u64>) {
+        let (names, known) = (&self.direct.names, state.meta.attr);
+        if let Ok(stat) = stat {
+            state.meta.adopt(stat);
+            state.meta.attr.mtime = stat.attr.mtime;
+            state.meta.checked = trust::now();
+        }
+        state.meta.expired = stat.is_err();
+        if stat.as_ref().is_ok_and(|stat| size.is_none_or(|size| size == stat.attr.size)) {
+            names.save(state);
+        } else {
+            names.drop_content(state, known);
+        }
+    }
+}
