@@ -8,6 +8,7 @@ mod probes;
 mod rejected;
 
 pub use self::admin::{Backlog, Stuck};
+#[cfg(test)]
 pub use self::open::Seams;
 pub use self::operations::{Engine, Lookup};
 pub use self::rejected::Rejected;

@@ -7,7 +7,7 @@ use rustix::fs::{AtFlags, FileType, StatVfs, StatxFlags, StatxTimestamp, statx};
 use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::filesystem::Traits;
+use super::traits::Traits;
 use crate::types::{Attr, Error, Kind, Stat, Time};
 
 /// Why a call to the origin failed.

@@ -18,12 +18,12 @@ use super::attributes::{FoundXattrs, Subject};
 use super::channel::Channel;
 use super::faults::{Call, Faults};
 use super::file::{Opened, OriginFile};
-use super::filesystem::Traits;
 use super::listing;
 use super::locks::{LockGuard, Locks};
 use super::place::{Place, change_names};
 use super::root::Root;
 use super::throttle::Throttle;
+use super::traits::Traits;
 use super::umask::create_under;
 use crate::types::{
     Abilities, AttrChange, Caller, Credentials, Error, Feature, Kind, LockKey, LockMode, NewNode,

@@ -14,23 +14,13 @@ use rustix::fs::{StatVfsMountFlags, fstatvfs};
 
 use super::answers::Usage;
 use super::sys::{self, proc_path};
+use super::traits::Traits;
 
 const LOCAL: [&str; 5] = ["ext4", "xfs", "btrfs", "tmpfs", "zfs"];
 const ALSO_STABLE: [&str; 12] = [
     "ext2", "ext3", "f2fs", "bcachefs", "erofs", "nfs", "nfs4", "ceph", "lustre", "gpfs", "gfs2",
     "ocfs2",
 ];
-
-/// What the origin's filesystem can be relied on for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Traits {
-    /// A file keeps its identity across remounts.
-    pub stable_identity: bool,
-    /// It has every feature, and no server to wait for.
-    pub local: bool,
-    pub name_max: u32,
-    pub read_only: bool,
-}
 
 pub struct Filesystem {
     pub name: String,

@@ -14,9 +14,9 @@ use rustix::io::Errno;
 
 use super::acting::on_file;
 use super::answers::{OriginError, Result, kind_of_open, read_stat};
-use super::filesystem::Traits;
 use super::place::Place;
 use super::sys::proc_path;
+use super::traits::Traits;
 use crate::types::{Credentials, Kind, Stat};
 
 /// A stat that takes longer than this has left the machine.

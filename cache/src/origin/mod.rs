@@ -21,10 +21,13 @@ mod sys;
 #[cfg(test)]
 mod tests;
 mod throttle;
+mod traits;
 mod umask;
 
 pub use self::answers::{OriginError, Usage};
 pub use self::calls::{Origin, Special, Target};
-pub use self::faults::{Call, Faults, Verdict};
+pub use self::faults::Faults;
+#[cfg(test)]
+pub use self::faults::{Call, Verdict};
 pub use self::file::OriginFile;
 pub use self::locks::LockGuard;

@@ -15,7 +15,8 @@ use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags, openat2, 
 use rustix::io::Errno;
 
 use super::answers::{OriginError, Result};
-use super::filesystem::{Filesystem, Route, Traits};
+use super::filesystem::{Filesystem, Route};
+use super::traits::Traits;
 
 /// Asks for a mount id that is never reused. Kernels before 6.8 give the reusable one.
 const STATX_MNT_ID_UNIQUE: StatxFlags = StatxFlags::from_bits_retain(0x4000);
