@@ -18,13 +18,12 @@ use super::capacity::Capacity;
 use super::file::{CachedFile, EDIT_BYTES, FileState};
 use super::row_key::RowKey;
 use super::sets::{BlockIndex, BlockKey, Demand, Room, Sets, Standing};
-use super::state::Event;
 use super::unsaved::Unsaved;
 use crate::journal::{Journal, Purpose, Record, Reservation};
 use crate::options::Settings;
 use crate::stats::Counters;
 use crate::threads::Bell;
-use crate::types::{END, Edit, Result, Unwritten, overlap, pieces, units, widen};
+use crate::types::{END, Edit, Result, Unwritten, pieces, units, widen};
 
 /// Discarded files wait for the next commit, unless together they hold more than this.
 const TRASH_BYTES: u64 = 4 << 20;
@@ -241,9 +240,7 @@ impl DataCache {
             }
         }
         self.count_dirty(dirty_before, state.dirty_bytes());
-        for fill in state.fills.iter().filter(|fill| !overlap(&fill.span, &spoils).is_empty()) {
-            fill.suffer(Event::Invalidate);
-        }
+        state.invalidate_fills(&spoils);
         let mut logged = if also.is_empty() { Ok(()) } else { room.append(also).map(drop) };
         if was_pending {
             logged = logged.and_then(|()| self.journal.sync());
@@ -327,7 +324,7 @@ impl DataCache {
         let present = std::mem::take(&mut state.present);
         self.count_dirty(state.dirty_bytes(), 0);
         state.log = None;
-        state.fills.iter().for_each(|fill| fill.suffer(Event::Invalidate));
+        state.invalidate_fills(&(0..END));
         present.iter().for_each(|run| self.account(id, &mut state, &run, Access::Read));
         state.discarded = true;
         drop(state);

@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 
 use super::fill::Fill;
 use super::sets::Standing;
-use super::state::{BlockState, Event};
+use super::state::{BlockState, Event, FetchState, Residency};
 use super::unsaved::Round;
 use crate::journal::{Allowance, ENTRY_OVERHEAD, Journal, RANGE_BYTES, Record};
 use crate::types::{Seal, Unwritten, overlap, units};
@@ -186,25 +186,56 @@ impl FileState {
         }
     }
 
+    /// What the cache holds of a block, or of any other range: the most that any part has.
+    pub fn residency(&self, range: &Range<u64>) -> Residency {
+        if self.is_sending(range.clone()) {
+            Residency::WritingBack
+        } else if self.is_dirty(range.clone()) {
+            Residency::Dirty
+        } else if self.present.overlaps(range.clone()) {
+            Residency::Valid
+        } else {
+            Residency::Invalid
+        }
+    }
+
+    /// A range in pieces, each of which is wholly present or wholly not.
+    pub fn runs(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        self.present.within(range.clone()).chain(self.present.gaps(range))
+    }
+
+    /// The state of the bytes in one of those pieces. Unlike a block, bytes that have gone are not
+    /// held by the pass that was to send them.
+    pub fn run_state(&self, run: &Range<u64>) -> BlockState {
+        let state = self.block_state(run);
+        if self.present.overlaps(run.clone()) {
+            state
+        } else {
+            BlockState { data: Residency::Invalid, ..state }
+        }
+    }
+
+    /// The fetch in flight for a block.
+    pub fn fill_of(&self, block: &Range<u64>) -> Option<&Arc<Fill>> {
+        self.fills.iter().find(|fill| !overlap(&fill.span, block).is_empty())
+    }
+
     pub fn block_state(&self, block: &Range<u64>) -> BlockState {
-        let fill = self.fills.iter().find(|fill| !overlap(&fill.span, block).is_empty());
-        let history = [
-            (self.present.overlaps(block.clone()), Event::Store),
-            (self.is_dirty(block.clone()), Event::Write),
-            (self.is_sending(block.clone()), Event::Send),
-            (fill.is_some(), Event::Fetch),
-            (fill.is_some_and(|fill| !fill.is_sound()), Event::Invalidate),
-        ];
-        let events = history.into_iter().filter_map(|(happened, event)| happened.then_some(event));
-        events.fold(BlockState::Invalid, BlockState::after)
+        let fetch = self.fill_of(block).map_or(FetchState::Idle, |fill| fill.state());
+        BlockState { data: self.residency(block), fetch }
+    }
+
+    /// Tells the fetches in flight that the file has lost bytes in a range.
+    pub fn invalidate_fills(&self, range: &Range<u64>) {
+        for fill in self.fills.iter().filter(|fill| !overlap(&fill.span, range).is_empty()) {
+            fill.invalidate(self.residency(&fill.span));
+        }
     }
 
     pub fn standing(&self, block: &Range<u64>) -> Standing {
-        if self.pinned || self.borrowers > 0 {
-            Standing::Held
-        } else {
-            self.block_state(block).standing()
-        }
+        let is_held =
+            self.pinned || self.borrowers > 0 || !self.block_state(block).allows(Event::Evict);
+        if is_held { Standing::Held } else { Standing::Evictable }
     }
 
     /// The disk space of the present bytes in a page-aligned range.

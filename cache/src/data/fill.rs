@@ -14,7 +14,7 @@ use fcache_store::Extents;
 use parking_lot::Mutex;
 
 use super::sets::Demand;
-use super::state::{BlockState, Event};
+use super::state::{BlockState, Event, FetchState, Residency};
 use crate::threads::Outcome;
 use crate::types::Result;
 
@@ -25,7 +25,7 @@ pub struct Fill {
     pub began: Instant,
     pub(super) access: Access,
     pub(super) demand: Demand,
-    pub(super) state: Mutex<BlockState>,
+    pub(super) state: Mutex<FetchState>,
     pub(super) taken: AtomicBool,
     pub outcome: Outcome<Result<Fetched>>,
 }
@@ -51,11 +51,17 @@ impl Fill {
     }
 
     pub fn is_sound(&self) -> bool {
-        *self.state.lock() != BlockState::InprogInvalid
+        self.state() != FetchState::InprogInvalid
     }
 
-    pub(super) fn suffer(&self, event: Event) {
-        let mut state = self.state.lock();
-        *state = state.after(event);
+    pub(super) fn state(&self) -> FetchState {
+        *self.state.lock()
+    }
+
+    pub(super) fn invalidate(&self, data: Residency) {
+        let mut fetch = self.state.lock();
+        if let Some(next) = (BlockState { data, fetch: *fetch }).after(Event::Invalidate) {
+            *fetch = next.fetch;
+        }
     }
 }

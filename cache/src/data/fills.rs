@@ -12,7 +12,7 @@ use super::cache::DataCache;
 use super::file::CachedFile;
 use super::fill::{Fetched, Fill};
 use super::sets::Demand;
-use super::state::{BlockState, Event};
+use super::state::{BlockState, Event, FetchState};
 use crate::threads::Outcome;
 use crate::types::{Result, overlap, page_range, pieces, span, units, widen};
 
@@ -32,22 +32,26 @@ impl DataCache {
     ) -> Vec<(Arc<Fill>, bool)> {
         let mut state = file.state.write();
         let absent = state.absent(overlap(range, &(0..size)));
-        let mut blocks: Extents = absent.iter().map(|run| widen(&run, self.block_size)).collect();
-        let mut fills = Vec::new();
-        for fill in &state.fills {
-            if blocks.overlaps(fill.span.clone()) {
-                blocks.remove(fill.span.clone());
+        let blocks: Extents = absent.iter().map(|run| widen(&run, self.block_size)).collect();
+        let (mut fills, mut fetching): (Vec<(Arc<Fill>, bool)>, _) =
+            (Vec::new(), Extents::default());
+        for block in blocks.iter().flat_map(|run| pieces(run, self.block_size)) {
+            if state.block_state(&block).allows(Event::Fetch) {
+                fetching.insert(block);
+            } else if let Some(fill) = state.fill_of(&block)
+                && !fills.last().is_some_and(|(last, _)| Arc::ptr_eq(last, fill))
+            {
                 fills.push((fill.clone(), false));
             }
         }
-        for span in blocks.iter().flat_map(|run| pieces(run, self.block_size.max(LEAST_SPAN))) {
+        for span in fetching.iter().flat_map(|run| pieces(run, self.block_size.max(LEAST_SPAN))) {
             let fill = Arc::new(Fill {
                 wanted: state.absent(span.start..span.end.min(size)),
                 span,
                 began: Instant::now(),
                 access,
                 demand,
-                state: Mutex::new(BlockState::Invalid.after(Event::Fetch)),
+                state: Mutex::new(FetchState::Inprog),
                 taken: false.into(),
                 outcome: Outcome::default(),
             });
@@ -79,7 +83,7 @@ impl DataCache {
 
     /// Gives up on a fetch that may never end, so that its readers start over.
     pub fn abandon(&self, file: &CachedFile, fill: &Arc<Fill>) {
-        fill.suffer(Event::Invalidate);
+        fill.invalidate(file.state.read().residency(&fill.span));
         self.finish(file, fill, Ok(Fetched::Moved));
     }
 
@@ -92,7 +96,7 @@ impl DataCache {
             let rooms = self.reserve(file, &part, fill.access, fill.demand);
             let mut state = file.state.write();
             state.refused = rooms.is_none() || (state.log.is_some() && !self.journal.has_room());
-            if state.refused || state.discarded || !fill.is_sound() {
+            if state.refused || state.discarded {
                 continue;
             }
             let mut absent: Extents = fill.wanted.within(part).collect();
@@ -100,15 +104,16 @@ impl DataCache {
                 .iter()
                 .flat_map(|run| state.absent(run).iter().collect::<Vec<_>>())
                 .collect();
-            // Rewriting a page that holds dirty bytes would put those at risk for nothing.
-            let edges = absent.iter().flat_map(|run| {
+            // A page is stored whole, and the first and last of a run may hold other bytes too.
+            let may_fill = |range: &Range<u64>| {
+                BlockState { data: state.residency(range), fetch: fill.state() }.allows(Event::Fill)
+            };
+            let parts = absent.iter().flat_map(|run| {
                 let pages = units(&run, PAGE);
-                [page_range(pages.start), page_range(pages.end - 1)]
+                [page_range(pages.start), page_range(pages.end - 1), run]
             });
-            let pending: Extents = edges
-                .filter(|page| state.is_dirty(page.clone()) || state.is_sending(page.clone()))
-                .collect();
-            absent.subtract(&pending);
+            let barred: Extents = parts.filter(|range| !may_fill(range)).collect();
+            absent.subtract(&barred);
             for run in absent.iter() {
                 let stored = self.store_clean(
                     file.id,

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::cache::{DataCache, UNCOUNTED, key};
 use super::file::CachedFile;
-use super::state::BlockState;
+use super::state::StateName;
 use crate::types::{END, Result, units, widen};
 
 /// A verified data file that the kernel may read by itself. It stays cached while this lives.
@@ -41,7 +41,7 @@ pub struct FileReport {
     pub cached_bytes: u64,
     pub dirty_bytes: u64,
     pub pinned: bool,
-    blocks: BTreeMap<BlockState, u64>,
+    blocks: BTreeMap<StateName, u64>,
 }
 
 impl DataCache {
@@ -123,7 +123,7 @@ impl DataCache {
     }
 
     pub fn report(&self, file: Option<&CachedFile>, size: u64, pinned: bool) -> FileReport {
-        use super::state::BlockState::*;
+        use super::state::StateName::*;
         let states = [Invalid, Valid, Dirty, WritingBack, Inprog, InprogInvalid];
         let mut blocks: BTreeMap<_, _> = states.into_iter().map(|state| (state, 0)).collect();
         let (mut cached_bytes, mut dirty_bytes) = (0, 0);
@@ -133,7 +133,7 @@ impl DataCache {
                 state.present.iter().chain(state.fills.iter().map(|fill| fill.span.clone()));
             let known: Extents = spans.map(|run| widen(&run, self.block_size)).collect();
             for index in known.iter().flat_map(|run| units(&run, self.block_size)) {
-                *blocks.entry(state.block_state(&self.block_range(index))).or_default() += 1;
+                *blocks.entry(state.block_state(&self.block_range(index)).name()).or_default() += 1;
             }
         }
         let known: u64 = blocks.values().sum();

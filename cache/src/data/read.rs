@@ -6,6 +6,7 @@ use fcache_store::{Extents, FileId, PAGE};
 
 use super::cache::DataCache;
 use super::file::{CachedFile, FileState};
+use super::state::Event;
 use crate::options::Verify;
 use crate::types::{Error, Result, overlap, page_range, pieces, span, widen};
 
@@ -28,16 +29,18 @@ impl DataCache {
         if self.journal.is_bypassed() {
             return if has_unwritten { Err(Error::Bypassed) } else { Ok(range.into()) };
         }
-        let mut missing = state.absent(range.clone());
-        for zeros in state
-            .unwritten()
-            .into_iter()
-            .flat_map(|unwritten| unwritten.zeroed.within(range.clone()))
-        {
-            buf[span(&zeros, offset)].fill(0);
-        }
-        let (mut verified, mut damaged) = (Extents::default(), Extents::default());
-        for run in state.present.within(range.clone()) {
+        let (mut missing, mut verified, mut damaged) = <(Extents, Extents, Extents)>::default();
+        for run in state.runs(range.clone()) {
+            if !state.run_state(&run).allows(Event::Read) {
+                // Bytes that were punched or skipped over are known, though they take no room.
+                let zeroed = state
+                    .unwritten()
+                    .into_iter()
+                    .flat_map(|unwritten| unwritten.zeroed.within(run.clone()));
+                zeroed.for_each(|zeros| buf[span(&zeros, offset)].fill(0));
+                missing.add(&state.absent(run));
+                continue;
+            }
             let into = &mut buf[span(&run, offset)];
             let trusted = match verify {
                 Verify::Always => false,

@@ -40,7 +40,7 @@ impl DataCache {
     /// Plans a pass over at most `most_bytes`. [`DataCache::end_pass`] must follow.
     pub fn plan(&self, file: &CachedFile, most_bytes: u64) -> Plan {
         let mut state = file.state.write();
-        let Some(log) = &mut state.log else {
+        let Some(log) = &state.log else {
             return Plan { is_first: true, is_last: true, ..Plan::default() };
         };
         let (start, mut dirty) = (log.cursor, Extents::default());
@@ -49,6 +49,10 @@ impl DataCache {
         };
         let mut end = limit(&log.unwritten.dirty).min(limit(&log.unwritten.zeroed));
         for run in log.unwritten.dirty.within(start..end) {
+            if !state.block_state(&run).allows(Event::WriteBack) {
+                end = run.start;
+                break;
+            }
             let room = most_bytes - dirty.bytes();
             dirty.insert(run.start..run.end.min(run.start + room));
             if run.end - run.start > room {
@@ -56,6 +60,7 @@ impl DataCache {
                 break;
             }
         }
+        let Some(log) = &mut state.log else { return Plan::default() };
         log.cursor = end % END;
         log.sending = dirty.clone();
         log.redone = Some(Redone::default());
@@ -105,7 +110,7 @@ impl DataCache {
         room: &mut Reservation,
     ) -> Result<()> {
         let state = &mut *file.state.write();
-        state.fills.iter().for_each(|fill| fill.suffer(Event::Invalidate));
+        state.invalidate_fills(&(0..END));
         let mut records = vec![node];
         if let Some(log) = &mut state.log {
             log.cursor = 0;
@@ -121,7 +126,7 @@ impl DataCache {
     /// Makes all that a logged file holds dirty, so that it can be written to a new file.
     pub fn claim_all(&self, file: &CachedFile, room: &mut Reservation) -> Result<()> {
         let mut state = file.state.write();
-        state.fills.iter().for_each(|fill| fill.suffer(Event::Invalidate));
+        state.invalidate_fills(&(0..END));
         self.scrub(file.id, &mut state)?;
         self.journal.store().data.sync(&[file.id]).map_err(|cause| self.journal.bypass(cause))?;
         // Recovery may know fewer clean bytes than memory does.

@@ -11,6 +11,7 @@ use fcache_store::{Extents, FileId, PAGE, Position, page_sum};
 
 use super::cache::DataCache;
 use super::file::{CachedFile, EDIT_BYTES, FileState, Logged};
+use super::state::Event;
 use crate::journal::{Purpose, Record, Reservation, Write};
 use crate::types::{
     Edit, Error, Meta, NodeId, Result, Seal, Time, Unwritten, page_range, span, units, widen,
@@ -136,6 +137,8 @@ impl DataCache {
             return Ok(Written::NeedsSync);
         }
         let pages = self.compose(id, state, offset, data)?;
+        let expected =
+            cfg!(debug_assertions).then(|| state.block_state(&range).after(Event::Write));
         let sums = sums(id, offset / PAGE, &pages);
         let ordered = op.is_some();
         let record = Record::Write(Write {
@@ -170,6 +173,7 @@ impl DataCache {
         if let Some(redone) = &mut log.redone {
             redone.ranges.insert(range.clone());
         }
+        debug_assert_eq!(expected.flatten().map(|state| state.data), Some(state.residency(&range)));
         self.account(id, state, &range, Access::Write);
         Ok(Written::At(at))
     }

@@ -132,3 +132,41 @@ impl Drop for Allowance {
         self.space.for_completion.fetch_sub(self.completion, Ordering::SeqCst);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CAPACITY: u64 = 1 << 20;
+
+    #[test]
+    fn new_work_leaves_room_to_finish_it_and_to_log_it_again() {
+        let space = Arc::new(Space::default());
+        let (mut used, mut live) = (0, Vec::new());
+        while space.reserve(Purpose::NewWork, 100, CAPACITY, || used) {
+            used += 100;
+            space.release(100);
+            live.push(Allowance::new(&space, 100, 0));
+        }
+        assert!(used > CAPACITY / 3);
+        let completions = space.limit(Purpose::Completion, CAPACITY) - used;
+        assert!(completions > CAPACITY / 20);
+        assert!(
+            space.reserve(Purpose::Relog, used - CAPACITY / 32, CAPACITY, || used + completions)
+        );
+    }
+
+    #[test]
+    fn overdue_names_stop_new_work_until_they_are_logged_or_gone() {
+        let space = Arc::new(Space::default());
+        let takes = |purpose| space.limit(purpose, CAPACITY) > 0;
+        let mut allowance = Allowance::new(&space, 100, 100);
+        allowance.set_lag(Lag::Overdue);
+        assert!(!takes(Purpose::NewWork) && takes(Purpose::Upkeep));
+        drop(allowance);
+        assert_eq!(
+            space.limit(Purpose::NewWork, CAPACITY),
+            Space::default().limit(Purpose::NewWork, CAPACITY)
+        );
+    }
+}

@@ -10,6 +10,7 @@ mod doubt;
 mod faults;
 mod fills;
 mod hold;
+mod interrupted;
 mod kills;
 mod leftovers;
 mod links;
@@ -17,6 +18,7 @@ mod model;
 mod past;
 mod plain;
 mod rig;
+mod room;
 mod step;
 mod streams;
 

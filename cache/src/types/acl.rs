@@ -84,4 +84,27 @@ mod tests {
         assert_eq!(Access::parse(&full), Some(Access { permissions: 0o670, is_plain: false }));
         assert_eq!(Access::parse(&plain[..20]), None);
     }
+
+    #[test]
+    fn first_matching_class_of_entries_decides_within_the_mask() {
+        let entry = |tag: u8, rights: u8, id: u8| [tag, 0, rights, 0, id, 0, 0, 0];
+        let entries = [
+            entry(OWNER, 7, 0),
+            entry(NAMED_USER, 3, 1),
+            entry(GROUP, 0, 0),
+            entry(NAMED_GROUP, 1, 8),
+            entry(MASK, 5, 0),
+            entry(OTHER, 4, 0),
+        ];
+        let acl = [&VERSION[..], entries.as_flattened()].concat();
+        let may = |wanted, uid, group| permits(&acl, wanted, uid, 9, |gid| gid == group);
+        assert_eq!(
+            [may(1, 1, 0), may(2, 1, 0), may(4, 1, 0)],
+            [Some(true), Some(false), Some(false)]
+        );
+        assert_eq!(
+            [may(1, 2, 8), may(4, 2, 9), may(4, 2, 0)],
+            [Some(true), Some(false), Some(true)]
+        );
+    }
 }
