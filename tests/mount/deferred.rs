@@ -95,8 +95,9 @@ fn later_refusal_keeps_the_data_and_blocks_only_what_depends_on_it() {
     refused("fcache flush mnt", &["locked/d", "not permitted"]);
     sh("fcache flush mnt/free");
     assert_holds("origin/free/f", &free);
+    assert!(names("mnt/locked").is_empty());
+    sh("chattr -i origin/locked; fcache rejected mnt --retry");
     assert_holds("mnt/locked/d/f", &blocked);
-    sh("chattr -i origin/locked");
     mount.assert_drains();
 }
 

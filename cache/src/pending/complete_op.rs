@@ -96,6 +96,13 @@ impl PendingChanges {
         logged
     }
 
+    /// Has the origin asked again about the names of an operation that has ended.
+    pub fn look_again(&self, op: &Op) {
+        let (involved, mut change) = (effects::involved(&self.names, op), self.names.change());
+        effects::expire(&mut change, &involved);
+        effects::forget_names(&self.names, &mut change, op, &involved);
+    }
+
     /// Begins a change of names that goes straight to the origin, with its locks held. Gives
     /// [`Error::Full`] if it affects pending work and cannot be logged: flush that work first.
     pub fn begin_direct(&self, op: &Op) -> Result<DirectOp<'_>> {

@@ -45,9 +45,11 @@ impl PendingChanges {
         let rules = Rules { writeback, exclusive, ordered: self.settings.is_ordered(), can_log };
         let is_dirty = matches!(request, Request::Attributes(_))
             && (state.meta.ops() > 0 || self.names.has_unwritten(&state.meta));
+        let is_open_by_others = state.openers.iter().any(|opener| opener.uid() != who.uid);
         let inode = Inode {
             meta: &state.meta,
             is_dirty,
+            is_open_by_others,
             needs_origin: state.is_detached() || state.is_refused,
         };
         route(request, rules, *abilities, inode, who)

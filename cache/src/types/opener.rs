@@ -33,6 +33,10 @@ impl Opener {
         Arc::new(Self { caller: caller.clone(), credentials: OnceLock::new(), flags })
     }
 
+    pub fn uid(&self) -> u32 {
+        self.caller.uid()
+    }
+
     pub fn can_write(&self) -> bool {
         self.flags & libc::O_ACCMODE != libc::O_RDONLY
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use derive_new::new;
 use rustix::io::Errno;
 
-use super::inspection::Inspection;
+use super::inspection::{Inspection, Left};
 use crate::names::{NameCache, Node};
 use crate::origin::{LockGuard, Origin, OriginError, OriginFile, Target};
 use crate::pending::{NodeStats, PendingChanges};
@@ -23,6 +23,8 @@ pub struct Landed<'a> {
     pub stats: NodeStats,
     /// The regular file that it made.
     pub file: Option<OriginFile>,
+    /// Its name has gone to a file that the mount has yet to show.
+    pub is_superseded: bool,
     _paths: LockGuard<'a>,
 }
 
@@ -52,8 +54,12 @@ impl Executor {
     pub fn execute(&self, caller: &Caller, op: &Op, syncs: bool) -> Result<Landed<'_>> {
         let subjects =
             op.subjects().into_iter().map(|id| self.names.get(id)).collect::<Result<Vec<_>>>()?;
-        let mut landed =
-            Landed { stats: Vec::new(), file: None, _paths: self.hold_paths(caller, op)? };
+        let mut landed = Landed {
+            stats: Vec::new(),
+            file: None,
+            is_superseded: false,
+            _paths: self.hold_paths(caller, op)?,
+        };
         let (node, other, inspection) = (&subjects[0], subjects.get(1), self.inspect(op));
         for node in subjects
             .iter()
@@ -63,8 +69,10 @@ impl Executor {
                 self.pending.restamp_undone(node, &stat)?;
             }
         }
-        if !op.is_deferred || inspection.is_still_to_do(node, other)? {
-            self.run(op, node, other, &mut landed)?;
+        match if op.is_deferred { inspection.what_is_left(node, other)? } else { Left::All } {
+            Left::All => self.run(op, node, other, &mut landed)?,
+            Left::Nothing => {}
+            Left::AnotherFile => landed.is_superseded = true,
         }
         if landed.stats.is_empty() {
             landed.stats = inspection.stats_after(node, other);
@@ -90,7 +98,7 @@ impl Executor {
             Action::Make { at, .. } => vec![(node, inspection.stat(at)?.ok_or(Errno::NOENT)?)],
             _ => inspection.stats_after(&node, other.as_ref()),
         };
-        Ok(Some(Landed { stats, file: None, _paths }))
+        Ok(Some(Landed { stats, file: None, is_superseded: false, _paths }))
     }
 
     fn run(&self, op: &Op, node: &Node, other: Option<&Node>, landed: &mut Landed) -> Result<()> {

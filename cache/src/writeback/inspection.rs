@@ -18,6 +18,15 @@ use crate::types::{
 /// How origins answer even a lookup of a name that they could not hold.
 const BAD_NAME: [Errno; 3] = [Errno::NAMETOOLONG, Errno::ILSEQ, Errno::INVAL];
 
+/// What is left of a deferred operation.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Left {
+    All,
+    Nothing,
+    /// The file that it was to remove is gone, and its name is another's.
+    AnotherFile,
+}
+
 /// The caller holds the operation's paths.
 #[derive(new)]
 pub struct Inspection<'a> {
@@ -105,26 +114,26 @@ impl Inspection<'_> {
                 && afresh().is_some_and(|stat| is_ours(&stat)))
     }
 
-    /// For a deferred operation: false if the origin has its effect already, and an error if it
+    /// For a deferred operation: what is left to do, or an error if it
     /// would now act on something else than its user meant.
-    pub fn is_still_to_do(&self, node: &Node, other: Option<&Node>) -> Result<bool> {
+    pub fn what_is_left(&self, node: &Node, other: Option<&Node>) -> Result<Left> {
         match &self.op.action {
             Action::Remove { at, .. } => match self.stat(at)? {
-                None => Ok(false),
-                Some(stat) if self.is_as_seen(node, at, &stat) => Ok(true),
+                None => Ok(Left::Nothing),
+                Some(stat) if self.is_as_seen(node, at, &stat) => Ok(Left::All),
                 Some(stat) if self.may_be(node, &stat) => Err(Error::Changed),
                 Some(_) => {
                     tracing::warn!(
                         "{} was to be removed, but is another file by now, and stays",
                         printable(self.names.path_of_link(at))
                     );
-                    Ok(false)
+                    Ok(Left::AnotherFile)
                 }
             },
             Action::Rename { from, to, .. } => {
                 let (source, target) = (self.stat(from)?, self.stat_new(to)?);
                 if self.is_renamed(node, other, source, target) {
-                    return Ok(false);
+                    return Ok(Left::Nothing);
                 }
                 let source = source.ok_or(Errno::NOENT)?;
                 // An origin that folds case has the source under both names.
@@ -140,18 +149,18 @@ impl Inspection<'_> {
                             && other.is_some_and(|other| self.is_as_seen(other, to, &target))
                     }
                 };
-                if is_meant { Ok(true) } else { Err(Error::Changed) }
+                if is_meant { Ok(Left::All) } else { Err(Error::Changed) }
             }
             Action::Link(_) | Action::Set(_) | Action::Xattr { .. }
                 if self.origin.traits().stable_identity =>
             {
                 if self.may_be(node, &self.stat_node(node)?.ok_or(Errno::NOENT)?) {
-                    Ok(true)
+                    Ok(Left::All)
                 } else {
                     Err(Error::Changed)
                 }
             }
-            _ => Ok(true),
+            _ => Ok(Left::All),
         }
     }
 

@@ -102,6 +102,9 @@ impl Replayer {
             Err(error) => return Err(error),
         };
         self.pending.conclude(op, Some(&landed.stats), &mut room)?;
+        if landed.is_superseded {
+            self.pending.look_again(op);
+        }
         let file = landed.file.take();
         drop((landed, room));
         if let Some(file) = file {
