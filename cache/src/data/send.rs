@@ -17,7 +17,7 @@ pub struct Plan {
     pub dirty: Extents,
     /// The pass starts a lap over the file.
     pub is_first: bool,
-    /// The pass reaches the end of the file, and so settles its size.
+    /// The pass reaches the end of the file, and so decides its size.
     pub is_last: bool,
 }
 

@@ -56,8 +56,8 @@ impl Revalidator {
         };
         let mut state = node.write();
         // The origin lacks the changes to them that are pending.
-        if !known(&state.meta.xattrs) && !(state.meta.xattrs.are_current() && state.meta.ops() > 0)
-        {
+        let is_ahead = state.meta.xattrs.are_current() && state.meta.ops() > 0;
+        if !known(&state.meta.xattrs) && !is_ahead {
             state.meta.xattrs = xattrs;
             self.names.mark(&mut state);
         }

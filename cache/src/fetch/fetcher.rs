@@ -19,6 +19,7 @@ use crate::threads::{Activity, Pool};
 use crate::types::{Caller, LockKey, LockMode, Opener, Result, Stamp};
 
 #[derive(new)]
+#[allow(clippy::too_many_arguments)]
 pub struct Fetcher {
     pub(super) settings: Arc<Settings>,
     counters: Arc<Counters>,

@@ -23,6 +23,7 @@ const FILES_AHEAD: usize = 128;
 const DIRECTORIES_AHEAD: usize = 4;
 
 #[derive(new)]
+#[allow(clippy::too_many_arguments)]
 pub struct Lookahead {
     settings: Arc<Settings>,
     activity: Arc<Activity>,

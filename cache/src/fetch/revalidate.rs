@@ -31,6 +31,7 @@ type Listing = Arc<Outcome<Result<()>>>;
 const NAMES_TO_LIST: u32 = 4;
 
 #[derive(new)]
+#[allow(clippy::too_many_arguments)]
 pub struct Revalidator {
     pub(super) settings: Arc<Settings>,
     counters: Arc<Counters>,

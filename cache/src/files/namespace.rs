@@ -17,6 +17,7 @@ use crate::types::{Action, Caller, Feature, Link, NewNode, NodeId, RenameMode, R
 use crate::writeback::DirectNames;
 
 #[derive(new)]
+#[allow(clippy::too_many_arguments)]
 pub struct Namespace {
     settings: Arc<Settings>,
     names: Arc<NameCache>,

@@ -19,6 +19,7 @@ use crate::stats::Counters;
 use crate::types::{Caller, Result, overlap, span};
 
 #[derive(new)]
+#[allow(clippy::too_many_arguments)]
 pub struct Reads {
     settings: Arc<Settings>,
     pub(super) counters: Arc<Counters>,

@@ -27,6 +27,7 @@ use crate::types::{
 use crate::writeback::Direct;
 
 #[derive(new)]
+#[allow(clippy::too_many_arguments)]
 pub struct Retries {
     pub(super) settings: Arc<Settings>,
     pub(super) data: Arc<DataCache>,

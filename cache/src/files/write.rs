@@ -34,6 +34,7 @@ pub struct WriteMode {
 }
 
 #[derive(new)]
+#[allow(clippy::too_many_arguments)]
 pub struct Writes {
     settings: Arc<Settings>,
     counters: Arc<Counters>,

@@ -22,6 +22,7 @@ use crate::types::Result;
 const LEAST_COMPACTED_BYTES: u64 = 256 << 20;
 
 #[derive(new)]
+#[allow(clippy::too_many_arguments)]
 pub struct Checkpointer {
     settings: Arc<Settings>,
     activity: Arc<Activity>,

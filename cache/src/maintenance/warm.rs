@@ -69,6 +69,7 @@ fn in_parallel<T: Send>(
 }
 
 #[derive(new)]
+#[allow(clippy::too_many_arguments)]
 pub struct Warmer {
     settings: Arc<Settings>,
     activity: Arc<Activity>,

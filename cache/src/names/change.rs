@@ -112,7 +112,7 @@ impl Change<'_> {
         }
     }
 
-    /// A node, as yet nameless, for what the origin has at `link`.
+    /// A node, with no name yet, for what the origin has at `link`.
     pub fn insert_seen(&mut self, link: &Link, stat: &Stat, checked: Micros) -> Node {
         let node = self.insert(Meta::new(
             self.new_id(link, stat.attr.kind),

@@ -21,7 +21,7 @@ impl Queue {
         self.want(nodes, false, Needs::Everything, Instant::now());
     }
 
-    /// For operations of unknown outcome, which keep callers from a path and so must not wait their turn.
+    /// For operations of unknown outcome, which keep callers from a path and so must not wait.
     pub fn expedite_ops(&self, ops: Vec<OpId>) {
         self.table.lock().want(&[], ops, Needs::Names, Instant::now());
         self.due.notify_all();

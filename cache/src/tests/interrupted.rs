@@ -101,7 +101,7 @@ fn refused_write_through_an_ordered_log_takes_no_other_with_it() {
     fs::write(rig.origin.join("file"), [0; 64]).unwrap();
     let count = AtomicU32::new(0);
     rig.script = Arc::new(move |call, _| match call {
-        Call::Write if count.fetch_add(1, SeqCst) % 3 == 0 => Verdict::Fail(Errno::NOSPC),
+        Call::Write if count.fetch_add(1, SeqCst).is_multiple_of(3) => Verdict::Fail(Errno::NOSPC),
         _ => Verdict::Pass,
     });
     rig.start().unwrap();

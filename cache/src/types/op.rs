@@ -137,10 +137,10 @@ impl Op {
     pub fn locks(&self) -> LockSet {
         let names =
             self.links().into_iter().map(|link| LockKey::Name(link.dir, cookie(&link.name)));
-        let sole = self.subjects().into_iter().map(LockKey::Node).chain(names);
+        let exclusive = self.subjects().into_iter().map(LockKey::Node).chain(names);
         let dated =
             self.links().into_iter().map(|link| (LockKey::Sending(link.dir), LockMode::Shared));
-        sole.map(|gate| (gate, LockMode::Exclusive)).chain(dated).collect()
+        exclusive.map(|key| (key, LockMode::Exclusive)).chain(dated).collect()
     }
 
     /// What decides its place among other operations. Those that share only a directory are

@@ -111,7 +111,8 @@ impl WritebackState {
             (is_recent || pass.mtime.is_none()) && mtime <= began.saturating_add(LONGEST_PASS_SECS);
         let is_dated = found.mtime == stamp.mtime
             || pass.mtime.is_some_and(|own| {
-                own == found.mtime || (found.mtime.nanos % 100 == 0 && is_near(own))
+                // An origin with coarser times has rounded it.
+                own == found.mtime || ({ found.mtime.nanos }.is_multiple_of(100) && is_near(own))
             });
         (pass.least_size..=pass.most_size).contains(&found.size)
             && (is_written || is_dated || (pass.unsynced && is_undone))

@@ -17,6 +17,7 @@ use crate::types::{Caller, Credentials, Error, LockKey, LockMode, NodeId, Result
 const MOST_PASS_BYTES: u64 = 64 << 20;
 
 #[derive(new)]
+#[allow(clippy::too_many_arguments)]
 pub struct Sender {
     pub(super) settings: Arc<Settings>,
     pub(super) counters: Arc<Counters>,
