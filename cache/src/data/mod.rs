@@ -1,7 +1,7 @@
-//! The block cache: which bytes of which files are on the SSD. It knows no names and no origin.
+//! The data cache: which bytes of which files are on the SSD. It knows no names and no origin.
 //!
-//! Every change to a file's maps goes through [`DataCache::edit`] or [`DataCache::account`], which keep
-//! the journal, the sets, the index and the data file in step. Space is freed only after the
+//! Every change to a file's maps goes through [`DataCache::edit`] or [`DataCache::account`], which
+//! keep the journal, the sets, the index and the data file in step. Space is freed only after the
 //! journal durably says that the bytes in it are no longer needed for write-back.
 
 mod cache;

@@ -1,4 +1,4 @@
-//! The namespace: nodes, their names, and which of them the journal tracks.
+//! The name cache: nodes, their names, and which of them the journal tracks.
 //!
 //! A node in memory has its directories in memory, and a tracked node has them tracked, so the
 //! journal alone can name all unwritten data. Names change only through a [`Change`], which holds

@@ -35,6 +35,8 @@ pub use self::dependents::Cause;
 pub use self::queue::{Job, LoggedOp, Pace, Queue};
 pub use self::recovery::{Recovered, Repair, recover};
 pub use self::rejected::Listed;
+#[cfg(test)]
+pub use self::route::{Inode, Route, Rules, route};
 pub use self::route::{Request, xattr_feature};
 pub use self::submission::{Submission, Submitted};
 pub use self::tasks::{Needs, Task};

@@ -19,6 +19,7 @@ mod past;
 mod plain;
 mod rig;
 mod room;
+mod routes;
 mod step;
 mod streams;
 

@@ -1,0 +1,95 @@
+//! The way that each kind of change takes.
+
+use rustix::io::Errno;
+use rustix::thread::CapabilitySet;
+
+use crate::pending::{Inode, Needs, Request, Route, Rules, route};
+use crate::types::{
+    Abilities, Action, Attr, AttrChange, Credentials, Kind, Link, Meta, NodeId, Pending,
+    RenameMode, Time, Unsent, Xattrs,
+};
+
+const EXCLUSIVE: Rules = Rules { writeback: true, exclusive: true, ordered: false, can_log: true };
+const ABLE: Abilities = Abilities { features: u32::MAX, read_only: false };
+const WRITE: Request = Request::Write { offset: 0, data: b"x", append: false };
+const NOW: Route = Route::Now(Needs::Everything);
+
+fn user(uid: u32) -> Credentials {
+    let capabilities = if uid == 0 { CapabilitySet::all() } else { CapabilitySet::empty() };
+    Credentials::new(uid, uid, Vec::new(), capabilities, None)
+}
+
+fn link(name: &str) -> Link {
+    Link { dir: NodeId::ROOT, name: std::ffi::OsStr::new(name).into() }
+}
+
+/// A file of user 1's.
+fn file(pending: Pending) -> Meta {
+    let time = Time::default();
+    let attr = Attr {
+        kind: Kind::File,
+        mode: 0o666,
+        nlink: 1,
+        uid: 1,
+        gid: 1,
+        rdev: 0,
+        size: 0,
+        blocks: 0,
+        atime: time,
+        mtime: time,
+        ctime: time,
+    };
+    let (names, xattrs) = ([link("file")].into(), Xattrs::Known(Box::default()));
+    Meta { names, xattrs, pending: Some(Box::new(pending)), ..Meta::new(NodeId(2), attr, None, 0) }
+}
+
+fn way(request: &Request, rules: Rules, meta: &Meta, uid: u32) -> Route {
+    let inode = Inode { meta, is_dirty: true, is_open_by_others: false, needs_origin: false };
+    route(request, rules, ABLE, inode, &user(uid))
+}
+
+#[test]
+fn write_follows_the_mode_and_the_journal() {
+    let meta = file(Pending::default());
+    let through = Rules { writeback: false, ..EXCLUSIVE };
+    assert_eq!(way(&WRITE, EXCLUSIVE, &meta, 1), Route::Defer);
+    assert_eq!(way(&WRITE, through, &meta, 1), NOW);
+    assert_eq!(way(&WRITE, Rules { ordered: true, ..through }, &meta, 1), Route::ThroughLog);
+    assert_eq!(way(&WRITE, Rules { can_log: false, ..EXCLUSIVE }, &meta, 1), NOW);
+}
+
+#[test]
+fn read_only_origin_refuses_at_the_call() {
+    let (meta, abilities) = (file(Pending::default()), Abilities { read_only: true, ..ABLE });
+    let inode =
+        Inode { meta: &meta, is_dirty: false, is_open_by_others: false, needs_origin: false };
+    assert_eq!(route(&WRITE, EXCLUSIVE, abilities, inode, &user(0)), Route::Refuse(Errno::ROFS));
+}
+
+#[test]
+fn replacing_rename_that_is_not_deferred_waits_for_its_data() {
+    let (meta, full) = (file(Pending::default()), Rules { can_log: false, ..EXCLUSIVE });
+    let way_of = |other, rules| {
+        let action = Action::Rename {
+            from: link("file"),
+            to: link("other"),
+            mode: RenameMode::Replace,
+            other,
+            directory: false,
+        };
+        way(&Request::Name { action: &action, lives_on: false }, rules, &meta, 1)
+    };
+    assert_eq!(way_of(Some(NodeId(3)), EXCLUSIVE), Route::Defer);
+    assert_eq!(way_of(Some(NodeId(3)), full), NOW);
+    assert_eq!(way_of(None, full), Route::Now(Needs::Names));
+}
+
+#[test]
+fn pending_work_never_rests_on_another_users_pending_rights() {
+    let written = file(Pending { writers: vec![user(2)], ..Pending::default() });
+    assert_eq!(way(&Request::Attributes(AttrChange::of_mode(0o600)), EXCLUSIVE, &written, 1), NOW);
+    let unsent = Unsent { mode: true, times: false };
+    let widened = file(Pending { unsent, mode_by: Some(user(1)), ..Pending::default() });
+    assert_eq!(way(&WRITE, EXCLUSIVE, &widened, 2), Route::FlushFirst);
+    assert_eq!(way(&WRITE, EXCLUSIVE, &widened, 1), Route::Defer);
+}
