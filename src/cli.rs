@@ -11,8 +11,8 @@ use clap::{Parser, Subcommand};
 use fcache_mount_helper::{Exit, MountArguments, UmountArguments};
 
 use crate::commands::{
-    check, evict, flush, generate, heat, mount, rescue, set, setup, simulate, status, top, umount,
-    unpin, warm,
+    check, evict, flush, generate, heat, mount, rejected, rescue, set, setup, simulate, status,
+    top, umount, unpin, warm,
 };
 use crate::output;
 
@@ -54,6 +54,17 @@ enum Command {
     /// Wait until everything written under PATH is on the origin
     #[command(after_help = example(&["fcache flush /mnt/results"]))]
     Flush(flush::Args),
+    /// List, retry, save or discard the changes that the origin has rejected
+    ///
+    /// Under write-back, the origin may refuse a change after the mount has
+    /// accepted it. The change is then rejected: its data stays in the cache,
+    /// and flush and umount fail, until it is retried or discarded.
+    #[command(after_help = example(&[
+        "fcache rejected /mnt",
+        "fcache rejected /mnt/results --retry",
+        "fcache rejected /mnt --save ~/saved && fcache rejected /mnt --discard",
+    ]))]
+    Rejected(rejected::Args),
     /// Fetch files and trees into the cache, listings included
     #[command(after_help = example(&["fcache warm /mnt/project", "fcache warm --pin /mnt/models/*.bin"]))]
     Warm(warm::Args),
@@ -149,6 +160,7 @@ fn dispatch(command: Command) -> ExitCode {
         Command::Status(args) => status::run(args),
         Command::Set(args) => set::run(args),
         Command::Flush(args) => flush::run(args),
+        Command::Rejected(args) => rejected::run(args),
         Command::Warm(args) => warm::run(args),
         Command::Unpin(args) => unpin::run(args),
         Command::Evict(args) => evict::run(args),

@@ -5,6 +5,7 @@
 pub use fcache_cache::size_text as bytes;
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
+use std::ops::Range;
 
 use anstyle::{AnsiColor, Style};
 use anyhow::{Context, Result};
@@ -81,6 +82,18 @@ pub fn backlog(dirty_bytes: u64, operations: u64) -> String {
         0 => bytes(dirty_bytes),
         _ => format!("{} and {}", bytes(dirty_bytes), counted(operations, "pending operation")),
     }
+}
+
+/// As in `2 rejected changes`.
+pub fn rejections(count: u64) -> String {
+    counted(count, "rejected change")
+}
+
+/// What follows the name of a copy of which only these ranges are right.
+pub fn partial(valid: &[Range<u64>]) -> String {
+    let ranges: Vec<_> =
+        valid.iter().map(|range| format!("{}..{}", range.start, range.end)).collect();
+    format!("  {NOTABLE}partial{NOTABLE:#}, valid bytes: {}", ranges.join(" "))
 }
 
 /// The colour of a temperature in the 256-colour palette, from blue to red.

@@ -27,7 +27,8 @@ pub fn run(args: Args) -> Result<()> {
         output::print(format_args!("{BAD}damaged:{BAD:#} {problem}"))?;
     }
     let cache = printable(&args.cache);
-    let unwritten = match report.dirty_files {
+    let mut unwritten = match report.dirty_files {
+        0 if report.rejected > 0 => "no other data is unwritten".to_owned(),
         0 => "nothing is unwritten".to_owned(),
         files => format!(
             "unwritten: {} in {}",
@@ -35,6 +36,12 @@ pub fn run(args: Args) -> Result<()> {
             output::counted(files, "file")
         ),
     };
+    if report.rejected > 0 {
+        let rejected = output::rejections(report.rejected);
+        unwritten = format!(
+            "{NOTABLE}{rejected}{NOTABLE:#} (mount it and see 'fcache rejected'); {unwritten}"
+        );
+    }
     if report.problems.is_empty() {
         return output::print(format_args!("{cache} is {GOOD}sound{GOOD:#}; {unwritten}"));
     }

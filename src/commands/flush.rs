@@ -16,7 +16,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let place = Place::find(&args.path)?;
+    // The daemon knows whether a path is missing because the origin rejected it.
+    let place =
+        Place::find(&args.path).or_else(|error| Place::find_name(&args.path).or(Err(error)))?;
     let daemon = Connection::to_mount(&place.mount)?;
     let bar = Bar::of_bytes("flushing");
     collect_kernel_pages(&place.mount.mountpoint);

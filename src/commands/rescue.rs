@@ -22,13 +22,14 @@ pub fn run(args: Args) -> Result<()> {
     let rescued = fcache_cache::rescue(&args.cache, &args.into)?;
     for file in &rescued {
         let mut line = printable(&file.path);
+        if file.rejected {
+            line += &format!("  {NOTABLE}rejected{NOTABLE:#}");
+        }
         if file.damaged {
             line += &format!("  {BAD}damaged{BAD:#}");
         }
         if let Some(valid) = &file.valid {
-            let ranges: Vec<_> =
-                valid.iter().map(|range| format!("{}..{}", range.start, range.end)).collect();
-            line += &format!("  {NOTABLE}partial{NOTABLE:#}, valid bytes: {}", ranges.join(" "));
+            line += &output::partial(valid);
         }
         output::print(line)?;
     }

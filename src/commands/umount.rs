@@ -15,7 +15,7 @@ use fcache_mount_helper::{
     Insistence, Mount, MountTable, UmountArguments, enter_namespace, unmount,
 };
 
-use crate::control::{Connection, Place, Progress, Reply, Request};
+use crate::control::{Connection, Place, Progress, Reply, Request, Status};
 use crate::progress::Bar;
 use crate::{daemon, output};
 
@@ -41,9 +41,16 @@ pub fn run(args: Args) -> Result<()> {
         let whole = Request::Flush { path: "".into() };
         daemon.call::<()>(&whole, |progress| bar.show(progress)).map_err(|error| {
             let mountpoint = printable(&mount.mountpoint);
+            let cure = match has_rejections(&mount) {
+                true => format!(
+                    "'fcache rejected {mountpoint}' lists what the origin refused, and takes \
+                     --retry, --save DIR or --discard. "
+                ),
+                false => String::new(),
+            };
             anyhow!(
-                "{mountpoint} stays mounted, because its drain failed: {error}. With --keep-dirty \
-                 it unmounts, and unwritten data waits in the cache"
+                "{mountpoint} stays mounted, because its drain failed: {error}. {cure}With \
+                 --keep-dirty it unmounts, and unwritten data waits in the cache"
             )
         })?;
     }
@@ -52,6 +59,11 @@ pub fn run(args: Args) -> Result<()> {
         warning => warning.into_iter().for_each(output::remark),
     }
     Ok(())
+}
+
+fn has_rejections(mount: &Mount) -> bool {
+    let status = Connection::to_mount(mount).and_then(|it| it.call(&Request::Status, drop));
+    status.is_ok_and(|status: Status| status.number("rejected") > 0)
 }
 
 pub fn run_helper(arguments: UmountArguments) -> Result<()> {

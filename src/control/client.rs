@@ -1,6 +1,6 @@
 //! A command's end of the channel. Dropping it cancels the request.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -124,6 +124,26 @@ impl Connection {
     /// Waits for the next reply.
     pub fn receive<T: DeserializeOwned>(&mut self) -> Result<Reply<T>> {
         read_message(&mut self.stream).map_err(lost)
+    }
+
+    /// Waits for the next of many replies.
+    pub fn receive_item<T: DeserializeOwned>(&mut self) -> Result<T> {
+        loop {
+            match self.receive()? {
+                Reply::Progress(_) => {}
+                Reply::Done(item) => return Ok(item),
+                Reply::Failed(reason) => bail!(reason),
+            }
+        }
+    }
+
+    /// Replaces `bytes` with the raw bytes that the last reply announced.
+    pub fn receive_bytes(&mut self, length: u64, bytes: &mut Vec<u8>) -> Result<()> {
+        bytes.clear();
+        match (&mut self.stream).take(length).read_to_end(bytes).map_err(lost)? as u64 {
+            read if read == length => Ok(()),
+            _ => Err(lost(ErrorKind::UnexpectedEof.into())),
+        }
     }
 
     /// Waits for a daemon that has stopped to finish exiting.

@@ -4,6 +4,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -35,9 +36,28 @@ impl Place {
     /// The same, in a table that has been read already.
     pub fn find_in(table: &MountTable, path: &Path) -> Result<Place> {
         let resolved = Place::resolve(table, path).with_context(|| printable(path))?;
-        let mount = table.containing(&resolved).filter(|mount| is_fcache(mount));
+        Place::at(table, &resolved, path)
+    }
+
+    /// Finds a name that need not exist. A symlink in a mount stands for itself, unless a slash
+    /// follows it.
+    pub fn find_name(path: &Path) -> Result<Place> {
+        let table = MountTable::read()?;
+        let resolve = |part: &Path| resolve(&table, part, Missing::Allowed);
+        let ends_in = |name| path.as_os_str().as_bytes().ends_with(OsStrExt::as_bytes(name));
+        let absolute = std::path::absolute(path).with_context(|| printable(path))?;
+        let in_mount = absolute.parent().zip(path.file_name()).and_then(|(parent, name)| {
+            let parent = resolve(parent).ok().filter(|_| ends_in(name))?;
+            table.containing(&parent).is_some_and(is_fcache).then(|| parent.join(name))
+        });
+        let resolved = in_mount.map_or_else(|| resolve(path), Ok);
+        Place::at(&table, &resolved.with_context(|| printable(path))?, path)
+    }
+
+    fn at(table: &MountTable, resolved: &Path, typed: &Path) -> Result<Place> {
+        let mount = table.containing(resolved).filter(|mount| is_fcache(mount));
         let mount =
-            mount.with_context(|| format!("{} is not in an fcache mount", printable(path)))?;
+            mount.with_context(|| format!("{} is not in an fcache mount", printable(typed)))?;
         let below = resolved.strip_prefix(&mount.mountpoint)?;
         let path = mount.root.strip_prefix("/")?.components().chain(below.components()).collect();
         Ok(Place { mount: mount.clone(), path })
@@ -45,10 +65,7 @@ impl Place {
 
     /// The absolute path without symlinks, as far as fcache mounts can tell.
     pub fn resolve(table: &MountTable, path: &Path) -> io::Result<PathBuf> {
-        let mut resolved = PathBuf::new();
-        let mut symlinks_left = MOST_SYMLINKS;
-        walk(table, &mut resolved, &std::path::absolute(path)?, &mut symlinks_left)?;
-        Ok(resolved)
+        resolve(table, path, Missing::Refused)
     }
 
     /// The path as the daemon knows it.
@@ -64,10 +81,25 @@ impl Place {
     }
 }
 
+/// What becomes of a name that an fcache mount does not have.
+#[derive(Clone, Copy, PartialEq)]
+enum Missing {
+    Refused,
+    Allowed,
+}
+
+fn resolve(table: &MountTable, path: &Path, missing: Missing) -> io::Result<PathBuf> {
+    let mut resolved = PathBuf::new();
+    let mut symlinks_left = MOST_SYMLINKS;
+    walk(table, &mut resolved, &std::path::absolute(path)?, missing, &mut symlinks_left)?;
+    Ok(resolved)
+}
+
 fn walk(
     table: &MountTable,
     resolved: &mut PathBuf,
     path: &Path,
+    missing: Missing,
     symlinks_left: &mut u32,
 ) -> io::Result<()> {
     for component in path.components() {
@@ -86,11 +118,12 @@ fn walk(
             Ok(target) => {
                 *symlinks_left = symlinks_left.checked_sub(1).ok_or(Errno::LOOP)?;
                 resolved.pop();
-                walk(table, resolved, &target, symlinks_left)?;
+                walk(table, resolved, &target, missing, symlinks_left)?;
             }
             Err(error) if error.kind() == ErrorKind::InvalidInput => {}
             Err(error)
-                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+                if missing == Missing::Refused
+                    && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
             {
                 return Err(error);
             }

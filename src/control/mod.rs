@@ -13,5 +13,8 @@ mod server;
 
 pub use client::Connection;
 pub use locate::{Place, is_fcache};
-pub use protocol::{Figure, HeatReport, HeatRow, Progress, Reply, Request, Status, Tally, Value};
+pub use protocol::{
+    Export, Figure, HeatReport, HeatRow, Progress, Rejection, Reply, Request, Retried, Status,
+    Tally, Value,
+};
 pub use server::{Client, Listener};

@@ -1,8 +1,10 @@
 //! The messages. The daemon sends a `Greeting`, the command one `Request`, and
 //! the daemon any number of `Reply::Progress` followed by one final reply.
+//! Only an export has many, one for each item.
 //! Paths are relative to the mount's root, and travel as bytes.
 
 use std::ffi::OsString;
+use std::ops::Range;
 
 use fcache_mount_helper::Setting;
 use serde::{Deserialize, Serialize};
@@ -47,6 +49,22 @@ pub enum Request {
     Heat {
         path: OsString,
         most: usize,
+    },
+    /// Gives a `Vec<Rejection>`. Here and in the next three, the path need not exist.
+    Rejected {
+        path: OsString,
+    },
+    /// Gives a `Retried`.
+    RetryRejected {
+        path: OsString,
+    },
+    /// Gives the number of changes, a `u64`.
+    DiscardRejected {
+        path: OsString,
+    },
+    /// Gives one `Export` after another, up to `Export::Finished`.
+    ExportRejected {
+        path: OsString,
     },
     /// The command is about to unmount. Reports until the daemon has stopped,
     /// and gives a warning, `Option<String>`, if unwritten data remains.
@@ -136,6 +154,46 @@ impl Status {
         let figure = self.figures.iter().find(|figure| figure.key == key);
         figure.map(|figure| &figure.value)
     }
+}
+
+/// A change that the mount accepted and the origin refused.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Rejection {
+    pub path: OsString,
+    pub uid: u32,
+    pub operation: String,
+    /// The new name of a rename, or the file that a link is to.
+    pub to: Option<OsString>,
+    pub errno: i32,
+    pub bytes: u64,
+    pub has_data: bool,
+    pub stops_log: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Retried {
+    pub tried: u64,
+    pub refused: Vec<Rejection>,
+}
+
+/// A `Change` that has data is followed by any number of `Bytes`, then `End` or `Unreadable`.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Export {
+    Change(Rejection),
+    /// The bytes follow the line, raw.
+    Bytes {
+        offset: u64,
+        length: u64,
+    },
+    End {
+        size: u64,
+        /// Seconds and nanoseconds.
+        mtime: (i64, u32),
+        /// The ranges that are right, if not all are.
+        valid: Option<Vec<Range<u64>>>,
+    },
+    Unreadable(String),
+    Finished,
 }
 
 /// Temperatures, hottest first.

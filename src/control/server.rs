@@ -94,6 +94,12 @@ impl Client {
         is_there
     }
 
+    /// Sends one of many replies, and raw bytes after it. Waits for a command that is slow.
+    pub fn send_item(&mut self, item: impl Serialize, bytes: &[u8]) -> io::Result<()> {
+        self.send(&Reply::Done(item))?;
+        self.stream.write_all(bytes)
+    }
+
     /// Sends the final reply.
     pub fn finish<T: Serialize>(&mut self, outcome: Result<T>) {
         let reply = match outcome {

@@ -7,6 +7,7 @@
 
 mod life;
 mod plan;
+mod rejected;
 mod requests;
 
 use std::path::Path;
@@ -15,7 +16,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use fcache_cache::{Engine, NodeId, printable};
+use fcache_cache::{Engine, Error, NodeId, printable};
 use fcache_mount_helper::{
     Exit, Insistence, MountTable, Readiness, Utab, raise_descriptor_limit, share_one_heap, unmount,
 };
@@ -59,6 +60,13 @@ pub fn run(plan: Plan, readiness: Option<Readiness>) -> Result<()> {
     }
     let invalidations = fuse::Invalidations::new();
     let engine = open_engine(&plan, &invalidations)?;
+    if let rejected @ 1.. = requests::status(&engine).number("rejected") {
+        tracing::warn!(
+            "the cache holds {}; see 'fcache rejected {}'",
+            output::rejections(rejected),
+            printable(&plan.mountpoint),
+        );
+    }
     let life = Arc::new(Life::default());
     let unmounter = start(&plan, &engine, invalidations, &life, readiness).inspect_err(|_| {
         // The first error is the one to report.
@@ -217,21 +225,34 @@ fn drain_and_close(engine: &Engine, life: &Life, cache: &Path) -> Result<Option<
             life.draining(Progress::Draining { bytes: left.bytes, operations: left.operations });
             life.should_drain()
         });
-        failure = drained.err().filter(|_| life.should_drain());
+        // Rejections have a warning of their own.
+        let is_news = |error: &Error| !matches!(error, Error::Rejected { .. });
+        failure = drained.err().filter(|error| is_news(error) && life.should_drain());
     }
     let status = requests::status(engine);
     engine.close().with_context(|| format!("cannot commit the cache {}", printable(cache)))?;
     let (bytes, operations) = (status.number("dirty_bytes"), status.number("pending_ops"));
-    if failure.is_none() && bytes == 0 && operations == 0 {
+    let mut warnings = Vec::new();
+    if failure.is_some() || bytes > 0 || operations > 0 {
+        warnings.push(format!(
+            "{} unwritten{}; the next mount of the cache {} carries on",
+            output::backlog(bytes, operations),
+            failure.map(|error| format!(" ({error})")).unwrap_or_default(),
+            printable(cache),
+        ));
+    }
+    if let rejected @ 1.. = status.number("rejected") {
+        warnings.push(format!(
+            "{} kept in the cache {}; mount it again and see 'fcache rejected'",
+            output::rejections(rejected),
+            printable(cache),
+        ));
+    }
+    if warnings.is_empty() {
         tracing::info!("unmounted");
         return Ok(None);
     }
-    let warning = format!(
-        "unmounted with {} unwritten{}; the next mount of the cache {} carries on",
-        output::backlog(bytes, operations),
-        failure.map(|error| format!(" ({error})")).unwrap_or_default(),
-        printable(cache),
-    );
+    let warning = format!("unmounted with {}", warnings.join("; and with "));
     tracing::warn!("{warning}");
     Ok(Some(warning))
 }

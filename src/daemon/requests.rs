@@ -6,11 +6,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use fcache_cache::{Caller, Engine, Entry, Heat, Kind, NodeId, Warmed};
+use anyhow::{Result, bail, ensure};
+use fcache_cache::{Caller, Engine, Entry, Error, Heat, Kind, NodeId, Warmed};
 use fcache_mount_helper::{Mount, MountTable, Setting};
 
 use super::life::Life;
+use super::rejected;
 use crate::control::{
     Client, Figure, HeatReport, HeatRow, Progress, Request, Status, Tally, Value,
 };
@@ -68,6 +69,21 @@ impl Daemon {
                 client.finish(outcome);
             }
             Request::Heat { path, most } => client.finish(self.heat(&path, most)),
+            Request::Rejected { path } => client.finish(Ok(rejected::list(engine, path.as_ref()))),
+            Request::RetryRejected { path } => {
+                let outcome = rejected::retry(engine, path.as_ref());
+                self.invalidations.wait_until_sent();
+                client.finish(outcome);
+            }
+            Request::DiscardRejected { path } => {
+                let outcome = rejected::discard(engine, path.as_ref());
+                self.invalidations.wait_until_sent();
+                client.finish(outcome);
+            }
+            Request::ExportRejected { path } => {
+                // A command that has left needs no answer.
+                let _ = rejected::export(engine, path.as_ref(), &mut client);
+            }
             Request::SeeOff { keep_dirty } => {
                 let watch = self.life.watch(keep_dirty);
                 let outcome = watch.until_stopped(|progress| client.report(progress));
@@ -95,9 +111,24 @@ impl Daemon {
             })?)
         };
         // The root needs no lookup, so a clean mount flushes with its origin away.
-        match path.is_empty() {
+        let drained = match path.is_empty() {
             true => drain(NodeId::ROOT),
             false => self.at(path, |entry| drain(entry.id)),
+        };
+        // A rejection takes its path out of the mount, before the drain or during it.
+        let Some(rejection) = rejected::error_under(&self.engine, path.as_ref()) else {
+            return drained;
+        };
+        self.invalidations.wait_until_sent();
+        let hides_nothing = |error: &anyhow::Error| {
+            error.downcast_ref::<Error>().is_some_and(|error| {
+                matches!(error, Error::Rejected { .. })
+                    || matches!(error.errno(), libc::ENOENT | libc::ENOTDIR | libc::ESTALE)
+            })
+        };
+        match drained {
+            Err(error) if !hides_nothing(&error) => bail!("{error}; also, {rejection}"),
+            _ => Err(rejection.into()),
         }
     }
 

@@ -43,6 +43,11 @@ pub fn render(report: &Report, status: &Status) -> String {
     if !troubles.is_empty() {
         line("trouble", format!("{NOTABLE}{}{NOTABLE:#}; see the log", troubles.join(", ")));
     }
+    if number("rejected") > 0 {
+        let (count, mountpoint) =
+            (counted(number("rejected"), "change"), printable(report.mountpoint));
+        line("rejected", format!("{BAD}{count}{BAD:#}; see 'fcache rejected {mountpoint}'"));
+    }
     for (path, reason) in &status.stuck {
         let path = printable(report.mountpoint.join(path));
         line("stuck", format!("{BAD}{path}{BAD:#}: {reason}"));

@@ -101,8 +101,11 @@ fn draw_hit_rate(frame: &mut Frame, area: Rect, history: &History) {
 
 fn draw_backlog(frame: &mut Frame, area: Rect, history: &History) {
     let number = |key| history.latest.status.number(key);
-    let note = match (number("dirty_files"), number("stuck_files")) {
-        (_, stuck @ 1..) => Some(format!("{} stuck; see fcache status", counted(stuck, "file"))),
+    let (stuck, rejected) = (number("stuck_files"), number("rejected"));
+    let note = match (number("dirty_files"), stuck) {
+        (_, 1..) if rejected > 0 => Some(format!("{stuck} stuck, {rejected} rejected")),
+        _ if rejected > 0 => Some(format!("{rejected} rejected; see fcache rejected")),
+        (_, 1..) => Some(format!("{} stuck; see fcache status", counted(stuck, "file"))),
         (0, _) => None,
         (files, _) => Some(format!(
             "{}, oldest {}",
@@ -110,7 +113,7 @@ fn draw_backlog(frame: &mut Frame, area: Rect, history: &History) {
             age(number("oldest_dirty_seconds"))
         )),
     };
-    let colour = if number("stuck_files") > 0 { Color::Red } else { Color::Yellow };
+    let colour = if stuck > 0 || rejected > 0 { Color::Red } else { Color::Yellow };
     let value = backlog(number("dirty_bytes"), number("pending_ops"));
     let chart = chart(visible(area, history, |it| it.dirty_bytes), colour);
     frame.render_widget(chart.block(panel("Unwritten", value, note)), area);
@@ -210,7 +213,7 @@ mod tests {
             files: Some(vec![(format!("{}end.db", "deep/".repeat(40)).into(), heat)]),
         };
         let mut history = History::new(sample(0, "read_hits=100 read_misses=100"));
-        history.push(sample(2, "read_hits=190 read_misses=110 origin_read_bytes=4096"));
+        history.push(sample(2, "read_hits=190 read_misses=110 rejected=3 origin_read_bytes=4096"));
         let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
         terminal
             .draw(|frame| draw(frame, Path::new("/mnt"), Path::new("/slow"), &history))
@@ -222,7 +225,7 @@ mod tests {
     #[test]
     fn a_standard_terminal_shows_current_rates_and_the_ends_of_names() {
         let screen = screen(80, 24);
-        for expected in ["90.0% of 50 reads/s", "2.0 KiB/s", "deep/end.db"] {
+        for expected in ["90.0% of 50 reads/s", "2.0 KiB/s", "deep/end.db", "3 rejected"] {
             assert!(screen.contains(expected), "{screen}");
         }
     }
