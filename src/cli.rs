@@ -77,7 +77,7 @@ enum Command {
     /// Show the hottest files under a directory, or the hottest ranges of a file
     #[command(after_help = example(&["fcache heat /mnt", "fcache heat /mnt/disk.img --json"]))]
     Heat(heat::Args),
-    /// Watch hit rate, traffic, backlog and the hottest files
+    /// Watch hit rate, traffic, pending changes and the hottest files
     #[command(after_help = example(&["fcache top /mnt"]))]
     Top(top::Args),
     /// Verify a cache that is not mounted; fail if it is damaged

@@ -77,7 +77,7 @@ pub fn share(part: u64, whole: u64) -> Option<f64> {
 }
 
 /// What has not reached the origin, as in `3.0 MiB and 2 pending operations`.
-pub fn backlog(dirty_bytes: u64, operations: u64) -> String {
+pub fn pending(dirty_bytes: u64, operations: u64) -> String {
     match operations {
         0 => bytes(dirty_bytes),
         _ => format!("{} and {}", bytes(dirty_bytes), counted(operations, "pending operation")),

@@ -40,7 +40,7 @@ impl Bar {
         let (done, total, note) = match progress {
             Progress::Mounted => return,
             Progress::Draining { bytes, operations } => {
-                // Writers may add to the backlog while it drains.
+                // Writers may add pending changes during the drain.
                 let length = self.0.length().unwrap_or_default();
                 let total = length.max(self.0.position() + bytes);
                 let note = (operations > 0).then(|| output::counted(operations, "operation"));

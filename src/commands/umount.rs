@@ -144,8 +144,9 @@ fn announce(mount: &Mount, keep_dirty: bool) -> Result<Option<Connection>> {
 }
 
 fn await_daemon(mut daemon: Connection, mount: &Mount) -> Result<Option<String>> {
-    let is_twin = |other: &Mount| other.device == mount.device && other.source == mount.source;
-    let is_bound_elsewhere = MountTable::read()?.iter().any(is_twin);
+    let is_same_filesystem =
+        |other: &Mount| other.device == mount.device && other.source == mount.source;
+    let is_bound_elsewhere = MountTable::read()?.iter().any(is_same_filesystem);
     let unmounted = Instant::now();
     let bar = Bar::of_bytes("draining");
     loop {

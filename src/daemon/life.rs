@@ -24,10 +24,10 @@ pub struct Life {
 struct State {
     phase: Phase,
     /// Stop now, without a drain.
-    hurried: bool,
+    stops_now: bool,
     watchers: usize,
     /// Those of the watchers that want no drain.
-    keepers: usize,
+    keeping_dirty: usize,
 }
 
 #[derive(Default, Clone, PartialEq)]
@@ -38,35 +38,35 @@ enum Phase {
     Stopped(Result<Option<String>, String>),
 }
 
-const NO_BACKLOG: Progress = Progress::Draining { bytes: 0, operations: 0 };
+const NOTHING_PENDING: Progress = Progress::Draining { bytes: 0, operations: 0 };
 
 impl Life {
     /// The kernel has let go of the mount.
     pub fn session_ended(&self) {
         self.change(|state| {
             if state.phase == Phase::Mounted {
-                state.phase = Phase::Unmounted(NO_BACKLOG);
+                state.phase = Phase::Unmounted(NOTHING_PENDING);
             }
         });
     }
 
     /// Asks the daemon to stop at once and keep its dirty data.
-    pub fn hurry(&self) {
-        self.change(|state| state.hurried = true);
+    pub fn stop_now(&self) {
+        self.change(|state| state.stops_now = true);
     }
 
     /// Waits for a reason to stop. True if the mount is still there.
     pub fn await_end_of_service(&self) -> bool {
         let mut state = self.state.lock();
         self.changed
-            .wait_while(&mut state, |state| state.phase == Phase::Mounted && !state.hurried);
+            .wait_while(&mut state, |state| state.phase == Phase::Mounted && !state.stops_now);
         state.phase == Phase::Mounted
     }
 
     /// Whether the daemon means to go on serving, after giving it `grace` to
     /// notice that it should not.
     pub fn is_serving(&self, grace: Duration) -> bool {
-        let is_serving = |state: &mut State| state.phase == Phase::Mounted && !state.hurried;
+        let is_serving = |state: &mut State| state.phase == Phase::Mounted && !state.stops_now;
         let mut state = self.state.lock();
         self.changed.wait_while_for(&mut state, is_serving, grace);
         is_serving(&mut state)
@@ -74,7 +74,7 @@ impl Life {
 
     pub fn should_drain(&self) -> bool {
         let state = self.state.lock();
-        !state.hurried && state.keepers == 0
+        !state.stops_now && state.keeping_dirty == 0
     }
 
     /// Publishes how far the last drain is.
@@ -94,7 +94,7 @@ impl Life {
     pub fn watch(&self, keep_dirty: bool) -> Watch<'_> {
         self.change(|state| {
             state.watchers += 1;
-            state.keepers += usize::from(keep_dirty);
+            state.keeping_dirty += usize::from(keep_dirty);
         });
         Watch { life: self, keep_dirty }
     }
@@ -142,7 +142,7 @@ impl Drop for Watch<'_> {
     fn drop(&mut self) {
         self.life.change(|state| {
             state.watchers -= 1;
-            state.keepers -= usize::from(self.keep_dirty);
+            state.keeping_dirty -= usize::from(self.keep_dirty);
         });
     }
 }
@@ -165,7 +165,7 @@ mod tests {
     #[test]
     fn a_signal_ends_service_with_the_mount_in_place_and_no_drain() {
         let life = Life::default();
-        life.hurry();
+        life.stop_now();
         assert!(life.await_end_of_service());
         assert!(!life.should_drain());
     }

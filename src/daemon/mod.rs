@@ -199,7 +199,7 @@ fn watch_signals(life: Arc<Life>) -> Result<()> {
             }
         }
         tracing::info!("stopping on a signal");
-        life.hurry();
+        life.stop_now();
         thread::sleep(SIGNAL_DEADLINE);
         tracing::error!("could not commit in time; the next mount recovers from the journal");
         std::process::exit(Exit::Failure as i32);
@@ -236,7 +236,7 @@ fn drain_and_close(engine: &Engine, life: &Life, cache: &Path) -> Result<Option<
     if failure.is_some() || bytes > 0 || operations > 0 {
         warnings.push(format!(
             "{} unwritten{}; the next mount of the cache {} carries on",
-            output::backlog(bytes, operations),
+            output::pending(bytes, operations),
             failure.map(|error| format!(" ({error})")).unwrap_or_default(),
             printable(cache),
         ));

@@ -162,7 +162,7 @@ impl Daemon {
         let is_same_layout = settings::changed(&self.engine.options(), layout, None).is_ok();
         if origin == self.mount.source && is_same_layout {
             tracing::info!("handing the cache over to a new mount");
-            self.life.hurry();
+            self.life.stop_now();
         }
         // However this daemon fares, the cache is free afterwards.
         let _ = self.life.watch(false).until_stopped(|progress| client.report(progress));

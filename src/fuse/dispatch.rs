@@ -1,4 +1,4 @@
-//! How a request is run: at once on the thread that read it, and again on a worker if it would wait.
+//! How a request is run: at once on the thread that read it, and again on a worker if it would block.
 //!
 //! The first try borrows from the request's buffer. Only a request that moves to a worker is copied.
 
@@ -20,14 +20,14 @@ use super::workers::Workers;
 use super::xattrs::Measured;
 
 /// A request younger than this may be waiting for the cache's disk rather than for the origin.
-const BENEFIT_OF_THE_DOUBT: Duration = Duration::from_secs(5);
+const CACHE_DISK_GRACE: Duration = Duration::from_secs(5);
 /// Even a healthy origin is silent while a probe is on its way.
 const LEAST_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// Why a request has no outcome.
 #[derive(Debug)]
 pub enum Failure {
-    WouldWait,
+    WouldBlock,
     Errno(Errno),
 }
 
@@ -41,8 +41,8 @@ impl From<Errno> for Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        if matches!(error, Error::WouldWait) {
-            return Self::WouldWait;
+        if error.would_block() {
+            return Self::WouldBlock;
         }
         const KERNEL_ENOTSUPP: i32 = 524;
         Self::Errno(match error.errno() {
@@ -97,7 +97,7 @@ fn cutoff(engine: &Engine) -> Option<Instant> {
     let timeout = engine.options().origin_timeout.max(LEAST_TIMEOUT);
     let ago = |age| Instant::now().checked_sub(age);
     let silent =
-        ago(timeout.min(BENEFIT_OF_THE_DOUBT)).filter(|_| engine.origin_silent_for() >= timeout);
+        ago(timeout.min(CACHE_DISK_GRACE)).filter(|_| engine.origin_silent_for() >= timeout);
     // A fresh mount ends the silence, but not the calls on the hung mount that it replaced.
     silent.max(engine.stranded_before())
 }
@@ -135,10 +135,10 @@ impl Adapter {
         argument: &A,
         call: impl Fn(&Mirror, &Caller, &A) -> Result<T> + Send + 'static,
     ) {
-        survive(|| match call(&self.0, &caller_of(request).hurried(), argument) {
+        survive(|| match call(&self.0, &caller_of(request).nonblocking(), argument) {
             Ok(outcome) => outcome.send(&self.0, reply),
             Err(Failure::Errno(errno)) => reply.fail(errno),
-            Err(Failure::WouldWait) => {
+            Err(Failure::WouldBlock) => {
                 let argument = argument.to_owned();
                 self.run_on_worker(workers, request, reply, move |mirror, caller| {
                     call(mirror, caller, argument.borrow())
@@ -164,7 +164,7 @@ impl Adapter {
                 (Ok(outcome), Some(reply)) => outcome.send(&mirror, reply),
                 (Ok(outcome), None) => outcome.give_back(&mirror),
                 (Err(Failure::Errno(errno)), Some(reply)) => reply.fail(errno),
-                (Err(Failure::WouldWait), Some(reply)) => reply.fail(Errno::EIO),
+                (Err(Failure::WouldBlock), Some(reply)) => reply.fail(Errno::EIO),
                 (Err(_), None) => {}
             }
         });

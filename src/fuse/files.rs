@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use dashmap::DashMap;
-use fcache_cache::{Caller, Engine, Error, Handle, NodeId};
+use fcache_cache::{Caller, Engine, Handle};
 use fuser::{Errno, FileHandle, FopenFlags};
 
 use super::dispatch::Result;
@@ -23,8 +23,7 @@ pub struct Files {
 pub struct OpenFile {
     /// Shared only with the worker that releases it.
     handle: Arc<Handle>,
-    /// The user who opened the file, if it can be written.
-    writer: Option<u32>,
+    can_write: bool,
     engine: Engine,
     workers: Arc<Workers>,
 }
@@ -34,11 +33,11 @@ impl Files {
         Self { open: DashMap::new(), numbers: AtomicU64::new(1), engine, workers }
     }
 
-    /// Takes charge of a handle that `uid` opened with `flags`.
-    pub fn adopt(&self, handle: Handle, flags: i32, uid: u32) -> OpenFile {
+    /// Takes charge of a handle that was opened with `flags`.
+    pub fn adopt(&self, handle: Handle, flags: i32) -> OpenFile {
         OpenFile {
             handle: Arc::new(handle),
-            writer: (flags & libc::O_ACCMODE != libc::O_RDONLY).then_some(uid),
+            can_write: flags & libc::O_ACCMODE != libc::O_RDONLY,
             engine: self.engine.clone(),
             workers: Arc::clone(&self.workers),
         }
@@ -61,11 +60,6 @@ impl Files {
     pub fn close_all(&self) {
         self.open.clear();
     }
-
-    /// Looks at every open file, so it is for rare questions.
-    pub fn is_being_written_by(&self, node: NodeId, uid: u32) -> bool {
-        self.open.iter().any(|file| file.writer == Some(uid) && file.handle.node() == node)
-    }
 }
 
 impl OpenFile {
@@ -74,7 +68,7 @@ impl OpenFile {
     }
 
     pub fn can_write(&self) -> bool {
-        self.writer.is_some()
+        self.can_write
     }
 
     pub fn kernel_flags(&self) -> FopenFlags {
@@ -87,17 +81,17 @@ impl OpenFile {
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
-        if !release(&self.engine, &Caller::daemon().hurried(), &self.handle) {
+        if !release(&self.engine, &Caller::daemon().nonblocking(), &self.handle) {
             let (engine, handle) = (self.engine.clone(), Arc::clone(&self.handle));
             self.workers.spawn(move || _ = release(&engine, &Caller::daemon(), &handle));
         }
     }
 }
 
-/// False if it would have to wait.
+/// False if it would block.
 fn release(engine: &Engine, caller: &Caller, handle: &Handle) -> bool {
     match engine.release(caller, handle) {
-        Err(Error::WouldWait) => return false,
+        Err(error) if error.would_block() => return false,
         Err(error) => tracing::warn!("closing a file failed: {error}"),
         Ok(()) => {}
     }
@@ -105,6 +99,7 @@ fn release(engine: &Engine, caller: &Caller, handle: &Handle) -> bool {
 }
 
 /// The flags with which the engine must open a file that the caller opens with `flags`.
+/// All others pass unchanged: the kernel's own FMODE_EXEC tells an exec from a read.
 pub fn engine_flags(flags: i32, writeback_cache: bool) -> i32 {
     match flags & libc::O_ACCMODE {
         // The kernel reads a page before it writes part of it, and places appends itself.

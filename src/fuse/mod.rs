@@ -35,7 +35,7 @@ use self::dispatch::{Adapter, Mirror};
 pub use self::invalidations::Invalidations;
 
 /// How long work in progress gets to finish once the kernel has gone.
-const SETTLING_TIME: Duration = Duration::from_secs(1);
+const FINISH_GRACE: Duration = Duration::from_secs(1);
 
 /// What to mount, and where.
 pub struct MountSpec {
@@ -96,8 +96,8 @@ impl Mounted {
         invalidations.stop(Duration::ZERO);
         // An unmount discards the releases that the kernel had yet to send.
         mirror.files.close_all();
-        mirror.workers.wait_until_idle(SETTLING_TIME);
-        mirror.read_preparers.wait_until_idle(SETTLING_TIME);
+        mirror.workers.wait_until_idle(FINISH_GRACE);
+        mirror.read_preparers.wait_until_idle(FINISH_GRACE);
     }
 }
 
@@ -108,9 +108,9 @@ impl Unmounter {
         let outcome = self.attachment.detach(lazy);
         // An invalidation waits unkillably for kernel locks that callers hold until they are
         // answered. A process that exits meanwhile never ends, and neither do they.
-        if lazy && !self.invalidations.stop(SETTLING_TIME / 4) {
+        if lazy && !self.invalidations.stop(FINISH_GRACE / 4) {
             self.mirror.watchdog.give_up_on_all();
-            self.invalidations.stop(SETTLING_TIME);
+            self.invalidations.stop(FINISH_GRACE);
         }
         outcome
     }

@@ -71,7 +71,7 @@ impl Filesystem for Adapter {
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         _: Option<SystemTime>,
-        _: Option<FileHandle>,
+        file: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -82,7 +82,7 @@ impl Filesystem for Adapter {
         let (mode, atime, mtime) =
             (mode.map(permissions), atime.map(new_time), mtime.map(new_time));
         let change = AttrChange { mode, uid, gid, size, atime, mtime };
-        let (node, request) = (self.node(inode), SetAttr { change, clear_setid, uid: uid_of(req) });
+        let (node, request) = (self.node(inode), SetAttr { change, clear_setid, file });
         self.run(req, reply, move |m, c| Ok(Attributes(inode, request.apply(m, c, node)?)));
     }
 
@@ -202,10 +202,10 @@ impl Filesystem for Adapter {
 
     // The kill flag of an open is about O_TRUNC, which arrives as a setattr with a flag of its own.
     fn open(&self, req: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let (node, uid) = (self.node(inode), uid_of(req));
+        let node = self.node(inode);
         let flags = engine_flags(flags.0, self.0.writeback_cache);
         self.run(req, reply, move |m, c| {
-            let file = m.files.adopt(m.engine.open_file(c, node, flags)?, flags, uid);
+            let file = m.files.adopt(m.engine.open_file(c, node, flags)?, flags);
             let mut offer = None;
             if !file.can_write()
                 && m.inodes.wants_offer(inode)
@@ -230,10 +230,10 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let (parent, mode, umask) = (self.node(parent), permissions(mode), permissions(umask));
-        let (flags, uid) = (engine_flags(flags, self.0.writeback_cache), uid_of(req));
+        let flags = engine_flags(flags, self.0.writeback_cache);
         self.run_on(req, reply, name, move |m, c, name| {
             let (entry, handle) = m.engine.create(c, parent, name, mode, umask, flags)?;
-            Ok(Created(entry, m.files.adopt(handle, flags, uid)))
+            Ok(Created(entry, m.files.adopt(handle, flags)))
         });
     }
 
@@ -249,12 +249,12 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let (parent, mode, umask) = (self.node(parent), permissions(mode), permissions(umask));
-        let (flags, uid) = (engine_flags(flags, self.0.writeback_cache), uid_of(req));
+        let flags = engine_flags(flags, self.0.writeback_cache);
         self.run(req, reply, move |m, c| {
             let (mut entry, handle) = m.engine.tmpfile(c, parent, mode, umask, flags)?;
             // The kernel takes one link off the new file.
             entry.attr.nlink = 1;
-            Ok(Created(entry, m.files.adopt(handle, flags, uid)))
+            Ok(Created(entry, m.files.adopt(handle, flags)))
         });
     }
 

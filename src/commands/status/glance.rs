@@ -5,7 +5,7 @@ use fcache_cache::printable;
 
 use super::Report;
 use crate::control::Status;
-use crate::output::{BAD, BOLD, DIM, GOOD, NOTABLE, age, backlog, bytes, counted, share};
+use crate::output::{BAD, BOLD, DIM, GOOD, NOTABLE, age, bytes, counted, pending, share};
 
 const METER_CELLS: usize = 20;
 
@@ -87,7 +87,7 @@ fn unwritten(status: &Status) -> String {
     if dirty == 0 && operations == 0 {
         return "nothing".into();
     }
-    let amount = format!("{NOTABLE}{}{NOTABLE:#}", backlog(dirty, operations));
+    let amount = format!("{NOTABLE}{}{NOTABLE:#}", pending(dirty, operations));
     match status.number("dirty_files") {
         0 => amount,
         files => {

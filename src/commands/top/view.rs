@@ -15,7 +15,7 @@ use ratatui::widgets::{
 
 use super::history::{History, Interval};
 use crate::control::Status;
-use crate::output::{age, backlog, bytes, counted, heat_colour, share};
+use crate::output::{age, bytes, counted, heat_colour, pending, share};
 
 /// The top of the chart of hit rates.
 const PER_MILLE: u64 = 1000;
@@ -32,7 +32,7 @@ pub fn draw(frame: &mut Frame, mountpoint: &Path, origin: &Path, history: &Histo
     let [hits, fetched] = Layout::horizontal([Fill(1); 2]).areas(upper);
     let [dirty, sent] = Layout::horizontal([Fill(1); 2]).areas(lower);
     draw_hit_rate(frame, hits, history);
-    draw_backlog(frame, dirty, history);
+    draw_pending(frame, dirty, history);
     draw_traffic(frame, fetched, history, ("From the origin", Color::Cyan), |it| {
         it.fetched_per_second
     });
@@ -99,7 +99,7 @@ fn draw_hit_rate(frame: &mut Frame, area: Rect, history: &History) {
     frame.render_widget(chart.block(panel("Hit rate", value, note)), area);
 }
 
-fn draw_backlog(frame: &mut Frame, area: Rect, history: &History) {
+fn draw_pending(frame: &mut Frame, area: Rect, history: &History) {
     let number = |key| history.latest.status.number(key);
     let (stuck, rejected) = (number("stuck_files"), number("rejected"));
     let note = match (number("dirty_files"), stuck) {
@@ -114,7 +114,7 @@ fn draw_backlog(frame: &mut Frame, area: Rect, history: &History) {
         )),
     };
     let colour = if stuck > 0 || rejected > 0 { Color::Red } else { Color::Yellow };
-    let value = backlog(number("dirty_bytes"), number("pending_ops"));
+    let value = pending(number("dirty_bytes"), number("pending_ops"));
     let chart = chart(visible(area, history, |it| it.dirty_bytes), colour);
     frame.render_widget(chart.block(panel("Unwritten", value, note)), area);
 }
