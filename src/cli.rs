@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use fcache_mount_helper::{Exit, MountArguments, UmountArguments};
 
 use crate::commands::{
@@ -170,7 +170,11 @@ fn dispatch(command: Command) -> ExitCode {
         Command::Rescue(args) => rescue::run(args),
         Command::Simulate(args) => simulate::run(args),
         Command::Setup(args) => setup::run(args),
-        Command::Generate(args) => generate::run(args),
+        Command::Generate(args) => generate::run(
+            args,
+            &Fcache::command(),
+            &[MountHelper::command(), UmountHelper::command()],
+        ),
     };
     conclude(outcome, ExitCode::FAILURE)
 }
@@ -191,8 +195,6 @@ fn conclude(outcome: anyhow::Result<()>, on_failure: ExitCode) -> ExitCode {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]

@@ -5,13 +5,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use clap::{Command, CommandFactory, ValueHint};
+use clap::{Command, ValueHint};
 use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Inline, Roff, bold, roman};
 use fcache_cache::{Options, printable};
-
-use crate::cli::{Fcache, MountHelper, UmountHelper};
 
 const COMPLETIONS: [(Shell, &str); 3] = [
     (Shell::Bash, "bash-completion/completions/fcache"),
@@ -31,17 +29,17 @@ pub struct Args {
     share: PathBuf,
 }
 
-pub fn run(args: Args) -> Result<()> {
-    let mut fcache = Fcache::command().disable_help_subcommand(true);
+/// Describes `program`, and the `helpers` that the binary is under other names.
+pub fn run(args: Args, program: &Command, helpers: &[Command]) -> Result<()> {
+    let mut fcache = program.clone().disable_help_subcommand(true);
     fcache.build();
-    let programs = [fcache.clone(), MountHelper::command(), UmountHelper::command()];
-    for command in programs.iter().chain(fcache.get_subcommands()) {
+    for command in [&fcache].into_iter().chain(helpers).chain(fcache.get_subcommands()) {
         let name = command.get_display_name().unwrap_or(command.get_name());
         write(&args.share.join(format!("man/man8/{name}.8")), &page(command, name)?)?;
     }
     for (shell, path) in COMPLETIONS {
         let mut script = Vec::new();
-        clap_complete::generate(shell, &mut Fcache::command(), "fcache", &mut script);
+        clap_complete::generate(shell, &mut program.clone(), "fcache", &mut script);
         write(&args.share.join(path), &script)?;
     }
     Ok(())
@@ -104,12 +102,16 @@ fn marked_up(text: &str) -> Vec<Inline> {
 
 #[cfg(test)]
 mod tests {
+    use clap::CommandFactory;
+
     use super::*;
+    use crate::cli::{Fcache, MountHelper};
 
     #[test]
     fn the_helpers_man_page_has_every_option() {
         let share = tempfile::tempdir().unwrap();
-        run(Args { share: share.path().into() }).unwrap();
+        run(Args { share: share.path().into() }, &Fcache::command(), &[MountHelper::command()])
+            .unwrap();
         assert!(share.path().join("man/man8/fcache.8").exists());
         let page = fs::read_to_string(share.path().join("man/man8/mount.fcache.8")).unwrap();
         assert!(Options::TABLE.iter().all(|spec| page.contains(spec.name)));

@@ -19,14 +19,23 @@ use rustix::mount::{MountFlags, mount};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::process::{getgid, getuid};
 
-use super::MountSpec;
-
 const READAHEAD_KB: &str = "4096";
 /// Absolute paths come first, since mount(8) may give a helper no `PATH`.
 const FUSERMOUNT: [&str; 4] =
     ["/usr/bin/fusermount3", "/bin/fusermount3", "fusermount3", "fusermount"];
 /// The flags that matter to a user's mount. fusermount3 refuses or overrules most others.
 const USER_FLAGS: [&str; 6] = ["ro", "noexec", "sync", "dirsync", "noatime", "nosymfollow"];
+
+/// What to mount, and where.
+pub struct MountSpec {
+    /// Shown as the mount's source, by which `mount -a` knows it.
+    pub origin: PathBuf,
+    /// Canonical.
+    pub mountpoint: PathBuf,
+    /// Generic flags such as `ro`. Without `suid` and `dev`, their opposites apply.
+    pub flags: Vec<String>,
+    pub allow_other: bool,
+}
 
 /// A mounted connection.
 pub struct Attachment {

@@ -8,7 +8,8 @@ use std::time::SystemTime;
 use fcache_cache::{AttrChange, Caller, Entry, Kind, NewTime, NodeId};
 use fuser::{FileHandle, TimeOrNow};
 
-use super::dispatch::{Mirror, Result};
+use super::failure::Result;
+use super::mirror::Mirror;
 
 const SETID_BITS: u16 = 0o6000;
 

@@ -10,7 +10,7 @@ use dashmap::DashMap;
 use fcache_cache::{Caller, Engine, Handle};
 use fuser::{Errno, FileHandle, FopenFlags};
 
-use super::dispatch::Result;
+use super::failure::Result;
 use super::workers::Workers;
 
 pub struct Files {

@@ -4,7 +4,8 @@ use fcache_cache::{FileHeat, Heat};
 use fuser::{Errno, FileHandle};
 use rustix::ioctl::opcode;
 
-use super::dispatch::{Mirror, Result};
+use super::failure::Result;
+use super::mirror::Mirror;
 
 const GROUP: u8 = 0xFC;
 const MOST_RANGES: usize = 16;

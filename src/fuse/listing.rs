@@ -8,7 +8,8 @@ use std::ffi::{OsStr, OsString};
 use fcache_cache::{Caller, Entry};
 use fuser::{INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 
-use super::dispatch::{Mirror, Result};
+use super::failure::Result;
+use super::mirror::Mirror;
 use super::replies::{GENERATION, Outcome, file_attr, file_type, validity};
 
 /// The sizes of `struct fuse_dirent` and `struct fuse_direntplus`, which a name follows.

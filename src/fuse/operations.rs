@@ -21,8 +21,8 @@ use super::dispatch::{Adapter, survive, uid_of};
 use super::files::engine_flags;
 use super::inodes::Offer;
 use super::listing::Listing;
+use super::measured::Reader;
 use super::replies::{Attributes, Created, Offset, Opened, OpenedDirectory, Written, Xattr};
-use super::xattrs::Reader;
 use super::{capabilities, ioctl, xattrs};
 
 /// The caller cannot be killed during a copy, and must ask again after a short one.

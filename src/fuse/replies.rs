@@ -7,38 +7,20 @@ use std::time::Duration;
 use fcache_cache::{Attr, Entry, Kind, Lookup, Usage};
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    ReplyData, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
+    ReplyXattr,
 };
 
 use super::buffers::Buffer;
-use super::dispatch::Mirror;
 use super::files::OpenFile;
 use super::inodes::{Offer, Route};
+use super::mirror::Mirror;
 
 /// The engine never gives one id to two files that the kernel knows at once.
 pub const GENERATION: Generation = Generation(0);
 /// Stands for `forever`, which the kernel would read as a time in the past.
 const LONGEST_VALIDITY: Duration = Duration::from_secs(10 * 365 * 86_400);
 const PREFERRED_IO_SIZE: u32 = 4096;
-
-/// Any of fuser's replies.
-pub trait Reply: Send + 'static {
-    fn fail(self, errno: Errno);
-}
-
-macro_rules! replies {
-    ($($reply:ty),*) => {$(
-        impl Reply for $reply {
-            fn fail(self, errno: Errno) {
-                self.error(errno);
-            }
-        }
-    )*};
-}
-
-replies!(ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty);
-replies!(ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr);
 
 /// What a request that is answered with `R` comes to.
 pub trait Outcome<R>: Sized {

@@ -13,7 +13,7 @@ use fcache_cache::Caller;
 use fuser::Errno;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::replies::Reply;
+use super::failure::Reply;
 
 const TICK: Duration = Duration::from_millis(100);
 

@@ -2,79 +2,21 @@
 //!
 //! fcache's own are never listed and never sent on, and they hide the origin's of the same name.
 
-use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::time::{Duration, Instant};
 
 use fcache_cache::{Caller, Engine, Kind, NodeId, Options, Value, printable};
 use fuser::Errno;
-use parking_lot::Mutex;
 use serde_json::json;
 
-use super::dispatch::{Failure, Mirror, Result};
+use super::failure::{Failure, Result};
+use super::measured::Reader;
+use super::mirror::Mirror;
 
 const PREFIX: &[u8] = b"user.fcache.";
 const REPORTS: [&str; 4] = ["stats", "status", "file", "heat"];
 /// Keeps `user.fcache.heat` well within the 64 KiB that an xattr can hold.
 const MOST_RANGES: usize = 256;
-const MOST_MEASURED: usize = 256;
-const MEASURE_LASTS: Duration = Duration::from_secs(10);
-
-/// Who reads an xattr, and how many bytes they have room for. No room asks for the size.
-#[derive(Clone, Copy)]
-pub struct Reader {
-    pub pid: u32,
-    pub room: u32,
-}
-
-/// The values whose sizes were asked for lately. One that grows before it is read is answered as it
-/// was measured, since few programs try again after ERANGE.
-#[derive(Default)]
-pub struct Measured(Mutex<VecDeque<Measure>>);
-
-struct Measure {
-    node: NodeId,
-    key: String,
-    pid: u32,
-    at: Instant,
-    value: Vec<u8>,
-}
-
-impl Measured {
-    fn fit(
-        &self,
-        node: NodeId,
-        key: &str,
-        Reader { pid, room }: Reader,
-        value: Vec<u8>,
-    ) -> Vec<u8> {
-        let room = room as usize;
-        let mut recent = self.0.lock();
-        recent.retain(|measure| measure.at.elapsed() < MEASURE_LASTS);
-        if room == 0 {
-            recent.truncate(MOST_MEASURED - 1);
-            recent.push_front(Measure {
-                node,
-                key: key.into(),
-                pid,
-                at: Instant::now(),
-                value: value.clone(),
-            });
-        }
-        if room == 0 || value.len() <= room {
-            return value;
-        }
-        // The read may come from another thread than the question, but then has the size to show.
-        let fits = |measure: &&Measure| {
-            let len = measure.value.len();
-            measure.node == node
-                && measure.key == key
-                && (len == room || len < room && measure.pid == pid)
-        };
-        recent.iter().find(fits).map_or(value, |measure| measure.value.clone())
-    }
-}
 
 /// What follows the prefix, if `name` is one of fcache's own.
 pub fn own_key(name: &OsStr) -> Option<String> {
@@ -177,22 +119,4 @@ fn is_file(engine: &Engine, caller: &Caller, node: NodeId) -> Result<bool> {
 
 fn to_json(value: &impl serde::Serialize) -> Result<String> {
     serde_json::to_string(value).map_err(|_| Failure::Errno(Errno::EIO))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_value_that_outgrows_its_measure_is_read_as_measured() {
-        let measured = Measured::default();
-        let read = |pid, room, value: &str| {
-            measured.fit(NodeId::ROOT, "stats", Reader { pid, room }, value.into())
-        };
-        assert_eq!(read(1, 0, "99"), b"99");
-        assert_eq!(read(1, 3, "100"), b"100");
-        assert_eq!(read(1, 3, "1000"), b"99");
-        assert_eq!(read(2, 2, "1000"), b"99");
-        assert_eq!(read(2, 3, "1000"), b"1000");
-    }
 }

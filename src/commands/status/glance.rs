@@ -3,7 +3,7 @@
 
 use fcache_cache::printable;
 
-use super::Report;
+use super::report::Report;
 use crate::control::Status;
 use crate::output::{BAD, BOLD, DIM, GOOD, NOTABLE, age, bytes, counted, pending, share};
 

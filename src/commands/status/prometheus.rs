@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use fcache_cache::printable;
 
-use super::Report;
+use super::report::Report;
 use crate::control::Value;
 
 /// The lines of each metric, by its name.

@@ -1,0 +1,66 @@
+//! The state behind a mount: the engine, what the kernel has open, and the threads that wait.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fcache_cache::Engine;
+use rustix::process::geteuid;
+
+use super::files::Files;
+use super::inodes::Inodes;
+use super::measured::Measured;
+use super::watchdog::Watchdog;
+use super::workers::Workers;
+
+/// A request younger than this may be waiting for the cache's disk rather than for the origin.
+const CACHE_DISK_GRACE: Duration = Duration::from_secs(5);
+/// Even a healthy origin is silent while a probe is on its way.
+const LEAST_TIMEOUT: Duration = Duration::from_millis(200);
+
+/// What the handlers of all requests share.
+pub struct Mirror {
+    pub engine: Engine,
+    pub files: Files,
+    pub inodes: Arc<Inodes>,
+    pub measured: Measured,
+    pub workers: Arc<Workers>,
+    /// These wait for pages that are being read or written, so they must not be the same threads.
+    pub read_preparers: Workers,
+    pub watchdog: Watchdog,
+    /// The kernel owns sizes and times, and writes on its own schedule.
+    pub writeback_cache: bool,
+    mounter: u32,
+}
+
+impl Mirror {
+    pub fn new(engine: Engine) -> io::Result<Self> {
+        let workers = Arc::new(Workers::new());
+        let watched = engine.clone();
+        Ok(Self {
+            files: Files::new(engine.clone(), Arc::clone(&workers)),
+            inodes: Arc::default(),
+            measured: Measured::default(),
+            workers,
+            read_preparers: Workers::new(),
+            watchdog: Watchdog::start(Box::new(move || cutoff(&watched)))?,
+            writeback_cache: engine.options().writeback_cache,
+            mounter: geteuid().as_raw(),
+            engine,
+        })
+    }
+
+    pub fn may_administer(&self, uid: u32) -> bool {
+        uid == 0 || uid == self.mounter
+    }
+}
+
+/// The latest start of a request that the origin's silence has now made overdue.
+fn cutoff(engine: &Engine) -> Option<Instant> {
+    let timeout = engine.options().origin_timeout.max(LEAST_TIMEOUT);
+    let ago = |age| Instant::now().checked_sub(age);
+    let silent =
+        ago(timeout.min(CACHE_DISK_GRACE)).filter(|_| engine.origin_silent_for() >= timeout);
+    // A fresh mount ends the silence, but not the calls on the hung mount that it replaced.
+    silent.max(engine.stranded_before())
+}
