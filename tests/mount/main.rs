@@ -26,6 +26,7 @@ mod outside;
 mod policies;
 mod programs;
 mod reading;
+mod rejected;
 mod repair;
 mod replay;
 mod rights;
