@@ -189,14 +189,15 @@ impl Engine {
     /// Returns once all that was written at or below a node is on the origin, or cannot get
     /// there. `progress` ends the wait by returning false. Fails while a rejected change lies there.
     pub fn drain(&self, under: NodeId, progress: &mut dyn FnMut(Backlog) -> bool) -> Result<()> {
+        // The node may itself be rejected, and then has no path.
+        let path = self.path_of(under);
         let drained = self
             .0
             .pending
             .drain(under, &mut |bytes, operations| progress(Backlog { bytes, operations }));
         // An ordered log that has stopped fails the drain with the origin's answer.
         let is_ended = drained.as_ref().err().is_none_or(Error::is_lasting);
-        let rejected = self
-            .path_of(under)
+        let rejected = path
             .filter(|_| is_ended)
             .map(|path| self.0.pending.rejected(&path))
             .unwrap_or_default();

@@ -40,7 +40,7 @@ pub struct Retries {
     namespace: Arc<Namespace>,
     /// Keeps two callers from acting on one rejection.
     #[new(default)]
-    pub(super) one_at_a_time: Mutex<()>,
+    one_at_a_time: Mutex<()>,
 }
 
 impl Retries {

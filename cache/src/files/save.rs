@@ -24,7 +24,6 @@ impl Retries {
     /// Passes on the file's bytes with their offsets, leaving out holes. What the cache lacks comes
     /// from the origin, if that still has the version that was written to.
     pub fn read(&self, id: OpId, each: &mut dyn FnMut(u64, &[u8]) -> Result<()>) -> Result<Kept> {
-        let _alone = self.one_at_a_time.lock();
         let rejection = self.pending.find_rejection(id).ok_or(Errno::NOENT)?;
         let kept = rejection.data.as_ref().ok_or(Errno::NODATA)?;
         let (file, size) = (self.data.get(Some(kept.file)).ok_or(Errno::NOENT)?, kept.attr.size);
@@ -47,6 +46,10 @@ impl Retries {
                     Some(bytes) => buf[span(&run, piece.start)].copy_from_slice(&bytes),
                     None => valid.remove(run),
                 }
+            }
+            if self.data.get(Some(kept.file)).is_none() {
+                // It was discarded meanwhile, so what has just been read is not its data.
+                return Err(Errno::NOENT.into());
             }
             valid
                 .within(piece.clone())
