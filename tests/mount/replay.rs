@@ -76,3 +76,13 @@ fn rename_that_the_origin_gets_while_mounted_is_done() {
     mount.assert_drains();
     assert_holds("origin/b", b"A\n");
 }
+
+#[test]
+fn mode_that_a_new_node_already_shows_reaches_a_server_with_its_own_umask() {
+    sandbox!();
+    let _origin = Sshfs::new();
+    let mount = Mount::new(&format!("{HELD},exclusive"));
+    sh("umask 0; mkdir mnt/d; echo x >mnt/f; chmod 777 mnt/d; chmod 666 mnt/f");
+    mount.flush();
+    assert_eq!(sh("stat -c %a server/d server/f"), "777\n666");
+}

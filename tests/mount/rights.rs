@@ -339,3 +339,98 @@ fn xattrs_that_one_user_cannot_read_are_not_lost_to_others() {
     sh(&bob("getfacl mnt/f"));
     assert!(xattr_names("mnt/f").contains(&"trusted.b".into()));
 }
+
+#[test]
+fn writer_whose_bytes_have_arrived_needs_no_rights_any_more() {
+    sandbox!();
+    sh("chmod 777 origin");
+    let mount = Mount::new(&format!("{HELD},exclusive"));
+    sh(&alice("echo a >mnt/f; mv mnt/f mnt/g"));
+    sh("fcache flush mnt; chown 0:0 mnt/g; echo b >>mnt/g");
+    mount.assert_drains();
+    assert_holds("origin/g", b"a\nb\n");
+}
+
+#[test]
+fn directory_that_is_closed_on_the_origin_stops_pending_work_below_it() {
+    sandbox!();
+    for options in [format!("{HELD},ttl=0"), format!("{HELD},exclusive")] {
+        sh("mkdir -m 777 origin/d origin/d/e; echo old >origin/d/e/f; chmod 666 origin/d/e/f");
+        let mut mount = Mount::new(&options);
+        sh(&alice("echo mine >>mnt/d/e/f"));
+        mount.unmount_keeping_dirty();
+        sh("chmod 700 origin/d");
+        mount.start();
+        sh("ls -lR mnt");
+        refused("fcache flush mnt", &["rejected"]);
+        assert_holds("origin/d/e/f", b"old\n");
+        mount.kill();
+        sh("rm -r origin cache; mkdir origin cache");
+    }
+}
+
+#[test]
+fn pending_change_of_rights_opens_one_directory_and_no_other() {
+    sandbox!();
+    sh(
+        "mkdir -p origin/top/sub/in; chmod 700 origin/top/sub; echo x | tee origin/top/sub/in/{a,b}",
+    );
+    let mount = Mount::new(&format!("{HELD},exclusive,readahead=0"));
+    sh("ls -lR mnt; chmod 755 mnt/top/sub");
+    sh(&alice("cat mnt/top/sub/in/a"));
+    sh("chmod 775 mnt/top/sub; chmod 700 origin/top");
+    refused(&alice("cat mnt/top/sub/in/b"), &["permission denied"]);
+    assert_eq!(mount.count("rejected"), 0);
+}
+
+#[test]
+fn deferred_mkdir_does_not_take_another_users_directory_for_its_own() {
+    sandbox!();
+    sh("chmod 1777 origin");
+    let _mount = Mount::new(&format!("{HELD},exclusive"));
+    sh(&alice("mkdir -m 700 mnt/d; echo secret >mnt/d/f"));
+    sh(&bob("mkdir -m 777 origin/d"));
+    refused("fcache flush mnt", &["rejected"]);
+    assert!(names("origin/d").is_empty());
+}
+
+#[test]
+fn change_of_rights_does_not_overtake_what_others_did_before_it() {
+    sandbox!();
+    in_each_mode(|_| {
+        sh("chmod 777 mnt");
+        sh(&alice("umask 0; echo a >mnt/f; mkdir mnt/d"));
+        sh(&bob("setfattr -n user.a -v 1 mnt/f; ln mnt/f mnt/g; echo b >mnt/d/f"));
+        sh(&alice(&format!("chmod 444 mnt/f; setfacl -m u:{BOB}:- mnt/d")));
+    });
+}
+
+#[test]
+fn directory_is_closed_on_the_origin_before_later_data_arrives_in_it() {
+    sandbox!();
+    put("origin/d/f", 5);
+    let _mount = Mount::new(&format!("{HELD},exclusive"));
+    sh("chmod 700 mnt/d; echo secret >>mnt/d/f; fcache flush mnt/d/f");
+    assert_eq!(mode_of("origin/d"), 0o700);
+}
+
+#[test]
+fn truncation_that_changes_no_byte_still_clears_set_id_bits() {
+    sandbox!();
+    in_each_mode(|mount| {
+        sh("echo x >mnt/f; chmod 6777 mnt/f");
+        sh(&alice("truncate -s 2 mnt/f"));
+        mount.flush();
+        assert_eq!(mode_of("origin/f"), 0o777);
+    });
+}
+
+#[test]
+fn writer_may_touch_anothers_file_when_the_kernel_keeps_its_times() {
+    sandbox!();
+    sh("echo a >origin/f; chmod 666 origin/f; touch -d 2001-01-01 origin/f");
+    let mount = Mount::new(&format!("{HELD},exclusive,writeback_cache"));
+    sh(&alice("touch mnt/f"));
+    mount.assert_drains();
+    assert!(fs::metadata("origin/f").unwrap().mtime() > 1_500_000_000);
+}

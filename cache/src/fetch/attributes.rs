@@ -3,16 +3,13 @@
 use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
 
-use rustix::io::Errno;
-use rustix::thread::CapabilitySet;
-
 use super::revalidate::Revalidator;
 use crate::names::Node;
 use crate::options::Outage;
 use crate::origin::Usage;
 use crate::pending::Needs;
 use crate::types::{
-    Caller, Credentials, Error, LockKey, LockMode, Name, NodeId, PartialXattrs, Result, Xattrs,
+    Caller, Credentials, Error, LockKey, LockMode, Name, NodeId, Result, Xattrs, acl,
 };
 
 impl Revalidator {
@@ -35,29 +32,25 @@ impl Revalidator {
         } else {
             self.origin.may_ask(caller)?;
             let who = who.unwrap_or_else(|| caller.credentials());
-            let guard = self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
-            let sees_all = who.has(Credentials::daemon().capabilities() & CapabilitySet::SYS_ADMIN);
-            let xattrs = match self
-                .resolver
-                .at_target(caller, who, node, |target| Ok(self.origin.xattrs(target, who)?))
-            {
-                Ok((all, unreadable)) if sees_all && unreadable.is_empty() => {
-                    Xattrs::Known(all.into())
-                }
-                Ok((readable, unreadable)) => Xattrs::Partial(Box::new(PartialXattrs {
-                    readable: readable.into(),
-                    unreadable,
-                    is_stale: false,
-                })),
-                Err(error) if error.is(Errno::OPNOTSUPP) => Xattrs::Unsupported,
-                Err(error) => return Err(error),
-            };
-            (xattrs, Some(guard))
+            self.with_shown_rights(caller, who, node, || {
+                let guard =
+                    self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
+                Ok((
+                    self.resolver.at_target(caller, who, node, |target| {
+                        self.origin.cached_xattrs(target, who)
+                    })?,
+                    Some(guard),
+                ))
+            })?
         };
         let mut state = node.write();
         // The origin lacks the changes to them that are pending.
         let is_ahead = state.meta.xattrs.are_current() && state.meta.ops() > 0;
         if !known(&state.meta.xattrs) && !is_ahead {
+            let was_known = !matches!(state.meta.xattrs, Xattrs::Unknown);
+            let has_new_acl =
+                was_known && state.meta.xattrs.get(acl::ACCESS) != xattrs.get(acl::ACCESS);
+            state.meta.note_new_rights(has_new_acl);
             state.meta.xattrs = xattrs;
             self.names.mark(&mut state);
         }
@@ -113,10 +106,14 @@ impl Revalidator {
         }
         self.origin.may_ask(caller)?;
         let who = caller.credentials();
-        let _guard = self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
-        let target = self
-            .resolver
-            .at_path(caller, who, node, |path| Ok(self.origin.read_link(path, who)?))?;
+        let (target, _guard) = self.with_shown_rights(caller, who, node, || {
+            let guard = self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
+            Ok((
+                self.resolver
+                    .at_path(caller, who, node, |path| Ok(self.origin.read_link(path, who)?))?,
+                guard,
+            ))
+        })?;
         let mut state = node.write();
         state.meta.target = Some(Name::from(target.as_os_str()));
         state.meta.racy = state.meta.stamp.is_some_and(|stamp| stamp.is_racy());

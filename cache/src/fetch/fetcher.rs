@@ -72,7 +72,7 @@ impl Fetcher {
         act: impl Fn(&OriginFile) -> Result<T>,
     ) -> Result<T> {
         opener.identify_by(caller);
-        self.revalidator.with_shown_rights(caller, node, || {
+        self.revalidator.with_shown_rights(caller, opener.credentials(), node, || {
             let _guard = self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
             act(&self.resolver.for_reading(caller, opener, node)?.file)
         })

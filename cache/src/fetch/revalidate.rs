@@ -241,13 +241,15 @@ impl Revalidator {
     pub fn with_shown_rights<T>(
         &self,
         caller: &Caller,
+        who: &Credentials,
         node: &Node,
         call: impl Fn() -> Result<T>,
     ) -> Result<T> {
-        let was_pending = node.read().meta.has_pending_rights();
+        let mut changing = self.names.above(self.names.origin_parent(node), who).changing;
+        changing.extend(node.read().meta.has_pending_rights().then_some(node.id));
         match call() {
-            Err(error) if error.is_denial() && was_pending => {
-                self.pending.flush(caller, &[node.id], Needs::Everything)?;
+            Err(error) if error.is_denial() && !changing.is_empty() => {
+                self.pending.flush(caller, &changing, Needs::Everything)?;
                 call()
             }
             answer => answer,
@@ -283,7 +285,7 @@ impl Revalidator {
                     self.resolver.stat_link(caller, caller.credentials(), &link)
                 })
             };
-            match check() {
+            match self.with_shown_rights(caller, caller.credentials(), &dir, check) {
                 // The caller holds the node open, and a directory above it may have been closed since.
                 Err(error) if error.is_denial() && self.check_expired_above(caller, &dir)? => {
                     check()?
@@ -337,7 +339,7 @@ impl Revalidator {
         let who = caller.credentials();
         let stat =
             |path: &OriginPath| Ok(self.origin.stat(Target::Path(&path.join(&**name)), who)?);
-        self.with_shown_rights(caller, dir, || {
+        self.with_shown_rights(caller, who, dir, || {
             self.take_in(dir, name, || unless_absent(self.resolver.at_path(caller, who, dir, stat)))
         })
     }
@@ -357,7 +359,7 @@ impl Revalidator {
 
     fn list_now(&self, caller: &Caller, dir: &Node) -> Result<()> {
         let who = caller.credentials();
-        self.with_shown_rights(caller, dir, || {
+        self.with_shown_rights(caller, who, dir, || {
             let mut look = self.start();
             // The kernel shows one who may only read a directory nothing but its names.
             let may_search = dir.read().meta.permits(who, MAY_SEARCH);

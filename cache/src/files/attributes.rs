@@ -58,6 +58,18 @@ impl Attributes {
                 return Ok(());
             }
         }
+        if self.settings.get().writeback_cache
+            && change.atime == Some(NewTime::Now)
+            && !who.acts_as_owner(&attr)
+        {
+            // A writer's `touch`, for which the kernel has already chosen the mtime.
+            let touch = AttrChange { mtime: change.atime, ..change };
+            self.direct.set_attributes(caller, who, node, &touch)?;
+            change.atime = None;
+            if change.mtime == Some(NewTime::Now) {
+                return Ok(());
+            }
+        }
         // Under `writeback_cache` the kernel keeps a file's mtime, and passes it on as anyone.
         let kernel_time = match change {
             AttrChange { mtime: Some(NewTime::At(time)), atime: None, .. }

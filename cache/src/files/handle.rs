@@ -158,7 +158,12 @@ impl Handles {
         let is_on_origin = node.read().meta.stamp.is_some();
         if opens_origin
             && is_on_origin
-            && let Err(error) = self.revalidator.with_shown_rights(caller, node, open)
+            && let Err(error) = self.revalidator.with_shown_rights(
+                caller,
+                handle.file.opener().credentials(),
+                node,
+                open,
+            )
         {
             self.release(&Caller::daemon(), &handle)?;
             let meta = &mut node.write().meta;

@@ -109,6 +109,16 @@ impl Retries {
         Ok(left)
     }
 
+    /// Whether the caller has made that directory since, and no more open.
+    fn has_directory(&self, caller: &Caller, path: &Path, mode: u16) -> bool {
+        let attr = self.find(caller, path).map(|node| node.read().meta.attr);
+        attr.is_ok_and(|attr| {
+            attr.kind == Kind::Directory
+                && attr.uid == caller.uid()
+                && attr.mode & !mode & 0o077 == 0
+        })
+    }
+
     fn is_directory(&self, caller: &Caller, path: &Path) -> bool {
         self.find(caller, path).is_ok_and(|node| node.read().meta.is_directory())
     }
@@ -184,8 +194,8 @@ impl Retries {
             (RejectedChange::Make { what, mode }, Some(kept)) => {
                 return self.deliver(caller, rejection, kept, &make(what, *mode)?, true);
             }
-            (RejectedChange::Make { what: NewNode::Directory, .. }, _)
-                if self.is_directory(caller, path) =>
+            (RejectedChange::Make { what: NewNode::Directory, mode }, _)
+                if self.has_directory(caller, path, *mode) =>
             {
                 None
             }

@@ -116,6 +116,7 @@ impl Pending1 {
         Pending {
             origin_names: self.origin_names,
             unsent: self.unsent,
+            dated_by: writer.clone(),
             writers: writer.into_iter().collect(),
             mode_by: self.unsent.mode.then_some(mode_by),
             overrides_mode: attr.mode & 0o200 == 0,

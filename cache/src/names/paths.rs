@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use rustc_hash::FxHashSet;
 use rustix::io::Errno;
+use rustix::thread::CapabilitySet;
 
 use super::cache::NameCache;
 use super::node::Node;
@@ -87,6 +88,30 @@ impl NameCache {
         std::iter::successors(Some(dir.clone()), |dir| self.parent(dir))
     }
 
+    /// Looks at `dirs` and the directories above them.
+    pub fn above(&self, dirs: impl IntoIterator<Item = NodeId>, who: &Credentials) -> Above {
+        let mut above = Above::default();
+        let dirs = dirs
+            .into_iter()
+            .filter(|_| !who.has(CapabilitySet::DAC_OVERRIDE))
+            .filter_map(|dir| self.get(dir).ok());
+        for dir in dirs.flat_map(|dir| self.ancestry(&dir)) {
+            let meta = &dir.read().meta;
+            let mut changers = meta.pending.iter().flat_map(|pending| pending.rights_changed_by());
+            above.changing.extend(changers.any(|uid| uid != who.uid).then_some(dir.id));
+            // Only root can pass a directory on a user's behalf.
+            above.is_closed |= !meta.permits(who, MAY_SEARCH)
+                && !(is_passed(meta, who) && Credentials::daemon().uid == 0);
+        }
+        above
+    }
+
+    /// The directory by which the origin has a node.
+    pub fn origin_parent(&self, node: &Node) -> Option<NodeId> {
+        let meta = &node.read().meta;
+        meta.origin_names().first().or(meta.names.first()).map(|link| link.dir)
+    }
+
     pub fn path_of_link(&self, link: &Link) -> PathBuf {
         self.get(link.dir)
             .ok()
@@ -133,10 +158,18 @@ impl NameCache {
     }
 }
 
-/// Whether a user who acts below a directory did not get there by searching it as the origin has
-/// it. Either the mount does not let them search it, so they held something open below; or it
-/// shows someone else's change of rights that the origin has yet to get.
+/// Whether a user who acts below a directory got there without searching it. If the mount does
+/// not let them search it, they hold something open below, unless they came before it was closed.
 fn is_passed(dir: &Meta, who: &Credentials) -> bool {
-    let mut changers = dir.pending.iter().flat_map(|pending| pending.rights_changed_by());
-    !dir.permits(who, MAY_SEARCH) || changers.any(|uid| uid != who.uid)
+    !dir.permits(who, MAY_SEARCH)
+        && !dir.pending.as_ref().is_some_and(|pending| pending.has_new_rights)
+}
+
+/// What the directories above a node mean for one user's calls to it.
+#[derive(Default)]
+pub struct Above {
+    /// Those with changes of rights that the origin lacks, and that are not all the user's own.
+    pub changing: Vec<NodeId>,
+    /// The origin will not let the user by.
+    pub is_closed: bool,
 }

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::{Errno, fcntl_dupfd_cloexec};
+use rustix::thread::CapabilitySet;
 
 use super::acting::on_file;
 use super::answers::{OriginError, Result, Usage, read_stat};
@@ -27,7 +28,7 @@ use super::traits::Traits;
 use super::umask::create_under;
 use crate::types::{
     Abilities, AttrChange, Caller, Credentials, Error, Feature, Kind, LockKey, LockMode, NewNode,
-    Opening, OriginPath, RenameMode, Stat,
+    Opening, OriginPath, PartialXattrs, RenameMode, Stat, Xattrs,
 };
 
 /// The file that a call is about.
@@ -303,6 +304,21 @@ impl Origin {
     /// `OPNOTSUPP` if the filesystem has no xattrs.
     pub fn xattrs(&self, target: Target, who: &Credentials) -> Result<FoundXattrs> {
         self.on(Call::Xattrs, target, who, |subject| subject.xattrs())
+    }
+
+    /// The same, in the form in which they are cached.
+    pub fn cached_xattrs(&self, target: Target, who: &Credentials) -> crate::types::Result<Xattrs> {
+        let sees_all = who.has(Credentials::daemon().capabilities() & CapabilitySet::SYS_ADMIN);
+        Ok(match self.xattrs(target, who) {
+            Ok((all, unreadable)) if sees_all && unreadable.is_empty() => Xattrs::Known(all.into()),
+            Ok((readable, unreadable)) => Xattrs::Partial(Box::new(PartialXattrs {
+                readable: readable.into(),
+                unreadable,
+                is_stale: false,
+            })),
+            Err(OriginError::Refused(Errno::OPNOTSUPP)) => Xattrs::Unsupported,
+            Err(error) => return Err(error.into()),
+        })
     }
 
     /// Sets an xattr, or removes it if there is no `value`.

@@ -57,9 +57,8 @@ impl Outgoing {
         let owner = || Credentials::of_ids(attr.uid, attr.gid, Vec::new());
         let chooser = pending.and_then(|pending| pending.times_by.clone());
         // The origin would have dated the change by itself, whoever owns the file.
-        let dater = || {
-            meta.writers().last().map_or_else(owner, |writer| writer.with(CapabilitySet::FOWNER))
-        };
+        let dater =
+            || meta.dated_by().map_or_else(owner, |writer| writer.with(CapabilitySet::FOWNER));
         Self {
             attr,
             mode_by: which
@@ -414,7 +413,7 @@ impl Announced<'_> {
 
     /// Once their bytes are on the origin, it need not let them write any more.
     fn release_writers(&self, state: &mut State) {
-        if state.meta.ops() == 0 && !self.pending.has_own_work(&state.meta) {
+        if !state.meta.writers().is_empty() && !self.pending.names.has_unwritten(&state.meta) {
             let pending = state.meta.pending.get_or_insert_default();
             (pending.writers, pending.overrides_mode) = Default::default();
             self.pending.names.save(state);

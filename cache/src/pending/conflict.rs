@@ -82,11 +82,12 @@ impl PendingChanges {
             gid: stat.attr.gid,
             ..meta.attr
         };
+        let maker = meta.first_writer();
         let pending = meta.pending.get_or_insert_default();
         (pending.origin_names, pending.unsent.mode, pending.times_by) =
             (meta.names.clone(), false, None);
         // The copy is its maker's, whom the origin has let read all of it.
-        pending.writers.truncate(1);
+        pending.writers = vec![maker];
         pending.overrides_mode = true;
         let (size, content) = (meta.attr.size, self.data.get(meta.content).ok_or(Error::Bypassed)?);
         let state = change.state(node);

@@ -80,15 +80,19 @@ impl PendingChanges {
             pending.writers.contains(who) && (pending.overrides_mode || !is_read_only)
         });
         if !is_known || mode != attr.mode || state.has_unlogged_risk() {
-            let mut room =
-                self.journal.reserve(Purpose::NewWork, state.record_bytes() + entry_bytes(who))?;
+            let mut room = self
+                .journal
+                .reserve(Purpose::NewWork, state.record_bytes() + 2 * entry_bytes(who))?;
             state.note_if_unsynced();
             // Write-back clears the bits on the origin, whatever its mode is by then.
             state.meta.attr.mode = mode;
+            let has_unwritten = file.has_unwritten();
             let pending = state.meta.pending.get_or_insert_default();
+            pending.writers.retain(|writer| has_unwritten || writer == who);
             if !pending.writers.contains(who) {
                 pending.writers.push(who.clone());
             }
+            pending.dated_by = Some(who.clone());
             pending.overrides_mode |= is_read_only;
             self.names.mark(&mut state);
             state.log(&mut room);

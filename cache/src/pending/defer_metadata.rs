@@ -6,7 +6,7 @@ use rustix::io::Errno;
 
 use super::changes::PendingChanges;
 use super::effects;
-use super::route::{Request, ordered_part};
+use super::route::{Request, new_mode, ordered_part};
 use super::submission::{Attempt, Submission};
 use crate::journal::{DONE_BYTES, Purpose, Record, Reservation, entry_bytes};
 use crate::names::{Change, Node};
@@ -47,7 +47,7 @@ impl PendingChanges {
         }
         change.track(&node);
         let pending = change.edit(&node).pending.get_or_insert_default();
-        (pending.unsent.times, pending.writers) = (true, vec![who.clone()]);
+        (pending.unsent.times, pending.dated_by) = (true, Some(who.clone()));
         self.log_op(&mut change, &mut room, op, bytes).map(|()| Attempt::Done(Some(node)))
     }
 
@@ -69,9 +69,10 @@ impl PendingChanges {
         submission: &Submission,
         change: &AttrChange,
     ) -> Result<Attempt> {
-        let action = |meta: &Meta| ordered_part(change, &meta.attr).map(Action::Set);
+        let action = |meta: &Meta| ordered_part(change, meta).map(Action::Set);
         self.defer_edit(submission, action, |meta| {
-            let (now, before) = (Time::now(), meta.attr);
+            let (now, before, is_new_mode) =
+                (Time::now(), meta.attr, new_mode(change, meta).is_some());
             let moment = |time| if let NewTime::At(time) = time { time } else { now };
             let (atime, mtime) = (
                 change.atime.map_or(before.atime, moment),
@@ -79,7 +80,7 @@ impl PendingChanges {
             );
             meta.attr = Attr { atime, mtime, ctime: now, ..change.rights_of(before) };
             let pending = meta.pending.get_or_insert_default();
-            if meta.attr.mode != before.mode && before.kind != Kind::Directory {
+            if is_new_mode && before.kind != Kind::Directory {
                 (pending.unsent.mode, pending.mode_by) = (true, Some(submission.who.clone()));
                 pending.overrides_mode |= meta.attr.mode & 0o200 == 0;
             }

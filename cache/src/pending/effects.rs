@@ -30,6 +30,10 @@ pub fn hold(change: &mut Change, op: &Op, involved: &[Node]) {
             change.edit(node);
         }
         let pending = change.state(node).meta.pending.get_or_insert_default();
+        if op.subjects().contains(&node.id) {
+            let is_alone = pending.ops_by.is_none_or(|uid| uid == op.who.uid);
+            pending.ops_by = Some(if is_alone { op.who.uid } else { u32::MAX });
+        }
         pending.ops += 1;
         if op.changes_rights() {
             pending.rights_ops = (pending.rights_ops.0 + 1, op.who.uid);
@@ -45,6 +49,7 @@ pub fn release(change: &mut Change, op: &Op, involved: &[Node]) {
         let meta = if is_subject { change.edit(node) } else { &mut change.state(node).meta };
         if let Some(pending) = &mut meta.pending {
             pending.ops -= 1;
+            pending.ops_by.take_if(|_| pending.ops == 0);
             pending.rights_ops.0 -= u32::from(op.changes_rights());
             let replaced = u32::from(op.replaces() && node.id == op.node);
             pending.replacing = pending.replacing.saturating_sub(replaced);
@@ -92,7 +97,7 @@ pub fn date_directory(
     }
     if let Some(pending) = &mut meta.pending {
         (pending.unsent.times, pending.times_by) = (deferred_by.is_some(), None);
-        pending.writers = deferred_by.into_iter().cloned().collect();
+        pending.dated_by = deferred_by.cloned();
     }
     if deferred_by.is_none() {
         // The origin has dated it by its own clock.

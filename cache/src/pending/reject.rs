@@ -144,11 +144,15 @@ impl PendingChanges {
     fn give_up_data(&self, change: &mut Change, node: &Node, is_kept: bool) {
         let meta = change.edit(node);
         if let Some(pending) = &mut meta.pending {
-            let (origin_names, Pending { ops, replacing, rights_ops, logged_at, .. }) =
-                (pending.origin_names.clone(), &**pending);
+            let (
+                origin_names,
+                Pending { ops, ops_by, replacing, rights_ops, logged_at, has_new_rights, .. },
+            ) = (pending.origin_names.clone(), &**pending);
             **pending = Pending {
                 origin_names,
                 ops: *ops,
+                ops_by: *ops_by,
+                has_new_rights: *has_new_rights,
                 replacing: *replacing,
                 rights_ops: *rights_ops,
                 logged_at: *logged_at,

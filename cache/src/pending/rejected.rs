@@ -316,6 +316,7 @@ impl PendingChanges {
         pending.writeback = if is_new { WritebackState::Unsynced } else { kept.writeback };
         (pending.writers, pending.overrides_mode) =
             (kept.writers.clone(), kept.overrides_mode || is_new);
+        pending.dated_by = kept.writers.last().cloned();
         pending.logged_at = pending.logged_at.min(logged_at);
         self.names.forget_attr(change.state(node));
         self.queue.add(node.id, true);

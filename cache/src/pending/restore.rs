@@ -40,7 +40,8 @@ impl PendingChanges {
             let meta = &mut node.write().meta;
             if self.has_own_work(meta) {
                 self.queue.add(node.id, self.names.has_unwritten(meta));
-            } else if meta.ops() == 0 {
+            }
+            if !self.names.has_unwritten(meta) {
                 meta.pending.get_or_insert_default().writers.clear();
             }
             self.data.get(meta.content).inspect(|file| self.data.set_pinned(file, meta.pinned));

@@ -138,6 +138,12 @@ pub fn route(
         Request::Write { offset, data: bytes, .. } => {
             data(offset + bytes.len() as u64, rules, inode, who)
         }
+        // It may change no byte, and so leave write-back nothing to clear the bits for.
+        Request::Resize(_) | Request::Allocate { .. }
+            if who.clears_setid() && who.mode_after_write(&meta.attr) != meta.attr.mode =>
+        {
+            Route::Now(Needs::Everything)
+        }
         Request::Resize(size) => data(size, rules, inode, who),
         // Space that is promised must be the origin's, so only holes are deferred.
         Request::Allocate { mode, .. } if mode == PUNCH_HOLE && abilities.has(Feature::Holes) => {
@@ -188,12 +194,19 @@ fn name(action: &Action, lives_on: bool, defers: bool, abilities: Abilities, met
     }
 }
 
+/// The mode that a change sets, unless the origin is known to have it. A server may make a node
+/// with a umask of its own.
+pub fn new_mode(change: &AttrChange, meta: &Meta) -> Option<u16> {
+    change.mode.filter(|mode| *mode != meta.attr.mode || meta.stamp.is_none())
+}
+
 /// The part of a change that needs an operation, since its place among other operations matters.
-pub fn ordered_part(change: &AttrChange, attr: &Attr) -> Option<AttrChange> {
+pub fn ordered_part(change: &AttrChange, meta: &Meta) -> Option<AttrChange> {
+    let attr = &meta.attr;
     let part = AttrChange {
         uid: change.uid.filter(|uid| *uid != attr.uid),
         gid: change.gid.filter(|gid| *gid != attr.gid),
-        mode: change.mode.filter(|mode| attr.kind == Kind::Directory && *mode != attr.mode),
+        mode: new_mode(change, meta).filter(|_| meta.is_directory()),
         ..AttrChange::default()
     };
     part.names_rights().then_some(part)
@@ -206,7 +219,7 @@ fn attributes(
     meta: &Meta,
     who: &Credentials,
 ) -> Route {
-    let (attr, op) = (&meta.attr, ordered_part(change, &meta.attr));
+    let (attr, op) = (&meta.attr, ordered_part(change, meta));
     let gives_away = op.is_some_and(|op| op.uid.is_some());
     let is_doubtful = (op.is_some() && (!defers_names || meta.is_orphan()))
         || (op.is_some_and(|op| op.names_owner()) && !abilities.has(Feature::Owners))
@@ -215,7 +228,9 @@ fn attributes(
         // What is pending must not come to depend on rights that this takes away.
         || (gives_away && !who.has(CapabilitySet::FOWNER | CapabilitySet::DAC_OVERRIDE))
         || op.and_then(|op| op.mode).is_some_and(|mode| locks_out(attr, mode))
-        || (change.names_rights() && has_work_of_others(meta, who))
+        // Data below a directory does not wait for it, and must not arrive while it is open.
+|| (meta.stamp.is_some() && op.and_then(|op| op.mode).is_some_and(|mode| attr.mode & !mode & 0o011 != 0))
+|| (change.names_rights() && has_work_of_others(meta, who))
         || !who.acts_as_owner(attr);
     if is_doubtful {
         Route::Now(Needs::Everything)
@@ -301,10 +316,12 @@ fn locks_out(dir: &Attr, new_mode: u16) -> bool {
 /// Whether the origin has yet to get changes that need another user's rights to the node.
 fn has_work_of_others(meta: &Meta, who: &Credentials) -> bool {
     meta.pending.as_ref().is_some_and(|pending| {
-        let writers = pending.writers.iter().filter(|_| !meta.is_directory());
+        // A change of rights to a directory is itself an operation, and keeps its place.
+        let (writers, ops_by) =
+            (pending.writers.iter(), pending.ops_by.filter(|_| !meta.is_directory()));
         let users = writers
             .chain(pending.times_by.iter().filter(|_| pending.unsent.times))
             .map(|user| user.uid);
-        users.chain(pending.rights_changed_by()).any(|uid| uid != who.uid)
+        users.chain(ops_by).chain(pending.rights_changed_by()).any(|uid| uid != who.uid)
     })
 }

@@ -1,5 +1,7 @@
 //! The one door by which a change becomes pending.
 
+use smallvec::SmallVec;
+
 use super::changes::PendingChanges;
 use super::flush::Waiting;
 use super::route::{Request, Route};
@@ -13,7 +15,18 @@ impl PendingChanges {
     /// logged, so the origin first gets all that the change must not overtake.
     pub fn submit(&self, submission: &Submission) -> Result<Submitted> {
         let Submission { caller, node, .. } = *submission;
-        let (mut can_log, mut has_flushed, mut waiting) = (true, false, None);
+        let links = if let Request::Name { action, .. } = submission.request {
+            action.links()
+        } else {
+            SmallVec::new()
+        };
+        let dirs = links.iter().map(|link| link.dir).chain(self.names.origin_parent(node));
+        // Only the origin can say whether the user may get there, and only by the rights shown.
+        let above = self.names.above(dirs, submission.who);
+        if !above.changing.is_empty() {
+            self.flush(caller, &above.changing, Needs::Names)?;
+        }
+        let (mut can_log, mut has_flushed, mut waiting) = (!above.is_closed, false, None);
         loop {
             let route = self.route_of(submission, &node.read(), can_log);
             let attempt = match route {

@@ -32,7 +32,7 @@ pub fn undo(names: &NameCache, change: &mut Change, op: &Op, exists: impl Fn(&Me
         }
         // The origin must not date a directory for a change that it has refused.
         if let Some(pending) = meta.pending.as_mut().filter(|pending| pending.times_by.is_none()) {
-            (pending.unsent.times, pending.writers) = (false, Vec::new());
+            pending.unsent.times = false;
             meta.stamp.iter_mut().for_each(|stamp| stamp.mtime = Time::default());
         }
         let state = change.state(&dir);

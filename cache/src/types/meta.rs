@@ -94,14 +94,27 @@ impl Meta {
         self.pending.as_ref().map(|pending| pending.writeback).unwrap_or_default()
     }
 
+    /// Notes whether the origin reports other rights to a directory than the mount showed.
+    pub fn note_new_rights(&mut self, are_new: bool) {
+        if let Some(pending) = self.pending.as_mut().filter(|_| self.attr.kind == Kind::Directory) {
+            pending.has_new_rights |= are_new;
+        }
+    }
+
+    pub fn dated_by(&self) -> Option<&Credentials> {
+        self.pending.as_ref()?.dated_by.as_ref()
+    }
+
     pub fn writers(&self) -> &[Credentials] {
         self.pending.as_ref().map_or(&[], |pending| &pending.writers)
     }
 
-    /// Who has waited longest for its data to be written back. With no writer, its owner.
+    /// Who has waited longest for its data to be written back. With no such data, who last
+    /// changed it, or else its owner.
     pub fn first_writer(&self) -> Credentials {
         self.writers()
             .first()
+            .or(self.dated_by())
             .cloned()
             .unwrap_or_else(|| Credentials::of_ids(self.attr.uid, self.attr.gid, Vec::new()))
     }
@@ -140,6 +153,7 @@ impl Meta {
     /// Takes from the origin's attributes those that neither data nor an unsent change decides.
     pub fn adopt_ownership(&mut self, stat: &Stat) {
         let origin = &stat.attr;
+        self.note_new_rights(self.attr.rights() != origin.rights());
         if (self.attr.uid, self.attr.gid) != (origin.uid, origin.gid) {
             // An unsent set-id bit was meant for the owner that the file had.
             self.attr.mode &= !(SETUID | SETGID);

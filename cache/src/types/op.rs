@@ -68,6 +68,16 @@ pub enum Action {
 }
 
 impl Action {
+    pub fn links(&self) -> SmallVec<[&Link; 2]> {
+        match self {
+            Action::Make { at, .. } | Action::Link(at) | Action::Remove { at, .. } => {
+                [at].into_iter().collect()
+            }
+            Action::Rename { from, to, .. } => [from, to].into(),
+            _ => SmallVec::new(),
+        }
+    }
+
     /// The part of its file that a change to data decides; `None` for other actions.
     pub fn touched(&self) -> Option<Range<u64>> {
         match self {
@@ -81,13 +91,7 @@ impl Action {
 
 impl Op {
     pub fn links(&self) -> SmallVec<[&Link; 2]> {
-        match &self.action {
-            Action::Make { at, .. } | Action::Link(at) | Action::Remove { at, .. } => {
-                [at].into_iter().collect()
-            }
-            Action::Rename { from, to, .. } => [from, to].into(),
-            _ => SmallVec::new(),
-        }
+        self.action.links()
     }
 
     /// The nodes that it changes, their directories aside.

@@ -17,15 +17,18 @@ pub struct Pending {
     /// Where the origin has the node now.
     pub origin_names: Links,
     pub unsent: Unsent,
-    /// Those whose bytes the origin lacks, all of whom it must let write. For a directory, the
-    /// last one to change a name in it.
+    /// Those whose bytes the origin lacks, all of whom it must let write.
     pub writers: Vec<Credentials>,
+    /// Who made the last change that dates it.
+    pub dated_by: Option<Credentials>,
     /// Who set the unsent mode.
     pub mode_by: Option<Credentials>,
     /// Who set the unsent times, unless they only date a change.
     pub times_by: Option<Credentials>,
     /// Its owner wrote to it through a handle from before it became read-only.
     pub overrides_mode: bool,
+    /// Someone else has changed the rights to this directory while work below it was pending.
+    pub has_new_rights: bool,
     pub writeback: WritebackState,
     /// Pending operations that involve the node.
     #[serde(skip)]
@@ -36,6 +39,9 @@ pub struct Pending {
     /// Those among them that change who has access, and the user who made the last.
     #[serde(skip)]
     pub rights_ops: (u32, u32),
+    /// Whose the operations on the node itself are: one user's, or with `u32::MAX` several users'.
+    #[serde(skip)]
+    pub ops_by: Option<u32>,
     /// The origin may have done its next rename, or its creation, without our knowing. Until
     /// that is known, its path must not be used and the operation must not be cancelled.
     #[serde(skip)]

@@ -5,12 +5,12 @@ use std::ffi::OsStr;
 use rustix::thread::CapabilitySet;
 
 use super::direct::Direct;
-use crate::names::Node;
+use crate::names::{Node, State};
 use crate::origin::Target;
 use crate::pending::{Needs, xattr_feature};
 use crate::resolver::Losing;
 use crate::types::{
-    Attr, AttrChange, Caller, Credentials, Error, Feature, Kind, Opening, Result, acl,
+    Attr, AttrChange, Caller, Credentials, Error, Feature, Kind, Opening, Result, Stat, Xattrs, acl,
 };
 
 impl Direct {
@@ -36,9 +36,12 @@ impl Direct {
             let result = self.origin.change(target, change, who);
             let stat = self.origin.stat(target, who).map_err(Error::from);
             self.resolver.refresh_other_names(node, who);
+            let had_acl = node.read().meta.xattrs.get(acl::ACCESS).is_some();
+            let xattrs =
+                change.names_rights().then(|| self.xattrs_after(node, target, who, had_acl));
             let mut state = node.write();
-            if change.names_rights() {
-                state.meta.xattrs.forget();
+            if let Some(xattrs) = xattrs {
+                expect_rights(&mut state, xattrs, stat.as_ref().ok());
             }
             match &stat {
                 Ok(stat) if change.mtime.is_none() => self.names.refresh(&mut state, stat),
@@ -79,8 +82,13 @@ impl Direct {
             let result =
                 self.origin.set_xattr(target, name, value, flags, remover.as_ref().unwrap_or(who));
             let stat = self.origin.stat(target, who);
+            let has_acl = name == acl::ACCESS || node.read().meta.xattrs.get(acl::ACCESS).is_some();
+            let xattrs = self.xattrs_after(node, target, who, has_acl);
             let mut state = node.write();
-            state.meta.xattrs.forget();
+            expect_rights(&mut state, xattrs, stat.as_ref().ok());
+            if name == acl::ACCESS {
+                self.names.forget_attr(&state);
+            }
             match stat {
                 Ok(stat) => self.names.refresh(&mut state, &stat),
                 Err(_) => state.meta.expired = true,
@@ -91,6 +99,18 @@ impl Direct {
             }
             Ok(result?)
         })
+    }
+
+    /// A directory's ACL says who holds something open below it, so it must not become unknown.
+    fn xattrs_after(
+        &self,
+        node: &Node,
+        target: Target,
+        who: &Credentials,
+        has_acl: bool,
+    ) -> Option<Xattrs> {
+        let is_needed = has_acl && node.read().meta.is_directory();
+        is_needed.then(|| self.origin.cached_xattrs(target, who).ok())?
     }
 
     /// The kernel removes a file's capabilities for one who writes to it or gives it away. This
@@ -107,5 +127,18 @@ impl Direct {
             Target::File(file) => file.reopen(Opening::Write, who).is_ok(),
         };
         who.uid == attr.uid || who.has_over(CapabilitySet::CHOWN, attr) || may_write()
+    }
+}
+
+/// Takes in what a change of ours has made of a node's xattrs and of a directory's rights, which
+/// must not pass for someone else's change.
+fn expect_rights(state: &mut State, xattrs: Option<Xattrs>, stat: Option<&Stat>) {
+    let meta = &mut state.meta;
+    match xattrs {
+        Some(xattrs) => meta.xattrs = xattrs,
+        None => meta.xattrs.forget(),
+    }
+    if let Some(stat) = stat.filter(|_| meta.is_directory() && meta.ops() == 0) {
+        (meta.attr.uid, meta.attr.gid, meta.attr.mode) = stat.attr.rights();
     }
 }

@@ -118,8 +118,12 @@ impl Executor {
                     .map_err(Error::from)
                 {
                     Err(error) if repeats(&error, Errno::EXIST) => {
-                        let is_own =
-                            |stat: &Stat| stat.attr.kind != Kind::File || stat.attr.uid == who.uid;
+                        // No attempt of ours was interrupted, so it must look just like our work.
+                        let is_own = |stat: &Stat| {
+                            stat.attr.uid == who.uid
+                                && (stat.attr.kind == Kind::Symlink
+                                    || stat.attr.mode & !mode & 0o077 == 0)
+                        };
                         (inspection.stat_made(at, what)?.filter(is_own).ok_or(error)?, None)
                     }
                     made => made?,

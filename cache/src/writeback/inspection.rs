@@ -11,8 +11,8 @@ use crate::origin::{Origin, Target};
 use crate::pending::NodeStats;
 use crate::resolver::unless_absent;
 use crate::types::{
-    Action, Error, Kind, Link, NewNode, NodeId, Op, Opening, OriginPath, RenameMode, Result, Stat,
-    printable,
+    Action, Attr, Credentials, Error, Kind, Link, NewNode, NodeId, Op, Opening, OriginPath,
+    RenameMode, Result, Stat, printable,
 };
 
 /// How origins answer even a lookup of a name that they could not hold.
@@ -79,7 +79,19 @@ impl Inspection<'_> {
             NewNode::Node { kind: Kind::File, .. } => stat.attr.size == 0,
             _ => true,
         };
-        Ok(is_same.then_some(stat))
+        Ok((is_same && self.could_have_made(&stat.attr)).then_some(stat))
+    }
+
+    /// What goes into a node must not become another user's, or more open than was asked for. A
+    /// server may give everything one owner or one mode, or squash its users.
+    fn could_have_made(&self, found: &Attr) -> bool {
+        const NOBODY: u32 = 65534;
+        let (traits, daemon) = (self.origin.traits(), Credentials::daemon());
+        let maker = if daemon.uid == 0 { self.op.who.uid } else { daemon.uid };
+        let asked = if let Action::Make { mode, .. } = self.op.action { mode } else { 0 };
+        let is_narrow = found.kind == Kind::Symlink || found.mode & !asked & 0o077 == 0;
+        !traits.stable_identity
+            || (is_narrow && (found.uid == maker || (!traits.local && found.uid == NOBODY)))
     }
 
     /// Whether `stat` may describe the node, changed or not.
