@@ -11,17 +11,23 @@ mod faults;
 mod fills;
 mod hold;
 mod interrupted;
+mod kernel;
 mod kills;
 mod leftovers;
 mod links;
 mod model;
 mod past;
 mod plain;
+mod refusal;
+mod revocation;
 mod rig;
 mod room;
 mod routes;
+mod run;
+mod scratch;
 mod step;
 mod streams;
+mod users;
 
 use std::sync::mpsc;
 use std::time::Duration;
@@ -30,16 +36,24 @@ pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().expect("a whole number"))
 }
 
-/// Runs each seed on a thread of its own, so that a hang is a failure too.
+/// Runs each seed on a thread of its own, so that a hang is a failure too. `scripts/test-long`
+/// reads what this prints.
 pub fn for_each_seed(default_count: u64, run: impl Fn(u64) + Clone + Send + 'static) {
     let first = setting("FCACHE_MODEL_SEED", 0);
     let patience = Duration::from_secs(60 + setting("FCACHE_MODEL_ROUNDS", 0) / 10);
-    for seed in first..first + setting("FCACHE_MODEL_SEEDS", default_count) {
+    let (count, mut failed) = (setting("FCACHE_MODEL_SEEDS", default_count), Vec::new());
+    for seed in first..first + count {
         let ((done, outcome), run) = (mpsc::channel(), run.clone());
         std::thread::spawn(move || {
             run(seed);
             done.send(())
         });
-        assert_eq!(outcome.recv_timeout(patience), Ok(()), "seed {seed}");
+        if let Err(cause) = outcome.recv_timeout(patience) {
+            let has_hung = cause == mpsc::RecvTimeoutError::Timeout;
+            println!("seed {seed} {}", if has_hung { "hung" } else { "failed" });
+            failed.push(seed);
+        }
     }
+    println!("{} seeds passed", count - failed.len() as u64);
+    assert!(failed.is_empty(), "seeds {failed:?}");
 }

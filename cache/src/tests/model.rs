@@ -1,345 +1,15 @@
-//! Random steps on the engine and on a plain directory, which must agree, through drains, mode
-//! switches, restarts, outside changes and crashes.
+//! The seeded runs, in each configuration.
 
-use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::Path;
-use std::sync::Arc;
-use std::time::Duration;
+use super::run::Run;
+use super::{for_each_seed, refusal, revocation, setting};
+use crate::options::{JournalMode, Mode, Options};
 
-use fastrand::Rng;
-use fcache_policy::PolicyKind;
-use rustix::io::Errno;
-use rustix::time::{ClockId, clock_gettime};
+/// The seeds of a run that ends after one refusal, and so is short.
+const SHORT_SEEDS: u64 = 12;
 
-use super::past::Past;
-use super::plain::Plain;
-use super::rig::{NEVER, Rig, wait_until};
-use super::step::{SLOTS, Snapshot, Step, assert_same, assert_same_bytes};
-use super::{for_each_seed, setting};
-use crate::options::{Amount, JournalMode, Mode, Options, Verify};
-use crate::origin::{Call, Verdict};
-use crate::types::{Kind, Result, Time};
-
-const MODES: [Mode; 4] = [Mode::Writethrough, Mode::Writearound, Mode::Writeback, Mode::Cleaner];
-const DELAYS: [Duration; 4] = [Duration::ZERO, Duration::from_millis(5), NEVER, NEVER];
-
-struct Run {
-    rng: Rng,
-    rig: Rig,
-    model: Plain,
-    /// The model as the last step left it.
-    tree: Snapshot,
-    past: Past,
-    home_mode: Mode,
-    trace: Vec<String>,
-}
-
-impl Drop for Run {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            eprintln!("{}", self.trace.join("\n"));
-        }
-    }
-}
-
-/// A change within one tick of the origin's clock would leave the same times behind.
-fn let_the_clock_tick() {
-    let then = Time::now();
-    wait_until("the clock has ticked", || {
-        let now = clock_gettime(ClockId::RealtimeCoarse);
-        Time { secs: now.tv_sec, nanos: now.tv_nsec as u32 } > then
-    });
-}
-
-/// Lets steps overtake write-back at any of its calls.
-fn dawdle(_: Call, _: &Path) -> Verdict {
-    if std::thread::current().name() == Some("writeback") && fastrand::u8(..3) == 0 {
-        std::thread::sleep(Duration::from_micros(fastrand::u64(..2000)));
-    }
-    Verdict::Pass
-}
-
-impl Run {
-    fn new(seed: u64, mut options: Options) -> Self {
-        let mut rng = Rng::with_seed(seed);
-        let is_ordered = options.journal == JournalMode::Data;
-        options.size = rng.choice([128 << 10, 512 << 10, 4 << 20]).map(Amount::Bytes);
-        options.block_size = rng.choice([4 << 10, 16 << 10, 64 << 10]);
-        options.assoc = rng.choice([2, 512]);
-        options.journal_size = Some(if is_ordered { 1 << 20 } else { 512 << 10 });
-        options.policy = rng.choice(PolicyKind::ALL).unwrap();
-        options.verify = rng.choice([Verify::First, Verify::Always, Verify::Never]).unwrap();
-        options.ttl = rng.choice([Duration::ZERO, Duration::MAX]).unwrap();
-        options.writeback_delay = rng.choice(DELAYS).unwrap();
-        options.dirty_percent = rng.choice([20, 100]).unwrap();
-        options.gc_percent = rng.choice([0, 10, 70]).unwrap();
-        let (home_mode, trace) = (options.mode, vec![format!("seed {seed}: {options:?}")]);
-        let mut rig = Rig::new(options);
-        let model = Plain::new(rig.folder.path().join("model"));
-        std::fs::create_dir(&model.root).unwrap();
-        if rng.bool() {
-            rig.script = Arc::new(dawdle);
-        }
-        rig.start().unwrap();
-        let (tree, past) = Default::default();
-        let mut run = Self { rng, rig, model, tree, past, home_mode, trace };
-        run.note();
-        run
-    }
-
-    fn note(&mut self) {
-        self.tree = self.model.snapshot();
-        self.past.note(&self.model.root, &self.tree);
-    }
-
-    /// A result, unless the engine died before it could be passed on.
-    fn alive<T>(&self, result: Result<T>) -> Option<T> {
-        (!self.rig.disk.is_killed()).then(|| result.unwrap())
-    }
-
-    /// One thing happens. `None` if the engine died meanwhile.
-    fn round(&mut self) -> Option<()> {
-        let takes_outside_changes = !self.rig.options.exclusive && self.rig.options.ttl.is_zero();
-        match self.rng.u16(..500) {
-            0..4 => self.drain()?,
-            4..8 => self.compare(true)?,
-            8..16 => self.compare(false)?,
-            16..22 => self.switch()?,
-            22..26 => self.restart()?,
-            26..32 if takes_outside_changes => self.change_outside()?,
-            32..34 if takes_outside_changes => self.conflict()?,
-            34..70 => {
-                self.trace.push("upkeep".into());
-                self.rig.engine().journal().request_checkpoint();
-            }
-            70..72 => {
-                self.trace.push("the cache's disk is full for ten steps".into());
-                self.rig.disk.fail_writes(Some(Errno::NOSPC));
-                let survived = (0..10).try_for_each(|_| self.take_any());
-                self.rig.disk.fail_writes(None);
-                survived?;
-            }
-            _ => self.take_any()?,
-        }
-        Some(())
-    }
-
-    fn take_any(&mut self) -> Option<()> {
-        let is_open = |slot: usize| self.model.files[slot].is_some();
-        let draw = || Step::draw(&mut self.rng, &self.tree, is_open);
-        let step = std::iter::repeat_with(draw).flatten().next().unwrap();
-        self.take(step)
-    }
-
-    /// If the engine dies in the step, the model has taken it, but `tree` and `past` do not know.
-    fn take(&mut self, step: Step) -> Option<()> {
-        self.trace.push(format!("{step:?}"));
-        let (wanted, got) = (self.model.take(&step), self.rig.take(&step));
-        if let Step::Write { slot, .. } | Step::Truncate(slot, _) | Step::Punch { slot, .. } = step
-            && let Some(meta) = self.model.file(slot).metadata().ok().filter(|m| m.nlink() == 0)
-        {
-            let mut bytes = vec![0; meta.len() as usize];
-            self.model.file(slot).read_exact_at(&mut bytes, 0).unwrap();
-            self.past.note_nameless(meta.ino(), bytes);
-        }
-        self.alive(Ok(()))?;
-        assert_eq!(got.as_ref().err(), wanted.as_ref().err(), "the errno of {step:?}");
-        assert_same_bytes("the read", &got.unwrap_or_default(), &wanted.unwrap_or_default());
-        match step {
-            Step::Read { .. } | Step::Open(..) | Step::Close(_) => {}
-            Step::Sync(slot) => {
-                let meta = self.model.file(slot).metadata().unwrap();
-                (meta.nlink() > 0).then(|| self.past.confirm(meta.ino()));
-            }
-            Step::SyncDirectory(path) => self.past.confirm(self.tree[&path].inode),
-            _ => self.note(),
-        }
-        Some(())
-    }
-
-    fn compare(&mut self, reads_files: bool) -> Option<()> {
-        self.trace.push(format!("compare, reading files: {reads_files}"));
-        let (shown, mut wanted) =
-            (self.alive(self.rig.snapshot(reads_files))?, self.model.snapshot());
-        let unread =
-            wanted.values_mut().filter(|seen| seen.item.kind == Kind::File && !reads_files);
-        unread.for_each(|seen| seen.item.bytes.fill(0));
-        assert_same("the mount", &shown, &wanted);
-        Some(())
-    }
-
-    fn drain(&mut self) -> Option<()> {
-        self.trace.push("drain".into());
-        let shown = self.rng.bool().then(|| self.rig.snapshot(false)).transpose();
-        let shown = self.alive(shown)?;
-        self.alive(self.rig.drain())?;
-        self.past.confirm_all();
-        let origin = Plain::new(self.rig.origin.clone()).snapshot();
-        assert_same("the origin", &origin, &self.tree);
-        for (path, seen) in shown.iter().flatten().filter(|(_, seen)| seen.item.kind == Kind::File)
-        {
-            assert_eq!(origin[path].mtime, seen.mtime, "the mtime of {path:?} on the origin");
-        }
-        self.check_health()
-    }
-
-    fn check_health(&self) -> Option<()> {
-        let is_bypassed = self.rig.engine().journal().is_bypassed();
-        let troubles = ["conflicts", "writeback_errors"].map(|key| (key, self.rig.count(key)));
-        self.alive(Ok(()))?;
-        assert!(!is_bypassed && troubles.iter().all(|(_, count)| *count == 0), "{troubles:?}");
-        Some(())
-    }
-
-    fn switch(&mut self) -> Option<()> {
-        let (options, rng) = (&mut self.rig.options, &mut self.rng);
-        options.mode = if rng.u8(..3) > 0 { self.home_mode } else { rng.choice(MODES)? };
-        options.writeback_delay = rng.choice(DELAYS)?;
-        self.trace.push(format!("switch to {} after {:?}", options.mode, options.writeback_delay));
-        self.alive(self.rig.engine().set_options(self.rig.options.clone()))
-    }
-
-    fn close_all(&mut self) -> Option<()> {
-        let open: Vec<_> = (0..SLOTS).filter(|slot| self.model.files[*slot].is_some()).collect();
-        open.into_iter().try_for_each(|slot| self.take(Step::Close(slot)))
-    }
-
-    fn restart(&mut self) -> Option<()> {
-        self.close_all()?;
-        self.check_health()?;
-        self.trace.push("restart".into());
-        let stopped = self.rig.stop();
-        self.alive(stopped)?;
-        self.past.confirm_all();
-        self.maybe_delete_index();
-        let started = self.rig.start();
-        (!self.rig.disk.is_killed()).then(|| started.unwrap())
-    }
-
-    fn maybe_delete_index(&mut self) {
-        if self.rng.u8(..5) == 0 {
-            self.trace.push("delete the index".into());
-            let index = self.rig.layout().cache.join("fcache-store/index");
-            std::fs::remove_dir_all(&index).unwrap_or_else(|_| assert!(!index.exists()));
-        }
-    }
-
-    /// Someone else changes a drained origin. Files stay open unless names change.
-    fn change_outside(&mut self) -> Option<()> {
-        let moves_names = self.rng.bool();
-        if moves_names {
-            self.close_all()?;
-        }
-        self.drain()?;
-        let_the_clock_tick();
-        let mut origin = Plain::new(self.rig.origin.clone());
-        let mut model = Plain::new(self.model.root.clone());
-        for _ in 0..12 {
-            let step = Step::draw(&mut self.rng, &self.tree, |slot| model.files[slot].is_some());
-            let removes = |step: &Step| matches!(step, Step::Unlink(_) | Step::Rename(..));
-            let Some(step) = step.filter(|step| moves_names || !removes(step)) else { continue };
-            self.trace.push(format!("outside: {step:?}"));
-            assert_eq!(origin.take(&step), model.take(&step));
-            self.note();
-        }
-        self.past.confirm_all();
-        Some(())
-    }
-
-    /// Someone else changes a file while it is dirty: theirs stays, and ours is saved beside it.
-    fn conflict(&mut self) -> Option<()> {
-        self.close_all()?;
-        self.drain()?;
-        let files = self.tree.iter().filter(|(_, seen)| seen.item.kind == Kind::File);
-        let files: Vec<_> = files.filter(|(_, seen)| seen.item.nlink == 1).collect();
-        let Some((path, seen)) = self.rng.choice(files) else { return Some(()) };
-        let (path, mut ours) = (path.clone(), seen.item.bytes.clone());
-        let (offset, len, seed) = (self.rng.u64(..20_000), self.rng.u64(1..9000), 1000);
-        self.trace.push(format!("conflict in {path:?}, {len} bytes at {offset}"));
-
-        // The crash that may be due would fall outside what the model describes.
-        self.rig.disk.kill_after(u64::MAX);
-        let usual = self.rig.options.clone();
-        (self.rig.options.mode, self.rig.options.writeback_delay) = (Mode::Writeback, NEVER);
-        self.rig.options.dirty_percent = 100;
-        self.restart()?;
-        let open = Step::Open(0, path.clone());
-        let write = |seed| Step::Write { slot: 0, offset: Some(offset), len, seed };
-        let edit = |seed| [open.clone(), write(seed), Step::Sync(0), Step::Close(0)];
-        edit(seed).iter().for_each(|step| drop(self.rig.take(step).unwrap()));
-        let range = offset as usize..(offset + len) as usize;
-        ours.resize(ours.len().max(range.end), 0);
-        ours[range.clone()].copy_from_slice(&super::step::pattern(seed, len));
-        let_the_clock_tick();
-        let mut origin = Plain::new(self.rig.origin.clone());
-        edit(seed + 1).iter().for_each(|step| assert_eq!(origin.take(step), self.model.take(step)));
-        if self.rng.bool() {
-            self.rig.crash(self.rng.bool().then(|| self.rng.u64(..)));
-            self.rig.start().unwrap();
-        }
-        self.rig.drain().unwrap();
-
-        assert_eq!(self.rig.count("conflicts"), 1);
-        let found = origin.snapshot().into_iter().find(|(name, _)| !self.tree.contains_key(name));
-        let (copy, seen) = found.expect("a conflict copy");
-        let (name, saved) = (copy.to_str().unwrap(), seen.item.bytes);
-        assert!(name.starts_with(&format!("{}.fcache-conflict-", path.display())), "{name}");
-        if name.ends_with(".partial") {
-            let lacking = (0..saved.len()).filter(|at| saved[*at] == 0 && !range.contains(at));
-            lacking.for_each(|at| ours[at] = 0);
-        }
-        assert_same_bytes(name, &saved, &ours);
-        self.rig.take(&Step::Unlink(copy)).unwrap();
-        let dir = self.model.root.join(path.parent().unwrap());
-        std::fs::File::open(dir).unwrap().set_modified(std::time::SystemTime::now()).unwrap();
-        self.note();
-        self.rig.options = usual;
-        self.rig.stop().unwrap();
-        self.past.confirm_all();
-        self.rig.start().unwrap();
-        Some(())
-    }
-
-    /// Crashes, perhaps again during recovery, checks what is left, and goes on from that.
-    fn crash(&mut self) {
-        let mut has_cut_power = false;
-        loop {
-            let power_cut = self.rng.bool().then(|| self.rng.u64(..));
-            has_cut_power |= power_cut.is_some();
-            self.trace.push(format!("crash, power cut: {power_cut:?}"));
-            self.rig.crash(power_cut);
-            self.maybe_delete_index();
-            if self.rng.u8(..4) > 0 {
-                break self.rig.start().unwrap();
-            }
-            self.rig.disk.kill_after(self.rng.u64(..40));
-            let started = self.rig.start();
-            assert!(started.is_ok() || self.rig.disk.is_killed(), "{started:?}");
-        }
-        if !has_cut_power {
-            self.past.confirm_all();
-        }
-        let names = |tree: &Snapshot| tree.keys().cloned().collect::<Vec<_>>();
-        let before = names(&self.tree);
-        self.note();
-        let (left, root) = (self.rig.snapshot(true).unwrap(), Path::new(""));
-        if !(has_cut_power && self.rig.options.exclusive) {
-            let (left, after) = (names(&left), names(&self.tree));
-            assert!(left == before || left == after, "{left:?} is not {before:?} or {after:?}");
-        }
-        if let Err(reason) = self.past.explain(&left, root, self.tree[root].inode) {
-            panic!("after the crash, {reason}");
-        }
-        self.model.become_like(&left);
-        self.past = Past::default();
-        self.note();
-        assert_same("the recovered mount", &left, &self.tree);
-    }
-}
-
-fn run(mode: Mode, exclusive: bool, journal: JournalMode, crashes: bool) {
+fn run(options: Options, crashes: bool) {
     for_each_seed(3, move |seed| {
-        let mut run = Run::new(seed, Options { mode, exclusive, journal, ..Options::default() });
+        let mut run = Run::new(seed, options.clone(), seed % 3 > 0);
         for _ in 0..setting("FCACHE_MODEL_ROUNDS", 500) {
             let doom = if crashes { run.rng.u8(..100) } else { u8::MAX };
             if let 1 | 2 = doom {
@@ -364,14 +34,29 @@ macro_rules! configurations {
         mod $name {
             use super::*;
 
+            fn options() -> Options {
+                let (mode, journal) = (Mode::$mode, JournalMode::$journal);
+                Options { mode, exclusive: $exclusive, journal, ..Options::default() }
+            }
+
             #[test]
             fn behaves_like_a_plain_directory() {
-                run(Mode::$mode, $exclusive, JournalMode::$journal, false);
+                run(options(), false);
             }
 
             #[test]
             fn keeps_its_promises_through_crashes() {
-                run(Mode::$mode, $exclusive, JournalMode::$journal, true);
+                run(options(), true);
+            }
+
+            #[test]
+            fn delivers_or_lists_what_it_accepted() {
+                for_each_seed(SHORT_SEEDS, |seed| refusal::run(seed, options()));
+            }
+
+            #[test]
+            fn gives_nobody_a_right() {
+                for_each_seed(SHORT_SEEDS, |seed| revocation::run(seed, options()));
             }
         }
     )*};

@@ -47,9 +47,10 @@ impl Past {
     }
 
     /// Takes in the data of an open file with no name, which a crash may give its name back.
-    pub fn note_nameless(&mut self, inode: u64, bytes: Vec<u8>) {
+    pub fn note_nameless(&mut self, inode: u64, mode: u16, bytes: Vec<u8>) {
         if let Some((versions, _)) = self.0.get_mut(&inode) {
-            let item = Item { bytes, date: None, ..versions[versions.len() - 1].item.clone() };
+            let item =
+                Item { bytes, mode, date: None, ..versions[versions.len() - 1].item.clone() };
             versions.push(Version { item, entries: BTreeMap::new() });
         }
     }
@@ -72,6 +73,7 @@ impl Past {
         let mut names = items.iter().chain([&got]).flat_map(|item| item.xattrs.keys());
         let fits = had(&|item| item.kind == got.kind)
             && had(&|item| item.mode == got.mode)
+            && had(&|item| item.owner == got.owner)
             && had(&|item| item.date == got.date)
             && had(&|item| item.bytes.len() <= got.bytes.len())
             && names.all(|name| had(&|item| item.xattrs.get(name) == got.xattrs.get(name)));

@@ -4,15 +4,18 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, chown, lchown, symlink};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
 
-use rustix::fs::{CWD, FallocateFlags, RenameFlags, XattrFlags};
+use rustix::fs::{
+    AtFlags, CWD, FallocateFlags, RenameFlags, Timespec, Timestamps, UTIME_OMIT, XattrFlags,
+};
 
 use super::step::{Answer, Item, SLOTS, Seen, Slot, Snapshot, Step, date, pattern};
-use crate::types::{Kind, RenameMode};
+use super::users::User;
+use crate::types::{Kind, RenameMode, SETGID};
 
 pub const FILE_MODE: u16 = 0o600;
 pub const DIRECTORY_MODE: u16 = 0o700;
@@ -27,7 +30,11 @@ fn chmod(path: &Path, mode: u16) -> io::Result<()> {
 }
 
 fn set_date(path: &Path, secs: i64) -> io::Result<()> {
-    File::open(path)?.set_modified(UNIX_EPOCH + Duration::from_secs(secs as u64))
+    let times = Timestamps {
+        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+        last_modification: Timespec { tv_sec: secs, tv_nsec: 0 },
+    };
+    Ok(rustix::fs::utimensat(CWD, path, &times, AtFlags::empty())?)
 }
 
 impl Plain {
@@ -40,15 +47,29 @@ impl Plain {
     }
 
     pub fn take(&mut self, step: &Step) -> Answer {
-        self.try_take(step).map_err(|error| error.raw_os_error().unwrap())
+        self.take_as(User::Root, step)
+    }
+
+    pub fn take_as(&mut self, user: User, step: &Step) -> Answer {
+        let bytes =
+            user.act(|| self.try_take(step)).map_err(|error| error.raw_os_error().unwrap())?;
+        // The umask belongs to the whole process, so its effect is undone instead.
+        let (path, mode) = match step {
+            Step::Create(_, path) => (path, FILE_MODE),
+            Step::MakeDirectory(path) => (path, DIRECTORY_MODE),
+            Step::CreateWith(_, path, mode) | Step::MakeDirectoryWith(path, mode) => (path, *mode),
+            _ => return Ok(bytes),
+        };
+        let path = self.root.join(path);
+        chmod(&path, mode | (path.metadata().unwrap().mode() as u16 & SETGID)).unwrap();
+        Ok(bytes)
     }
 
     fn try_take(&mut self, step: &Step) -> io::Result<Vec<u8>> {
         let at = |path| self.root.join(path);
         match step {
-            Step::Create(slot, path) => {
+            Step::Create(slot, path) | Step::CreateWith(slot, path, _) => {
                 self.files[*slot] = Some(File::create_new(at(path))?);
-                chmod(&self.root.join(path), FILE_MODE)?;
             }
             Step::Open(slot, path) => {
                 self.files[*slot] = Some(File::options().read(true).write(true).open(at(path))?);
@@ -69,10 +90,10 @@ impl Plain {
                 let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
                 rustix::fs::fallocate(self.file(slot), hole, offset, len)?;
             }
-            Step::Sync(_) | Step::SyncDirectory(_) => {}
-            Step::MakeDirectory(path) => {
-                fs::create_dir(at(path))?;
-                chmod(&at(path), DIRECTORY_MODE)?;
+            Step::Sync(_) => {}
+            Step::SyncDirectory(path) => drop(File::open(at(path))?),
+            Step::MakeDirectory(path) | Step::MakeDirectoryWith(path, _) => {
+                fs::create_dir(at(path))?
             }
             Step::Symlink(path, target) => symlink(target, at(path))?,
             Step::Link(from, to) => fs::hard_link(at(from), at(to))?,
@@ -87,6 +108,7 @@ impl Plain {
                 rustix::fs::renameat_with(CWD, at(from), CWD, at(to), flags)?;
             }
             Step::Chmod(path, mode) => chmod(&at(path), *mode)?,
+            Step::Chown(path, uid, gid) => chown(at(path), *uid, *gid)?,
             Step::Date(path, secs) => set_date(&at(path), *secs)?,
             Step::Xattr(path, name, Some(value)) => {
                 rustix::fs::setxattr(at(path), name, value, XattrFlags::empty())?;
@@ -110,16 +132,18 @@ impl Plain {
             } else {
                 (Kind::File, fs::read(&full).unwrap())
             };
-            let (mut names, mut value) = ([0; 256], [0; 16]);
+            let mut names = [0; 256];
             let len = rustix::fs::llistxattr(&full, &mut names).unwrap();
             let names = names[..len].split(|byte| *byte == 0);
             let xattrs = names.filter(|name| name.starts_with(b"user.")).map(|name| {
-                let len = rustix::fs::lgetxattr(&full, name, &mut value).unwrap();
-                (OsStr::from_bytes(name).into(), value[..len].to_vec())
+                let mut value = [MaybeUninit::uninit(); 1 << 16];
+                let (value, _) = rustix::fs::lgetxattr(&full, name, &mut value).unwrap();
+                (OsStr::from_bytes(name).into(), value.to_vec())
             });
             let (mode, nlink) = (meta.mode() as u16 & 0o7777, meta.nlink() as u32);
             let (date, xattrs) = (date(meta.mtime()), xattrs.collect());
-            let item = Item { kind, mode, nlink, date, xattrs, bytes };
+            let item =
+                Item { kind, mode, owner: (meta.uid(), meta.gid()), nlink, date, xattrs, bytes };
             let mtime = (meta.mtime(), meta.mtime_nsec() as u32);
             tree.insert(path, Seen { item, inode: meta.ino(), mtime });
         }
@@ -140,6 +164,7 @@ impl Plain {
                 _ => fs::write(&path, &item.bytes),
             }
             .unwrap();
+            lchown(&path, Some(item.owner.0), Some(item.owner.1)).unwrap();
         }
         for (path, seen) in tree.iter().filter(|(_, seen)| seen.item.kind != Kind::Symlink) {
             let (item, path) = (&seen.item, self.root.join(path));

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fcache_store::{Layout, SimDisk};
-use rustix::fs::XattrFlags;
 use rustix::io::Errno;
 use tempfile::TempDir;
 
 use super::plain::{DIRECTORY_MODE, FILE_MODE};
+use super::scratch::scratch_folder;
 use super::step::{Answer, Item, SLOTS, Seen, Slot, Snapshot, Step, date, pattern};
 use crate::engine::{Engine, Lookup, Seams};
 use crate::files::{Entry, Handle, WriteMode};
@@ -23,6 +23,8 @@ use crate::types::{
 };
 
 pub const NEVER: Duration = Duration::from_secs(3600);
+
+const PAUSES: (Duration, Duration) = (Duration::from_micros(100), Duration::from_millis(1));
 
 pub type Script = Arc<dyn Fn(Call, &Path) -> Verdict + Send + Sync>;
 
@@ -42,6 +44,8 @@ impl Faults for Wire {
 pub struct Rig {
     pub handles: [Option<Handle>; SLOTS],
     engine: Option<Engine>,
+    /// Who makes the calls.
+    pub caller: Caller,
     pub options: Options,
     pub script: Script,
     pub disk: Arc<SimDisk>,
@@ -53,17 +57,8 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     let began = Instant::now();
     while !holds() {
         assert!(began.elapsed() < Duration::from_secs(30), "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(1));
+        std::thread::sleep((began.elapsed() / 4).clamp(PAUSES.0, PAUSES.1));
     }
-}
-
-/// In memory, if that filesystem has xattrs.
-fn scratch_folder() -> TempDir {
-    let has_xattrs = |folder: &TempDir| {
-        rustix::fs::setxattr(folder.path(), "user.probe", b"", XattrFlags::empty()).is_ok()
-    };
-    let in_memory = tempfile::tempdir_in("/dev/shm").ok().filter(has_xattrs);
-    in_memory.unwrap_or_else(|| tempfile::tempdir().unwrap())
 }
 
 impl Rig {
@@ -78,7 +73,8 @@ impl Rig {
         options.size.get_or_insert(Amount::Bytes(8 << 20));
         options.journal_size.get_or_insert(1 << 20);
         let (script, disk) = (Arc::new(|_, _: &Path| Verdict::Pass), SimDisk::new());
-        Self { handles: Default::default(), engine: None, options, script, disk, origin, folder }
+        let (handles, caller) = (Default::default(), Caller::daemon());
+        Self { handles, engine: None, caller, options, script, disk, origin, folder }
     }
 
     pub fn layout(&self) -> Layout {
@@ -126,22 +122,26 @@ impl Rig {
     }
 
     pub fn count(&self, key: &str) -> u64 {
-        match self.engine().stats().iter().find(|figure| figure.key == key).unwrap().value {
+        self.counts([key])[0]
+    }
+
+    pub fn counts<const N: usize>(&self, keys: [&str; N]) -> [u64; N] {
+        let stats = self.engine().stats();
+        keys.map(|key| match stats.iter().find(|figure| figure.key == key).unwrap().value {
             Value::Counter(count) | Value::Gauge(count) => count,
             Value::Text(text) => panic!("{key} is {text}"),
-        }
+        })
     }
 
     /// Makes a call in a hurry first, and again with patience if it needs that.
-    fn call<T>(&self, mut call: impl FnMut(&Engine, &Caller) -> Result<T>) -> Result<T> {
-        let caller = Caller::daemon();
-        match call(self.engine(), &caller.nonblocking()) {
-            Err(Error::WouldWait) => call(self.engine(), &caller),
+    pub fn call<T>(&self, mut call: impl FnMut(&Engine, &Caller) -> Result<T>) -> Result<T> {
+        match call(self.engine(), &self.caller.nonblocking()) {
+            Err(Error::WouldWait) => call(self.engine(), &self.caller),
             result => result,
         }
     }
 
-    fn lookup(&self, dir: NodeId, name: &OsStr) -> Result<Option<Entry>> {
+    pub fn lookup(&self, dir: NodeId, name: &OsStr) -> Result<Option<Entry>> {
         Ok(match self.call(|engine, caller| engine.lookup(caller, dir, name))? {
             Lookup::Found(entry) => Some(self.used(entry)),
             Lookup::Absent { .. } => None,
@@ -201,11 +201,15 @@ impl Rig {
     fn try_take(&mut self, step: &Step) -> Result<Vec<u8>> {
         let file = |slot: Slot| self.handles[slot].as_ref().unwrap();
         let same = AttrChange::default();
+        let clear_setid = self.caller.uid() != 0;
         match step {
             Step::Create(slot, path) => {
+                return self.try_take(&Step::CreateWith(*slot, path.clone(), FILE_MODE));
+            }
+            Step::CreateWith(slot, path, mode) => {
                 let ((dir, name), flags) = (self.free_place(path)?, libc::O_RDWR | libc::O_EXCL);
                 let (entry, handle) =
-                    self.call(|engine, by| engine.create(by, dir, name, FILE_MODE, 0, flags))?;
+                    self.call(|engine, by| engine.create(by, dir, name, *mode, 0, flags))?;
                 self.used(entry);
                 self.handles[*slot] = Some(handle);
             }
@@ -219,13 +223,17 @@ impl Rig {
                 self.close(handle)?;
             }
             &Step::Write { slot, offset, len, seed } => {
-                let how = WriteMode { append: offset.is_none(), ..WriteMode::default() };
+                let how =
+                    WriteMode { append: offset.is_none(), clear_setid, ..WriteMode::default() };
                 let (offset, data) = (offset.unwrap_or(0), pattern(seed, len));
                 self.call(|engine, by| engine.write(by, file(slot), offset, &data, how))?;
             }
             &Step::Read { slot, offset, len } => return self.read(file(slot), offset, len),
             &Step::Truncate(slot, size) => {
-                self.change(file(slot).node(), AttrChange { size: Some(size), ..same })?;
+                let change = AttrChange { size: Some(size), ..same };
+                self.call(|engine, by| {
+                    engine.set_attr_through(by, file(slot), change, clear_setid)
+                })?;
             }
             &Step::Punch { slot, offset, len } => {
                 let hole = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
@@ -237,6 +245,7 @@ impl Rig {
                 self.call(|engine, by| engine.sync_dir(by, id))?;
             }
             Step::MakeDirectory(path) => self.make(path, NewNode::Directory, DIRECTORY_MODE)?,
+            Step::MakeDirectoryWith(path, mode) => self.make(path, NewNode::Directory, *mode)?,
             Step::Symlink(path, to) => self.make(path, NewNode::Symlink(to.clone()), 0o777)?,
             Step::Link(from, to) => {
                 let (id, (dir, name)) = (self.find(from)?, self.free_place(to)?);
@@ -256,6 +265,11 @@ impl Rig {
             }
             Step::Chmod(path, mode) => {
                 self.change(self.find(path)?, AttrChange { mode: Some(*mode), ..same })?;
+            }
+            Step::Chown(path, uid, gid) => {
+                let (id, change) = (self.find(path)?, AttrChange { uid: *uid, gid: *gid, ..same });
+                let is_file = self.call(|engine, by| engine.attr(by, id))?.attr.kind == Kind::File;
+                self.call(|engine, by| engine.set_attr(by, id, change, is_file))?;
             }
             Step::Date(path, secs) => {
                 let mtime = Some(NewTime::At(Time { secs: *secs, nanos: 0 }));
@@ -307,7 +321,15 @@ impl Rig {
             .collect::<Result<_>>()?;
         let (kind, mode, nlink, Time { secs, nanos }) =
             (attr.kind, attr.mode, attr.nlink, attr.mtime);
-        let item = Item { kind, mode, nlink, date: date(secs), xattrs, bytes };
+        let item = Item {
+            kind,
+            mode,
+            owner: (attr.uid, attr.gid),
+            nlink,
+            date: date(secs),
+            xattrs,
+            bytes,
+        };
         Ok(Seen { item, inode: id.0, mtime: (secs, nanos) })
     }
 }

@@ -2,10 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use fastrand::Rng;
+use rustix::fs::{XattrFlags, setxattr};
 
+use super::scratch::scratch_folder;
 use crate::types::{Kind, RenameMode};
 
 /// One of the descriptors that a program holds.
@@ -18,10 +21,19 @@ pub const SLOTS: usize = 5;
 const RECENT_SECS: i64 = 1_500_000_000;
 const MOST_ENTRIES: usize = 20;
 const MOST_OFFSET: u64 = 200_000;
+const MOST_XATTR_BYTES: u64 = 60_000;
+
+/// How large each of a file's two xattrs may be in a scratch folder.
+static XATTR_ROOM: LazyLock<u64> = LazyLock::new(|| {
+    let (folder, value) = (scratch_folder(), [1; MOST_XATTR_BYTES as usize]);
+    let holds = |name| setxattr(folder.path(), name, &value, XattrFlags::empty()).is_ok();
+    if holds("user.0") && holds("user.1") { MOST_XATTR_BYTES } else { 1500 }
+});
 
 #[derive(Clone, Debug)]
 pub enum Step {
     Create(Slot, PathBuf),
+    CreateWith(Slot, PathBuf, u16),
     Open(Slot, PathBuf),
     Close(Slot),
     /// Appends if it has no offset.
@@ -45,12 +57,14 @@ pub enum Step {
     Sync(Slot),
     SyncDirectory(PathBuf),
     MakeDirectory(PathBuf),
+    MakeDirectoryWith(PathBuf, u16),
     Symlink(PathBuf, OsString),
     Link(PathBuf, PathBuf),
     Unlink(PathBuf),
     RemoveDirectory(PathBuf),
     Rename(PathBuf, PathBuf, RenameMode),
     Chmod(PathBuf, u16),
+    Chown(PathBuf, Option<u32>, Option<u32>),
     Date(PathBuf, i64),
     Xattr(PathBuf, OsString, Option<Vec<u8>>),
 }
@@ -60,6 +74,7 @@ pub enum Step {
 pub struct Item {
     pub kind: Kind,
     pub mode: u16,
+    pub owner: (u32, u32),
     pub nlink: u32,
     /// `None` for a time that the clock gave.
     pub date: Option<i64>,
@@ -92,8 +107,10 @@ pub fn pattern(seed: u64, len: u64) -> Vec<u8> {
 
 impl std::fmt::Debug for Item {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        let Self { kind, mode, nlink, date, xattrs, bytes } = self;
-        write!(out, "{kind:?} {mode:o}, {nlink} links, {date:?}, {xattrs:?}, {} bytes", bytes.len())
+        let Self { kind, mode, owner, nlink, date, xattrs, bytes } = self;
+        let xattrs = Vec::from_iter(xattrs.iter().map(|(name, it)| (name, it.len(), it.first())));
+        write!(out, "{kind:?} {mode:o} of {owner:?}, {nlink} links, {date:?}, {xattrs:?}, ")?;
+        write!(out, "{} bytes", bytes.len())
     }
 }
 
@@ -127,6 +144,47 @@ fn amount(rng: &mut Rng, most: u64) -> u64 {
 }
 
 impl Step {
+    /// The descriptor that it uses or opens.
+    pub fn slot(&self) -> Option<Slot> {
+        match *self {
+            Self::Create(slot, _) | Self::CreateWith(slot, ..) | Self::Open(slot, _) => Some(slot),
+            Self::Close(slot) | Self::Truncate(slot, _) | Self::Sync(slot) => Some(slot),
+            Self::Write { slot, .. } | Self::Read { slot, .. } => Some(slot),
+            Self::Punch { slot, .. } => Some(slot),
+            _ => None,
+        }
+    }
+
+    /// The first path that it names.
+    pub fn path(&self) -> Option<&Path> {
+        match self {
+            Self::Create(_, path) | Self::CreateWith(_, path, _) | Self::Open(_, path) => {
+                Some(path)
+            }
+            Self::MakeDirectory(path) | Self::MakeDirectoryWith(path, _) => Some(path),
+            Self::SyncDirectory(path) | Self::Unlink(path) | Self::RemoveDirectory(path) => {
+                Some(path)
+            }
+            Self::Symlink(path, _) | Self::Link(path, _) | Self::Rename(path, ..) => Some(path),
+            Self::Chmod(path, _) | Self::Chown(path, ..) => Some(path),
+            Self::Date(path, _) | Self::Xattr(path, ..) => Some(path),
+            _ => None,
+        }
+    }
+
+    /// One short line.
+    pub fn describe(&self) -> String {
+        match self {
+            Self::Xattr(path, name, Some(value)) => {
+                format!("Xattr({path:?}, {name:?}, {} bytes)", value.len())
+            }
+            Self::Chmod(path, mode) => format!("Chmod({path:?}, {mode:#o})"),
+            Self::CreateWith(slot, path, mode) => format!("Create({slot}, {path:?}, {mode:#o})"),
+            Self::MakeDirectoryWith(path, mode) => format!("MakeDirectory({path:?}, {mode:#o})"),
+            step => format!("{step:?}"),
+        }
+    }
+
     /// A step on `tree` that a kernel would pass on, or `None` if the one drawn cannot be taken.
     pub fn draw(rng: &mut Rng, tree: &Snapshot, is_open: impl Fn(Slot) -> bool) -> Option<Self> {
         let mut pick = |wanted: fn(Kind) -> bool| {
@@ -170,7 +228,9 @@ impl Step {
             91..94 => Self::Chmod(solid, 0o700 | rng.u16(..0o100)),
             94..97 => Self::Date(solid, rng.i64(..RECENT_SECS).rem_euclid(RECENT_SECS)),
             _ => {
-                let value = (rng.u8(..3) > 0).then(|| pattern(seed, len % 4));
+                let most = rng.choice([4, 4, 1200, 4000, MOST_XATTR_BYTES])?;
+                let len = rng.u64(..most.min(*XATTR_ROOM));
+                let value = (rng.u8(..3) > 0).then(|| pattern(seed, len));
                 Self::Xattr(solid, format!("user.{}", rng.u8(..2)).into(), value)
             }
         })
