@@ -43,9 +43,9 @@ pub struct Checkpointer {
     /// The index's size after it was last compacted.
     #[new(default)]
     compacted_bytes: u64,
-    /// The index has lost its rows, and cannot be written at the moment.
+    /// When the index lost its rows, for as long as it cannot be written.
     #[new(default)]
-    index_is_down: bool,
+    index_lost: Option<Instant>,
     #[new(value = "Instant::now()")]
     heat_refreshed: Instant,
     #[new(default)]
@@ -140,13 +140,15 @@ impl Checkpointer {
     fn write_index(&mut self, rows: Rows) -> Result<()> {
         let journal = self.journal.clone();
         let index = &journal.store().index;
-        if self.index_is_down {
+        if let Some(lost) = self.index_lost {
             self.names.save_nothing();
             let has_room = self.journal.store().space().is_ok_and(|space| {
                 space.free_bytes > 32 << 20 && space.free_inodes.is_none_or(|free| free > 16)
             });
-            if has_room && index.clear().is_ok() {
-                self.index_is_down = false;
+            // A quota refuses writes while there seems to be room. Each new start leaves all unsaved,
+            // so the journal can be emptied only in the rounds between two of them.
+            if has_room && lost.elapsed() >= PERIOD && index.clear().is_ok() {
+                self.index_lost = None;
                 self.data.mark_all_unsaved();
             }
             return Ok(());
@@ -169,7 +171,7 @@ impl Checkpointer {
 
     fn lose_index(&mut self, cause: StoreError) -> Result<()> {
         tracing::warn!("{cause}; the index starts afresh");
-        self.index_is_down = true;
+        self.index_lost = Some(Instant::now());
         match self.journal.store().index.clear() {
             Err(cause) if !cause.is_full() => Err(self.journal.bypass(cause)),
             _ => Ok(()),
@@ -184,7 +186,7 @@ impl Checkpointer {
         // Garbage slows the next mount, so it is not left to fill a large budget.
         let tidy = (self.compacted_bytes * 4).max(LEAST_COMPACTED_BYTES);
         let limit = budget.min(tidy).max(self.compacted_bytes / 2 * 3);
-        if self.index_is_down || self.data.capacity().index_bytes() <= limit {
+        if self.index_lost.is_some() || self.data.capacity().index_bytes() <= limit {
             return Ok(());
         }
         let compact = || {
