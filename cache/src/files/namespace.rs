@@ -33,8 +33,8 @@ pub struct Namespace {
 struct Planned {
     node: Node,
     action: Action,
-    /// The file that loses a name by it, if that has others that we do not know.
-    survivor: Option<NodeId>,
+    /// The node that loses a name by it, if the origin must have that node's work first.
+    loser: Option<NodeId>,
 }
 
 impl Namespace {
@@ -69,14 +69,25 @@ impl Namespace {
         Ok(meta.is_linked() && meta.names.len() == 1)
     }
 
-    fn check_empty(&self, caller: &Caller, dir: &Node) -> Result<()> {
-        if self.settings.defers_names() {
-            self.revalidator.listing(caller, dir)?;
-            if !self.names.children(dir, 0, 1)?.is_empty() {
-                return Err(Errno::NOTEMPTY.into());
-            }
+    /// Whether a node cannot lose a name ahead of the origin. Fails for a directory that is known
+    /// not to be empty.
+    fn is_doubtful_loser(&self, caller: &Caller, node: &Node) -> Result<bool> {
+        if !node.read().meta.is_directory() {
+            return self.outlives_its_names(caller, node);
         }
-        Ok(())
+        if !self.settings.defers_names() {
+            return Ok(false);
+        }
+        match self.revalidator.listing(caller, node) {
+            // Removing a directory takes no right to read it.
+            Err(error) if error.is_denial() => return Ok(true),
+            listed => listed?,
+        };
+        if self.names.children(node, 0, 1)?.is_empty() {
+            Ok(false)
+        } else {
+            Err(Errno::NOTEMPTY.into())
+        }
     }
 
     /// A regular file that the origin makes now comes back open.
@@ -114,15 +125,15 @@ impl Namespace {
     fn perform(&self, caller: &Caller, plan: impl Fn() -> Result<Option<Planned>>) -> Result<()> {
         self.begin(caller)?;
         let mut has_flushed = false;
-        while let Some(Planned { node, action, survivor }) = plan()? {
+        while let Some(Planned { node, action, loser }) = plan()? {
             match self.submitter.submit(
                 caller,
                 &node,
-                Request::Name { action: &action, lives_on: survivor.is_some() },
+                Request::Name { action: &action, is_doubtful: loser.is_some() },
             )? {
                 Way::Deferred(_) | Way::Logged => break,
                 Way::Now(Needs::Everything) if !has_flushed => {
-                    let nodes: Vec<_> = [node.id].into_iter().chain(survivor).collect();
+                    let nodes: Vec<_> = [node.id].into_iter().chain(loser).collect();
                     self.pending.flush(caller, &nodes, Needs::Everything)?;
                     has_flushed = true;
                 }
@@ -139,7 +150,7 @@ impl Namespace {
             Ok(Some(Planned {
                 node: node.clone(),
                 action: Action::Link(link_to(dir, name)),
-                survivor: None,
+                loser: None,
             }))
         })?;
         self.origin.learn(Feature::HardLinks);
@@ -149,15 +160,12 @@ impl Namespace {
     pub fn remove(&self, caller: &Caller, dir: &Node, name: &OsStr, directory: bool) -> Result<()> {
         self.perform(caller, || {
             let node = self.revalidator.existing(caller, dir, name)?;
-            let survivor = self.outlives_its_names(caller, &node)?.then_some(node.id);
             check_kind(&node, directory)?;
-            if directory {
-                self.check_empty(caller, &node)?;
-            }
+            let loser = self.is_doubtful_loser(caller, &node)?.then_some(node.id);
             Ok(Some(Planned {
                 node,
                 action: Action::Remove { at: link_to(dir, name), directory },
-                survivor,
+                loser,
             }))
         })
     }
@@ -173,23 +181,20 @@ impl Namespace {
             let node = self.revalidator.existing(caller, from.0, from.1)?;
             let (other, directory) =
                 (self.revalidator.name(caller, to.0, to.1)?.ok(), node.read().meta.is_directory());
-            match (&other, mode) {
+            let is_doubtful = match (&other, mode) {
                 (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
                 (Some(_), RenameMode::NoReplace) => return Err(Errno::EXIST.into()),
                 (Some(other), _) if other.id == node.id => return Ok(None),
                 (Some(other), RenameMode::Replace | RenameMode::Whiteout) => {
                     check_kind(other, directory)?;
-                    if directory {
-                        self.check_empty(caller, other)?;
-                    }
+                    self.is_doubtful_loser(caller, other)?
                 }
-                _ => {}
-            }
+                (Some(other), RenameMode::Exchange) => self.outlives_its_names(caller, other)?,
+                (None, _) => false,
+            };
             if directory && self.names.ancestry(to.0).any(|dir| dir.id == node.id) {
                 return Err(Errno::INVAL.into());
             }
-            let lives_on =
-                other.as_ref().map_or(Ok(false), |other| self.outlives_its_names(caller, other))?;
             let other = other.map(|other| other.id);
             let action = Action::Rename {
                 from: link_to(from.0, from.1),
@@ -198,7 +203,7 @@ impl Namespace {
                 other,
                 directory,
             };
-            Ok(Some(Planned { node, action, survivor: other.filter(|_| lives_on) }))
+            Ok(Some(Planned { node, action, loser: other.filter(|_| is_doubtful) }))
         })
     }
 

@@ -29,11 +29,11 @@ pub enum Request<'a> {
         what: &'a NewNode,
         mode: u16,
     },
-    /// A link, a removal or a rename. The file that loses a name by it `lives_on` if it has only
-    /// that one as far as we know, and more on the origin.
+    /// A link, a removal or a rename. It `is_doubtful` if only the origin can say what becomes
+    /// of the node that loses a name by it.
     Name {
         action: &'a Action,
-        lives_on: bool,
+        is_doubtful: bool,
     },
     /// With no size.
     Attributes(AttrChange),
@@ -116,7 +116,9 @@ pub fn route(
         Request::Attributes(change) if inode.is_open_by_others && change.names_rights() => {
             Route::Now(Needs::Everything)
         }
-        Request::Name { action, lives_on } => name(action, lives_on, defers_names, abilities, meta),
+        Request::Name { action, is_doubtful } => {
+            name(action, is_doubtful, defers_names, abilities, meta)
+        }
         Request::Attributes(ref change)
             if defers_names || (rules.writeback && rules.can_log && inode.is_dirty) =>
         {
@@ -161,7 +163,13 @@ fn make(what: &NewNode, abilities: Abilities, dir: &Meta) -> Route {
     }
 }
 
-fn name(action: &Action, lives_on: bool, defers: bool, abilities: Abilities, meta: &Meta) -> Route {
+fn name(
+    action: &Action,
+    is_doubtful: bool,
+    defers: bool,
+    abilities: Abilities,
+    meta: &Meta,
+) -> Route {
     match action {
         // A file that gets its first name appears whole.
         Action::Link(_) if meta.is_orphan() => Route::Now(Needs::Everything),
@@ -174,8 +182,7 @@ fn name(action: &Action, lives_on: bool, defers: bool, abilities: Abilities, met
         {
             Route::Defer
         }
-        // The origin's work on the file must come first, and its other names would show a stale count.
-        _ if lives_on => Route::Now(Needs::Everything),
+        _ if is_doubtful => Route::Now(Needs::Everything),
         Action::Remove { .. }
         | Action::Rename { mode: RenameMode::Replace | RenameMode::NoReplace, .. }
             if defers =>
