@@ -72,8 +72,13 @@ impl Namespace {
     /// Whether a node cannot lose a name ahead of the origin. Fails for a directory that is known
     /// not to be empty.
     fn is_doubtful_loser(&self, caller: &Caller, node: &Node) -> Result<bool> {
-        if !node.read().meta.is_directory() {
-            return self.outlives_its_names(caller, node);
+        let state = node.read();
+        // Its handles will need descriptors, which the origin must give by the rights shown.
+        let needs_rights = state.is_open() && state.meta.has_pending_rights();
+        let is_directory = state.meta.is_directory();
+        drop(state);
+        if !is_directory {
+            return Ok(self.outlives_its_names(caller, node)? || needs_rights);
         }
         if !self.settings.defers_names() {
             return Ok(false);

@@ -108,11 +108,6 @@ pub fn route(
         Request::Make { what, .. } if defers_names => make(what, abilities, meta),
         Request::Make { .. } => Route::Now(Needs::Names),
         // Their handles will need descriptors, which the origin must give them by the rights shown.
-        Request::Name { action: Action::Remove { .. }, .. }
-            if inode.is_open_by_others && meta.has_pending_rights() =>
-        {
-            Route::FlushFirst
-        }
         Request::Attributes(change) if inode.is_open_by_others && change.names_rights() => {
             Route::Now(Needs::Everything)
         }
