@@ -93,7 +93,11 @@ impl Revalidator {
             || (matches!(state.meta.xattrs, Xattrs::Stale(_) | Xattrs::Partial(_)) && !is_hidden);
         drop(state);
         if is_hidden && has_ops {
-            self.pending.flush(caller, &[node.id], Needs::Names)?;
+            match self.pending.flush(caller, &[node.id], Needs::Names) {
+                // An ordered log has stopped, which is no fault of this caller's.
+                Err(error) if is_dispensable && error.is_lasting() => return Ok(()),
+                flushed => flushed?,
+            }
         }
         let known = move |xattrs: &Xattrs| xattrs.are_current() && !xattrs.may_hide(&wanted);
         match self.fetch_xattrs(&caller.nonblocking(), None, node, &known) {
