@@ -29,6 +29,8 @@ pub struct Journal {
     ended: AtomicU64,
     #[new(default)]
     checkpoint_wanted: Bell,
+    #[new(default)]
+    room_wanted: AtomicBool,
 }
 
 /// Room in the journal. What is not used is given back on drop.
@@ -109,6 +111,16 @@ impl Journal {
 
     pub fn request_checkpoint(&self) {
         self.checkpoint_wanted.ring();
+    }
+
+    /// Asks for a checkpoint that moves the tail, on behalf of one who was refused room.
+    pub fn request_room(&self) {
+        self.room_wanted.store(true, Ordering::SeqCst);
+        self.request_checkpoint();
+    }
+
+    pub fn take_request_for_room(&self) -> bool {
+        self.room_wanted.swap(false, Ordering::SeqCst)
     }
 
     pub fn wait_for_checkpoint_request(&self, most: Duration) {

@@ -212,13 +212,14 @@ impl Checkpointer {
     pub fn reclaim(&mut self, all: bool) -> Result<()> {
         let (journal, ring) = (&self.journal, &self.journal.store().journal);
         let (head, tail) = (ring.head(), ring.tail());
-        let is_due = journal.is_fuller_than(self.settings.get().gc_percent) || !journal.has_room();
+        let is_short = journal.take_request_for_room() || !journal.has_room();
+        let is_due = journal.is_fuller_than(self.settings.get().gc_percent) || is_short;
         if head == tail || !(all || is_due || self.names.tracked().is_empty()) {
             return Ok(());
         }
         // Logging again gains nothing until enough that is new has come in.
         let has_grown = head.0 - self.reclaimed.0.min(head.0) >= journal.capacity() / 16;
-        let before = match (all, has_grown || !journal.has_room()) {
+        let before = match (all, has_grown || is_short) {
             (true, _) => head,
             (_, true) => Position(tail.0 + (head.0 - tail.0) / 4 * 3),
             _ => tail,

@@ -79,7 +79,7 @@ impl PendingChanges {
             match self.journal.reserve(Purpose::Completion, bytes) {
                 Err(Error::Full) if began.elapsed() < self.settings.get().origin_timeout => {
                     self.activity.running()?;
-                    self.journal.request_checkpoint();
+                    self.journal.request_room();
                     std::thread::sleep(CHECKPOINT_POLL);
                 }
                 reserved => return reserved,

@@ -133,7 +133,7 @@ impl PendingChanges {
         self.data.refresh_capacity();
         let is_journal_full = self.journal.is_fuller_than(60);
         if is_journal_full {
-            self.journal.request_checkpoint();
+            self.journal.request_room();
         }
         let timeout = self.settings.get().origin_timeout;
         let can_fit = !self.journal.is_bypassed()
