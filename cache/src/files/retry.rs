@@ -21,7 +21,7 @@ use crate::options::Settings;
 use crate::pending::{Needs, PendingChanges};
 use crate::resolver::unless_absent;
 use crate::types::{
-    Caller, Error, KeptData, Kind, MAY_SEARCH, NewNode, NodeId, RejectedChange, Rejection,
+    Caller, Error, KeptData, Kind, MAY_SEARCH, Meta, NewNode, NodeId, RejectedChange, Rejection,
     RenameMode, Result, Stamp, printable,
 };
 use crate::writeback::Direct;
@@ -147,7 +147,10 @@ impl Retries {
         let node = self.find_afresh(caller, path)?;
         let is_other = |(node, stamp): (&Node, Stamp)| {
             let meta = &node.read().meta;
+            // Our own writes by its other names may have changed it, and those names keep it.
+            let lives_on = meta.is_linked() && is_file_of(meta, stamp);
             !meta.is_directory()
+                && !lives_on
                 && meta.stamp.is_none_or(|own| (own.size, own.mtime) != (stamp.size, stamp.mtime))
         };
         if node.as_ref().zip(stamp).is_some_and(is_other) { Err(Error::Changed) } else { Ok(node) }
@@ -284,4 +287,8 @@ impl Retries {
         self.pending.flush(caller, &[node.id], Needs::Everything)?;
         if node.read().is_refused { Err(Errno::ACCESS.into()) } else { Ok(()) }
     }
+}
+
+fn is_file_of(meta: &Meta, stamp: Stamp) -> bool {
+    meta.stamp.is_some_and(|own| own.identity == stamp.identity)
 }
