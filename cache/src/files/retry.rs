@@ -54,11 +54,13 @@ impl Retries {
         let listed = self.pending.rejected(Path::new("")).into_iter();
         let mut left: Vec<_> =
             listed.filter(|listed| !listed.stops_log).map(|listed| listed.rejection).collect();
-        // A file's data is listed after a rename that needs it, so this takes rounds.
-        let mut before = usize::MAX;
+        // Data is listed after the changes that followed it, and each refusal lists it anew.
+        left.sort_by_cached_key(|rejection| !self.is_data_in_place(rejection));
+        // What is refused in one round may depend on something later, such as a mode.
+        let (mut before, mut relisted) = (usize::MAX, Vec::new());
         while left.len() < before {
             before = left.len();
-            left = self.retry_round(left, under)?;
+            left = self.retry_round(left, under, &mut relisted)?;
         }
         self.pending.commit()
     }
@@ -75,12 +77,24 @@ impl Retries {
         self.data.empty_trash().map(|()| count)
     }
 
+    /// Whether it is data for the file that has its path now, and so waits for no other change.
+    fn is_data_in_place(&self, rejection: &Rejection) -> bool {
+        let is_write = matches!(rejection.change, RejectedChange::Write);
+        let stamp = rejection.data.as_ref().and_then(|kept| kept.stamp).filter(|_| is_write);
+        stamp.is_some_and(|stamp| {
+            let node = self.find(&Caller::with_credentials(rejection.who.clone()), &rejection.path);
+            node.is_ok_and(|node| is_file_of(&node.read().meta, stamp))
+        })
+    }
+
+    /// Returns what is left. `relisted` has the paths of data that was refused again.
     fn retry_round(
         &self,
         rejections: Vec<Arc<Rejection>>,
         under: &Path,
+        relisted: &mut Vec<PathBuf>,
     ) -> Result<Vec<Arc<Rejection>>> {
-        let (mut left, mut blocked) = (Vec::new(), FxHashSet::<PathBuf>::default());
+        let (mut left, mut blocked) = (Vec::new(), FxHashSet::from_iter(relisted.iter().cloned()));
         for rejection in rejections {
             let is_blocked = !matches!(rejection.change, RejectedChange::Write)
                 && rejection.paths().flat_map(Path::ancestors).any(|path| blocked.contains(path));
@@ -104,7 +118,11 @@ impl Retries {
                 blocked.extend(rejection.paths().map(Path::to_path_buf));
             }
             // Data that was queued again has left this entry, whatever became of it.
-            left.extend(self.pending.is_listed(rejection.id).then_some(rejection));
+            if self.pending.is_listed(rejection.id) {
+                left.push(rejection);
+            } else {
+                relisted.push(rejection.path.clone());
+            }
         }
         Ok(left)
     }
