@@ -50,10 +50,10 @@ pub fn for_each_seed(default_count: u64, run: impl Fn(u64) + Clone + Send + 'sta
         });
         if let Err(cause) = outcome.recv_timeout(patience) {
             let has_hung = cause == mpsc::RecvTimeoutError::Timeout;
-            println!("seed {seed} {}", if has_hung { "hung" } else { "failed" });
+            println!("\nseed {seed} {}", if has_hung { "hung" } else { "failed" });
             failed.push(seed);
         }
     }
-    println!("{} seeds passed", count - failed.len() as u64);
+    println!("\n{} seeds passed", count - failed.len() as u64);
     assert!(failed.is_empty(), "seeds {failed:?}");
 }

@@ -127,6 +127,8 @@ impl Run {
     /// One thing happens. `None` if the engine died meanwhile.
     pub fn round(&mut self) -> Option<()> {
         let takes_outside_changes = !self.rig.options.exclusive && self.rig.options.ttl.is_zero();
+        // A write that the journal cannot take goes to the origin, and meets no conflict.
+        let has_roomy_journal = self.rig.options.journal_size > Some(1);
         match self.rng.u16(..500) {
             0..4 => self.drain()?,
             4..8 => self.compare(true)?,
@@ -134,7 +136,7 @@ impl Run {
             16..22 => self.switch()?,
             22..26 => self.restart()?,
             26..32 if takes_outside_changes => self.change_outside()?,
-            32..34 if takes_outside_changes => self.conflict()?,
+            32..34 if takes_outside_changes && has_roomy_journal => self.conflict()?,
             34..70 => {
                 self.trace.push("upkeep".into());
                 self.rig.engine().journal().request_checkpoint();
