@@ -63,7 +63,11 @@ impl Namespace {
         drop(state);
         // Its handles and its data must not be left with a name that someone else has removed.
         for link in names.iter().filter(|_| is_in_use && names.len() > 1) {
-            let _ = self.revalidator.name(caller, &self.names.get(link.dir)?, &link.name)?;
+            match self.revalidator.name(caller, &self.names.get(link.dir)?, &link.name) {
+                // Another name may lie where this caller cannot look.
+                Err(error) if !error.is_denial() => return Err(error),
+                _ => {}
+            }
         }
         let meta = &node.read().meta;
         Ok(meta.is_linked() && meta.names.len() == 1)
