@@ -1,5 +1,7 @@
 //! Taking up at mount what recovery found.
 
+use rustc_hash::FxHashSet;
+
 use super::changes::PendingChanges;
 use super::effects;
 use super::recovery::Recovered;
@@ -14,6 +16,8 @@ impl PendingChanges {
         let changing: Vec<_> = deferred.flat_map(|(op, _)| op.links()).cloned().collect();
         self.names.graft(root, nodes.into_values().collect(), &changing);
 
+        let xattr_ops = ops.values().filter(|(op, _)| matches!(op.action, Action::Xattr { .. }));
+        let with_xattr_ops: FxHashSet<_> = xattr_ops.map(|(op, _)| op.node).collect();
         let (is_ordered, mut unknown) = (self.settings.is_ordered(), Vec::new());
         let mut ops: Vec<_> = ops.into_values().collect();
         if is_ordered {
@@ -38,6 +42,10 @@ impl PendingChanges {
         }
         for node in self.names.tracked() {
             let meta = &mut node.write().meta;
+            // An xattr that went straight to the origin may be younger than the node's record.
+            if meta.stamp.is_some() && !with_xattr_ops.contains(&meta.id) {
+                meta.xattrs.expire();
+            }
             if self.has_own_work(meta) {
                 self.queue.add(node.id, self.names.has_unwritten(meta));
             } else if meta.ops() == 0 {
