@@ -72,7 +72,8 @@ pub struct Inode<'a> {
     pub meta: &'a Meta,
     /// It has data or operations pending.
     pub is_dirty: bool,
-    pub is_open_by_others: bool,
+    /// Others have it open, or have operations on it that rest on its present rights.
+    pub is_used_by_others: bool,
     /// Its data may not wait in the cache: others can reach it by names that we do not know, or
     /// the origin has refused it.
     pub needs_origin: bool,
@@ -107,8 +108,8 @@ pub fn route(
         Request::Make { .. } if meta.is_orphan() => Route::Refuse(Errno::NOENT),
         Request::Make { what, .. } if defers_names => make(what, abilities, meta),
         Request::Make { .. } => Route::Now(Needs::Names),
-        // Their handles will need descriptors, which the origin must give them by the rights shown.
-        Request::Attributes(change) if inode.is_open_by_others && change.names_rights() => {
+        // The origin must first give them descriptors, or do their work, by the rights shown.
+        Request::Attributes(change) if inode.is_used_by_others && change.names_rights() => {
             Route::Now(Needs::Everything)
         }
         Request::Name { action, is_doubtful } => {
@@ -122,7 +123,7 @@ pub fn route(
         Request::Date(_) if rules.writeback && rules.can_log => Route::Defer,
         Request::Attributes(_) | Request::Date(_) => Route::Now(Needs::Everything),
         Request::Xattr { name, value, flags } => {
-            let deferred = (defers_names && !(inode.is_open_by_others && name == acl::ACCESS))
+            let deferred = (defers_names && !(inode.is_used_by_others && name == acl::ACCESS))
                 .then(|| xattr(name, value, flags, abilities, meta, who));
             // Later writes drop capabilities, and a later mode rewrites ACLs.
             let is_independent = is_user_xattr(name) && !meta.unsent().mode;

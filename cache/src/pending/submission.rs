@@ -45,11 +45,20 @@ impl PendingChanges {
         let rules = Rules { writeback, exclusive, ordered: self.settings.is_ordered(), can_log };
         let is_dirty = matches!(request, Request::Attributes(_))
             && (state.meta.ops() > 0 || self.names.has_unwritten(&state.meta));
-        let is_open_by_others = state.openers.iter().any(|opener| opener.uid() != who.uid);
+        let changes_rights =
+            matches!(request, Request::Attributes(change) if change.names_rights());
+        // A directory's mode is an operation itself, and so keeps its place among the others.
+        let has_ops_of_others = || {
+            !state.meta.is_directory()
+                && state.meta.ops() > 0
+                && self.queue.ops_involving(state.meta.id).iter().any(|op| op.who.uid != who.uid)
+        };
+        let is_used_by_others = state.openers.iter().any(|opener| opener.uid() != who.uid)
+            || (changes_rights && has_ops_of_others());
         let inode = Inode {
             meta: &state.meta,
             is_dirty,
-            is_open_by_others,
+            is_used_by_others,
             needs_origin: state.is_detached() || state.is_refused,
         };
         route(request, rules, *abilities, inode, who)

@@ -44,7 +44,7 @@ fn file(pending: Pending) -> Meta {
 }
 
 fn way(request: &Request, rules: Rules, meta: &Meta, uid: u32) -> Route {
-    let inode = Inode { meta, is_dirty: true, is_open_by_others: false, needs_origin: false };
+    let inode = Inode { meta, is_dirty: true, is_used_by_others: false, needs_origin: false };
     route(request, rules, ABLE, inode, &user(uid))
 }
 
@@ -62,7 +62,7 @@ fn write_follows_the_mode_and_the_journal() {
 fn read_only_origin_refuses_at_the_call() {
     let (meta, abilities) = (file(Pending::default()), Abilities { read_only: true, ..ABLE });
     let inode =
-        Inode { meta: &meta, is_dirty: false, is_open_by_others: false, needs_origin: false };
+        Inode { meta: &meta, is_dirty: false, is_used_by_others: false, needs_origin: false };
     assert_eq!(route(&WRITE, EXCLUSIVE, abilities, inode, &user(0)), Route::Refuse(Errno::ROFS));
 }
 
@@ -77,7 +77,7 @@ fn replacing_rename_that_is_not_deferred_waits_for_its_data() {
             other,
             directory: false,
         };
-        way(&Request::Name { action: &action, lives_on: false }, rules, &meta, 1)
+        way(&Request::Name { action: &action, is_doubtful: false }, rules, &meta, 1)
     };
     assert_eq!(way_of(Some(NodeId(3)), EXCLUSIVE), Route::Defer);
     assert_eq!(way_of(Some(NodeId(3)), full), NOW);
