@@ -9,8 +9,8 @@ use rustix::thread::CapabilitySet;
 
 use super::tasks::Needs;
 use crate::types::{
-    Abilities, Action, Attr, AttrChange, Credentials, Feature, Kind, MOST_WRITERS, Meta, NewNode,
-    PUNCH_HOLE, RenameMode, SETGID, SETUID, Time, Xattrs, acl, is_user_xattr,
+    Abilities, Action, Attr, AttrChange, Credentials, Feature, Kind, MAY_WRITE, MOST_WRITERS, Meta,
+    NewNode, PUNCH_HOLE, RenameMode, SETGID, SETUID, Time, Xattrs, acl, is_user_xattr,
 };
 
 /// Only the origin knows whether it can hold a file larger than this.
@@ -280,6 +280,8 @@ fn data(end: u64, rules: Rules, inode: Inode, who: &Credentials) -> Route {
     let mut changers = meta.pending.iter().flat_map(|pending| pending.rights_changed_by());
     if !rules.can_log
         || inode.needs_origin
+        // Only a descriptor lets them write, and that would not outlast the daemon.
+        || (who.uid != meta.attr.uid && !meta.is_orphan() && !meta.permits(who, MAY_WRITE))
         || end > SURELY_FITTING_SIZE.max(meta.attr.size)
         || !(rules.writeback || rules.ordered)
     {
