@@ -8,11 +8,11 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::run::Run;
-use super::step::{Snapshot, assert_same, assert_same_bytes};
+use super::step::{Seen, Snapshot, Step, assert_same, assert_same_bytes};
 use crate::engine::Rejected;
 use crate::options::Options;
 use crate::origin::{Call, Verdict};
-use crate::types::{Error, Kind, Result};
+use crate::types::{Error, Kind, Result, SETGID};
 
 const OF_NAMES: [Call; 5] = [Call::Create, Call::Make, Call::Link, Call::Remove, Call::Rename];
 
@@ -50,8 +50,13 @@ pub fn run(seed: u64, options: Options) {
         errno.map_or_else(|| usual(call, path), Verdict::Fail)
     });
     run.prepare();
+    let mut changes_inheritance = false;
     for _ in 0..run.rng.u8(1..30) {
-        run.take_any().unwrap();
+        let (user, step) = run.draw();
+        changes_inheritance |= run.has_users
+            && matches!(&step, Step::Chmod(path, _) | Step::Chown(path, ..)
+                if run.tree[path].item.kind == Kind::Directory);
+        run.take(user, step).unwrap();
     }
     run.close_all().unwrap();
     let is_synced = run.rng.bool();
@@ -80,7 +85,8 @@ pub fn run(seed: u64, options: Options) {
             .unwrap();
         let left = settle(&mut run, is_synced);
         if left.is_empty() {
-            assert_same("the origin", &undated(run.origin()), &undated(run.model.snapshot()));
+            let comparable = |tree| without_effects_of_delay(tree, changes_inheritance);
+            assert_same("the origin", &comparable(run.origin()), &comparable(run.model.snapshot()));
             return assert_same("the mount", &run.rig.snapshot(true).unwrap(), &run.origin());
         }
         // A later change that did get through may have taken away a right that these need.
@@ -91,10 +97,14 @@ pub fn run(seed: u64, options: Options) {
     assert_same("the mount", &run.rig.snapshot(true).unwrap(), &run.origin());
 }
 
-/// Each change that is made again dates its directory anew.
-fn undated(mut tree: Snapshot) -> Snapshot {
-    let dirs = tree.values_mut().filter(|seen| seen.item.kind == Kind::Directory);
-    dirs.for_each(|seen| seen.item.date = None);
+/// What is made late dates its directory anew, and inherits the group that this has by then.
+fn without_effects_of_delay(mut tree: Snapshot, changes_inheritance: bool) -> Snapshot {
+    for Seen { item, .. } in tree.values_mut() {
+        item.date = item.date.filter(|_| item.kind != Kind::Directory);
+        if changes_inheritance {
+            (item.owner.1, item.mode) = (0, item.mode & !SETGID);
+        }
+    }
     tree
 }
 
