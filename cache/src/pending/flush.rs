@@ -15,6 +15,9 @@ use crate::names::Node;
 use crate::threads::POLL;
 use crate::types::{Caller, Error, NodeId, Result};
 
+/// After this many, it is the disk that is full: the attempts themselves fill the journal.
+const MOST_RECLAIMS: u32 = 3;
+
 /// One caller's wait for room.
 #[derive(new)]
 pub(super) struct Waiting {
@@ -23,6 +26,9 @@ pub(super) struct Waiting {
     /// Write-back may have made room, and run out of work, just after an attempt.
     #[new(value = "true")]
     has_spare_attempt: bool,
+    /// How often a checkpoint has made room in the journal, with nothing pending.
+    #[new(default)]
+    reclaims: u32,
 }
 
 impl PendingChanges {
@@ -146,10 +152,12 @@ impl PendingChanges {
                 }
                 // Rejections are all that a checkpoint cannot clear away.
                 None if is_journal_full
+                    && waiting.reclaims < MOST_RECLAIMS
                     && (self.rejections.is_empty()
                         || waiting.last_pending.elapsed() < 3 * POLL) =>
                 {
                     std::thread::sleep(CHECKPOINT_POLL);
+                    waiting.reclaims += u32::from(!self.journal.is_fuller_than(60));
                     waiting.last_pending.elapsed() < timeout
                 }
                 None => false,
