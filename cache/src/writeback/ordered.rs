@@ -79,6 +79,8 @@ impl Sender {
 
     fn apply(&self, pass: &mut Pass, ops: &[LoggedOp]) -> Result<()> {
         let is_write = |(op, _): &LoggedOp| matches!(op.action, Action::Write { .. });
+        // A truncation that leaves the size as it is still costs the file its set-id bits.
+        pass.guard()?;
         for group in ops.chunk_by(|one, next| is_write(one) && is_write(next)) {
             match &group[0].0.action {
                 Action::Resize { to, .. } => pass.resize(*to)?,

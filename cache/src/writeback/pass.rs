@@ -103,7 +103,7 @@ impl<'a> Pass<'a> {
     /// Precedes each change, once its bytes have been read from the cache: the origin must let
     /// everyone write whose bytes those may be, and they must not land under set-id bits, nor be
     /// open to those whom an unsent mode already shuts out.
-    fn guard(&mut self) -> Result<()> {
+    pub fn guard(&mut self) -> Result<()> {
         let (sender, state) = (self.sender, self.node.read());
         let is_new =
             |writer: &&Credentials| !self.admitted.iter().any(|known| known.opens_like(writer));

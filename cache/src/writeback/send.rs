@@ -78,6 +78,8 @@ impl Sender {
 
     fn write_plan(&self, pass: &mut Pass, announced: &Announced) -> Result<()> {
         let (plan, file) = (announced.plan(), announced.file().ok_or(Error::Bypassed)?);
+        // A truncation that leaves the size as it is still costs the file its set-id bits.
+        pass.guard()?;
         pass.resize(plan.cut.map_or(pass.size(), |cut| cut.min(pass.size())))?;
         plan.zeroed.iter().try_for_each(|range| pass.zero(range))?;
         let (unit, verify, mut buf) = (pass.write_bytes(), self.settings.get().verify, Vec::new());
