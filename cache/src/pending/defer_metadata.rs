@@ -81,7 +81,8 @@ impl PendingChanges {
             let pending = meta.pending.get_or_insert_default();
             if meta.attr.mode != before.mode && before.kind != Kind::Directory {
                 (pending.unsent.mode, pending.mode_by) = (true, Some(submission.who.clone()));
-                pending.overrides_mode |= meta.attr.mode & 0o200 == 0;
+                // Data goes out before the mode, and so may meet either of the two.
+                pending.overrides_mode |= meta.attr.mode & before.mode & 0o200 == 0;
             }
             if change.names_times() {
                 (pending.unsent.times, pending.times_by) = (true, Some(submission.who.clone()));
