@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::pass::Pass;
 use super::sender::Sender;
+use crate::names::Node;
 use crate::pending::LoggedOp;
 use crate::threads::{descriptor_share, guarded};
 use crate::types::{Action, Error, NodeId, Op, OpId, Result, pieces, span};
@@ -58,18 +59,25 @@ impl Sender {
 
     fn send_file(&self, id: NodeId, ops: &[LoggedOp]) -> Result<()> {
         let (node, _guard) = (self.names.get(id)?, self.lock(id)?);
-        let state = node.read();
-        let is_gone = state.meta.origin_names().is_empty()
-            && (!state.is_open() || !self.resolver.descriptors().has(&node));
-        drop(state);
-        if is_gone {
-            // The origin has removed it, and nobody can read it any more.
-            return self
-                .pending
-                .drop_run(&node, &ops.iter().map(|(op, _)| op.id).collect::<Vec<_>>());
+        // The origin has removed it, and nobody can read it any more.
+        let is_gone = || {
+            let state = node.read();
+            state.meta.origin_names().is_empty()
+                && (!state.is_open() || !self.resolver.descriptors().has(&node))
+        };
+        if !is_gone() {
+            match self.write_run(&node, ops) {
+                // It was closed for good in the middle of the run.
+                Err(_) if is_gone() => {}
+                written => return written,
+            }
         }
-        let mut pass = Pass::open(self, &node, None)?;
-        let announced = self.pending.begin_run(&node, pass.found(), ops)?;
+        self.pending.drop_run(&node, &ops.iter().map(|(op, _)| op.id).collect::<Vec<_>>())
+    }
+
+    fn write_run(&self, node: &Node, ops: &[LoggedOp]) -> Result<()> {
+        let mut pass = Pass::open(self, node, None)?;
+        let announced = self.pending.begin_run(node, pass.found(), ops)?;
         let last_size = announced.plan().is_last.then_some(announced.outgoing().attr.size);
         let written = self
             .apply(&mut pass, ops)
