@@ -174,6 +174,38 @@ impl Retries {
         if node.as_ref().zip(stamp).is_some_and(is_other) { Err(Error::Changed) } else { Ok(node) }
     }
 
+    /// What is at a path, if a retry that a crash cut short could have made it.
+    fn find_made(
+        &self,
+        caller: &Caller,
+        path: &Path,
+        what: &NewNode,
+        mode: u16,
+    ) -> Result<Option<Node>> {
+        let Some(node) = self.find_afresh(caller, path)? else { return Ok(None) };
+        let attr = node.read().meta.attr;
+        let is_same = attr.kind == what.kind()
+            && attr.uid == caller.uid()
+            && match what.target() {
+                Some(target) => self.revalidator.read_link(caller, &node)? == target,
+                None => (attr.size, attr.nlink, attr.mode) == (0, 1, mode),
+            };
+        Ok(is_same.then_some(node))
+    }
+
+    /// Whether such a retry has made a rename, over the file of `victim` if there was one.
+    fn is_renamed(
+        &self,
+        caller: &Caller,
+        from: &Path,
+        to: &Path,
+        victim: Option<Stamp>,
+    ) -> Result<bool> {
+        let is_new = |node: Node| !victim.is_some_and(|stamp| is_file_of(&node.read().meta, stamp));
+        Ok(self.find_afresh(caller, from)?.is_none()
+            && self.find_afresh(caller, to)?.is_some_and(is_new))
+    }
+
     /// Changes the name at a path, tells the kernel, and makes the change durable.
     fn at_name<T>(
         &self,
@@ -197,6 +229,9 @@ impl Retries {
     fn redo(&self, caller: &Caller, rejection: &Rejection) -> Result<()> {
         let (path, namespace) = (&rejection.path, &self.namespace);
         let make = |what: &NewNode, mode| {
+            if let Some(made) = self.find_made(caller, path, what, mode)? {
+                return Ok(made);
+            }
             self.at_name(caller, path, |dir, name| {
                 Ok(namespace.make(caller, dir, name, what, mode, 0)?.0)
             })
@@ -235,7 +270,11 @@ impl Retries {
             }
             (RejectedChange::Link { from }, _) => {
                 let node = self.find(caller, from)?;
-                self.at_name(caller, path, |dir, name| namespace.link(caller, &node, dir, name))?;
+                if self.find_afresh(caller, path)?.is_none_or(|linked| linked.id != node.id) {
+                    self.at_name(caller, path, |dir, name| {
+                        namespace.link(caller, &node, dir, name)
+                    })?;
+                }
                 Some(node)
             }
             (RejectedChange::Remove { directory, stamp }, _) => {
@@ -246,6 +285,11 @@ impl Retries {
                     })?;
                 }
                 victim
+            }
+            (RejectedChange::Rename { to, stamp, .. }, _)
+                if self.is_renamed(caller, path, to, *stamp)? =>
+            {
+                None
             }
             (RejectedChange::Rename { to, replaces, stamp }, _) => {
                 let victim = self.check_victim(caller, to, *stamp)?;
