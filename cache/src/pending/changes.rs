@@ -11,7 +11,7 @@ use super::queue::Queue;
 use super::rejections::Rejections;
 use crate::data::{DataCache, EDIT_BYTES};
 use crate::journal::{Allowance, Journal, Purpose, Record, Reservation, entry_bytes};
-use crate::names::{NameCache, Node, Saved};
+use crate::names::{NameCache, Node, Saved, State};
 use crate::options::{Mode, Settings};
 use crate::threads::Activity;
 use crate::types::{Action, Caller, Credentials, Error, Meta, NodeId, Op, Result};
@@ -90,6 +90,15 @@ impl PendingChanges {
     /// Whether a node has data or attributes to send, its operations aside.
     pub fn has_own_work(&self, meta: &Meta) -> bool {
         meta.unsent().any() || meta.is_being_written() || self.names.has_unwritten(meta)
+    }
+
+    /// Once their bytes are on the origin, it need not let them write any more.
+    pub(super) fn release_writers(&self, state: &mut State) {
+        if state.meta.ops() == 0 && !self.has_own_work(&state.meta) {
+            let pending = state.meta.pending.get_or_insert_default();
+            (pending.writers, pending.overrides_mode) = Default::default();
+            self.names.save(state);
+        }
     }
 
     /// Drops a node's task if it has nothing left to send.

@@ -381,7 +381,7 @@ impl Announced<'_> {
             None => self.room.note(&records),
         }
         state.note_logged();
-        self.release_writers(&mut state);
+        self.pending.release_writers(&mut state);
         drop(state);
         // The operations have ended in memory, whatever the sync says.
         let synced = pending.journal.sync();
@@ -393,7 +393,7 @@ impl Announced<'_> {
     pub fn finish_attributes(mut self, stat: &Stat, is_synced: bool) {
         let mut state = self.node.write();
         self.record(&mut state, stat);
-        self.release_writers(&mut state);
+        self.pending.release_writers(&mut state);
         state.unsynced |= !is_synced;
         state.note_if_unsynced();
         state.log(&mut self.room);
@@ -409,15 +409,6 @@ impl Announced<'_> {
             state.changed = self.pending.names.tick();
             self.pending.names.mark(&mut state);
             state.log(&mut self.room);
-        }
-    }
-
-    /// Once their bytes are on the origin, it need not let them write any more.
-    fn release_writers(&self, state: &mut State) {
-        if state.meta.ops() == 0 && !self.pending.has_own_work(&state.meta) {
-            let pending = state.meta.pending.get_or_insert_default();
-            (pending.writers, pending.overrides_mode) = Default::default();
-            self.pending.names.save(state);
         }
     }
 

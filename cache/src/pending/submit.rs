@@ -28,6 +28,10 @@ impl PendingChanges {
                 }
                 Route::Defer | Route::ThroughLog => self.attempt(submission),
             };
+            // A writer is noted before there is room for their bytes.
+            if attempt.is_err() && !node.read().meta.writers().is_empty() {
+                self.release_writers(&mut node.write());
+            }
             match attempt {
                 Ok(Attempt::Done(made)) if route == Route::Defer => {
                     return Ok(Submitted::Deferred(made));
