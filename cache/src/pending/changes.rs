@@ -93,8 +93,9 @@ impl PendingChanges {
     }
 
     /// Once their bytes are on the origin, it need not let them write any more.
-    pub(super) fn release_writers(&self, state: &mut State) {
-        if state.meta.ops() == 0 && !self.has_own_work(&state.meta) {
+    pub fn release_writers(&self, state: &mut State) {
+        if state.meta.pending.is_some() && state.meta.ops() == 0 && !self.has_own_work(&state.meta)
+        {
             let pending = state.meta.pending.get_or_insert_default();
             (pending.writers, pending.overrides_mode) = Default::default();
             self.names.save(state);

@@ -107,6 +107,10 @@ impl Replayer {
         }
         let file = landed.file.take();
         drop((landed, room));
+        // Its data may have gone out before it.
+        if !node.read().meta.writers().is_empty() {
+            self.pending.release_writers(&mut node.write());
+        }
         if let Some(file) = file {
             self.fill_new_file(op, node, file);
         }
