@@ -61,6 +61,10 @@ impl Sender {
         if !has_work || state.meta.stamp.is_none() {
             return Ok(!has_work);
         }
+        // In an ordered log, the data of operations goes out only with them.
+        if self.settings.is_ordered() && has_data && state.meta.ops() > own_ops {
+            return Ok(false);
+        }
         drop(state);
         self.data.usable()?;
         if !has_data {
