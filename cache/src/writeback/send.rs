@@ -65,6 +65,7 @@ impl Sender {
         if self.settings.is_ordered() && has_data && state.meta.ops() > own_ops {
             return Ok(false);
         }
+        let owes_mode = own_ops == 0 && state.meta.unsent().mode;
         drop(state);
         self.data.usable()?;
         if !has_data {
@@ -76,7 +77,9 @@ impl Sender {
         else {
             return Ok(false);
         };
-        let (written, is_last) = (self.write_plan(&mut pass, &announced), announced.plan().is_last);
+        let holds_mode_back = owes_mode && announced.outgoing().mode_by.is_none();
+        let is_last = announced.plan().is_last && !holds_mode_back;
+        let written = self.write_plan(&mut pass, &announced);
         pass.finish(announced, written, &[]).map(|()| is_last)
     }
 
