@@ -217,7 +217,9 @@ impl Run {
         self.trace.push("drain".into());
         let shown = self.rng.bool().then(|| self.rig.snapshot(false)).transpose();
         let shown = self.alive(shown)?;
-        self.alive(self.rig.drain())?;
+        let drained = self.rig.drain();
+        self.check_health()?;
+        self.alive(drained)?;
         self.past.confirm_all();
         let origin = self.origin();
         assert_same("the origin", &origin, &self.tree);
