@@ -277,11 +277,12 @@ pub fn xattr_feature(name: &OsStr) -> Option<Feature> {
 /// A change to data that reaches up to `end`.
 fn data(end: u64, rules: Rules, inode: Inode, who: &Credentials) -> Route {
     let (meta, writers) = (inode.meta, inode.meta.writers());
+    let is_nameless = meta.is_orphan() && meta.origin_names().is_empty();
     let mut changers = meta.pending.iter().flat_map(|pending| pending.rights_changed_by());
     if !rules.can_log
         || inode.needs_origin
         // Only a descriptor lets them write, and that would not outlast the daemon.
-        || (who.uid != meta.attr.uid && !meta.is_orphan() && !meta.permits(who, MAY_WRITE))
+        || (who.uid != meta.attr.uid && !is_nameless && !meta.permits(who, MAY_WRITE))
         || end > SURELY_FITTING_SIZE.max(meta.attr.size)
         || !(rules.writeback || rules.ordered)
     {
