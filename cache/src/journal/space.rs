@@ -10,6 +10,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 const NEW_WORK_PERCENT: u64 = 70;
 /// What is in use, and all that is kept for it, stays below this while anything optional is logged.
 const PROMISED_PERCENT: u64 = 85;
+/// A node's record may gain xattrs after its operations got their allowances. In a tiny ring, the
+/// share that is not promised would not cover that.
+const GROWTH_BYTES: u64 = 4 << 10;
 
 /// What an entry is for. Each may fill more of the journal than the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,7 +63,9 @@ impl Space {
     pub fn limit(&self, purpose: Purpose, capacity: u64) -> u64 {
         let relog = self.for_relog.load(Ordering::SeqCst);
         let kept = relog + self.for_completion.load(Ordering::SeqCst);
-        let optional = (capacity / 100 * PROMISED_PERCENT).saturating_sub(kept);
+        let most = capacity - capacity / 16;
+        let promised = (capacity / 100 * PROMISED_PERCENT).min(most.saturating_sub(GROWTH_BYTES));
+        let optional = promised.saturating_sub(kept);
         match purpose {
             // What it logs could contradict the names that the journal has.
             Purpose::NewWork if self.overdue.load(Ordering::SeqCst) > 0 => 0,
@@ -68,7 +73,6 @@ impl Space {
             Purpose::Upkeep => optional,
             Purpose::Completion => {
                 // If all that is logged would not fit twice, it is logged again a part at a time.
-                let most = capacity - capacity / 16;
                 most - relog.min(most.saturating_sub(relog + capacity / 8))
             }
             Purpose::Relog => capacity - capacity / 32,
