@@ -21,7 +21,7 @@ use crate::options::Settings;
 use crate::pending::{Needs, PendingChanges};
 use crate::resolver::unless_absent;
 use crate::types::{
-    Caller, Error, KeptData, Kind, MAY_SEARCH, NewNode, NodeId, RejectedChange, Rejection,
+    Caller, Error, KeptData, Kind, MAY_SEARCH, Meta, NewNode, NodeId, RejectedChange, Rejection,
     RenameMode, Result, Stamp, printable,
 };
 use crate::writeback::Direct;
@@ -54,11 +54,13 @@ impl Retries {
         let listed = self.pending.rejected(Path::new("")).into_iter();
         let mut left: Vec<_> =
             listed.filter(|listed| !listed.stops_log).map(|listed| listed.rejection).collect();
-        // A file's data is listed after a rename that needs it, so this takes rounds.
-        let mut before = usize::MAX;
+        // Data is listed after the changes that followed it, and each refusal lists it anew.
+        left.sort_by_cached_key(|rejection| !self.is_data_in_place(rejection));
+        // What is refused in one round may depend on something later, such as a mode.
+        let (mut before, mut relisted) = (usize::MAX, Vec::new());
         while left.len() < before {
             before = left.len();
-            left = self.retry_round(left, under)?;
+            left = self.retry_round(left, under, &mut relisted)?;
         }
         self.pending.commit()
     }
@@ -75,12 +77,24 @@ impl Retries {
         self.data.empty_trash().map(|()| count)
     }
 
+    /// Whether it is data for the file that has its path now, and so waits for no other change.
+    fn is_data_in_place(&self, rejection: &Rejection) -> bool {
+        let is_write = matches!(rejection.change, RejectedChange::Write);
+        let stamp = rejection.data.as_ref().and_then(|kept| kept.stamp).filter(|_| is_write);
+        stamp.is_some_and(|stamp| {
+            let node = self.find(&Caller::with_credentials(rejection.who.clone()), &rejection.path);
+            node.is_ok_and(|node| is_file_of(&node.read().meta, stamp))
+        })
+    }
+
+    /// Returns what is left. `relisted` has the paths of data that was refused again.
     fn retry_round(
         &self,
         rejections: Vec<Arc<Rejection>>,
         under: &Path,
+        relisted: &mut Vec<PathBuf>,
     ) -> Result<Vec<Arc<Rejection>>> {
-        let (mut left, mut blocked) = (Vec::new(), FxHashSet::<PathBuf>::default());
+        let (mut left, mut blocked) = (Vec::new(), FxHashSet::from_iter(relisted.iter().cloned()));
         for rejection in rejections {
             let is_blocked = !matches!(rejection.change, RejectedChange::Write)
                 && rejection.paths().flat_map(Path::ancestors).any(|path| blocked.contains(path));
@@ -104,7 +118,11 @@ impl Retries {
                 blocked.extend(rejection.paths().map(Path::to_path_buf));
             }
             // Data that was queued again has left this entry, whatever became of it.
-            left.extend(self.pending.is_listed(rejection.id).then_some(rejection));
+            if self.pending.is_listed(rejection.id) {
+                left.push(rejection);
+            } else {
+                relisted.push(rejection.path.clone());
+            }
         }
         Ok(left)
     }
@@ -157,10 +175,45 @@ impl Retries {
         let node = self.find_afresh(caller, path)?;
         let is_other = |(node, stamp): (&Node, Stamp)| {
             let meta = &node.read().meta;
+            // Our own writes by its other names may have changed it, and those names keep it.
+            let lives_on = meta.is_linked() && is_file_of(meta, stamp);
             !meta.is_directory()
+                && !lives_on
                 && meta.stamp.is_none_or(|own| (own.size, own.mtime) != (stamp.size, stamp.mtime))
         };
         if node.as_ref().zip(stamp).is_some_and(is_other) { Err(Error::Changed) } else { Ok(node) }
+    }
+
+    /// What is at a path, if a retry that a crash cut short could have made it.
+    fn find_made(
+        &self,
+        caller: &Caller,
+        path: &Path,
+        what: &NewNode,
+        mode: u16,
+    ) -> Result<Option<Node>> {
+        let Some(node) = self.find_afresh(caller, path)? else { return Ok(None) };
+        let attr = node.read().meta.attr;
+        let is_same = attr.kind == what.kind()
+            && attr.uid == caller.uid()
+            && match what.target() {
+                Some(target) => self.revalidator.read_link(caller, &node)? == target,
+                None => (attr.size, attr.nlink, attr.mode) == (0, 1, mode),
+            };
+        Ok(is_same.then_some(node))
+    }
+
+    /// Whether such a retry has made a rename, over the file of `victim` if there was one.
+    fn is_renamed(
+        &self,
+        caller: &Caller,
+        from: &Path,
+        to: &Path,
+        victim: Option<Stamp>,
+    ) -> Result<bool> {
+        let is_new = |node: Node| !victim.is_some_and(|stamp| is_file_of(&node.read().meta, stamp));
+        Ok(self.find_afresh(caller, from)?.is_none()
+            && self.find_afresh(caller, to)?.is_some_and(is_new))
     }
 
     /// Changes the name at a path, tells the kernel, and makes the change durable.
@@ -186,6 +239,9 @@ impl Retries {
     fn redo(&self, caller: &Caller, rejection: &Rejection) -> Result<()> {
         let (path, namespace) = (&rejection.path, &self.namespace);
         let make = |what: &NewNode, mode| {
+            if let Some(made) = self.find_made(caller, path, what, mode)? {
+                return Ok(made);
+            }
             self.at_name(caller, path, |dir, name| {
                 Ok(namespace.make(caller, dir, name, what, mode, 0)?.0)
             })
@@ -224,7 +280,11 @@ impl Retries {
             }
             (RejectedChange::Link { from }, _) => {
                 let node = self.find(caller, from)?;
-                self.at_name(caller, path, |dir, name| namespace.link(caller, &node, dir, name))?;
+                if self.find_afresh(caller, path)?.is_none_or(|linked| linked.id != node.id) {
+                    self.at_name(caller, path, |dir, name| {
+                        namespace.link(caller, &node, dir, name)
+                    })?;
+                }
                 Some(node)
             }
             (RejectedChange::Remove { directory, stamp }, _) => {
@@ -235,6 +295,11 @@ impl Retries {
                     })?;
                 }
                 victim
+            }
+            (RejectedChange::Rename { to, stamp, .. }, _)
+                if self.is_renamed(caller, path, to, *stamp)? =>
+            {
+                None
             }
             (RejectedChange::Rename { to, replaces, stamp }, _) => {
                 let victim = self.check_victim(caller, to, *stamp)?;
@@ -294,4 +359,8 @@ impl Retries {
         self.pending.flush(caller, &[node.id], Needs::Everything)?;
         if node.read().is_refused { Err(Errno::ACCESS.into()) } else { Ok(()) }
     }
+}
+
+fn is_file_of(meta: &Meta, stamp: Stamp) -> bool {
+    meta.stamp.is_some_and(|own| own.identity == stamp.identity)
 }

@@ -5,6 +5,7 @@
 //! transition changes the name cache, the data cache, the queue and the journal together, in room
 //! that was reserved beforehand. Nothing here does I/O on the origin.
 
+mod begin_pass;
 mod changes;
 mod complete_op;
 mod complete_pass;

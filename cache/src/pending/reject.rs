@@ -146,12 +146,11 @@ impl PendingChanges {
         if let Some(pending) = &mut meta.pending {
             let (
                 origin_names,
-                Pending { ops, ops_by, replacing, rights_ops, logged_at, has_new_rights, .. },
+                Pending { ops, replacing, rights_ops, logged_at, has_new_rights, .. },
             ) = (pending.origin_names.clone(), &**pending);
             **pending = Pending {
                 origin_names,
                 ops: *ops,
-                ops_by: *ops_by,
                 has_new_rights: *has_new_rights,
                 replacing: *replacing,
                 rights_ops: *rights_ops,

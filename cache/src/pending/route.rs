@@ -9,8 +9,8 @@ use rustix::thread::CapabilitySet;
 
 use super::tasks::Needs;
 use crate::types::{
-    Abilities, Action, Attr, AttrChange, Credentials, Feature, Kind, MOST_WRITERS, Meta, NewNode,
-    PUNCH_HOLE, RenameMode, SETGID, SETUID, Time, Xattrs, acl, is_user_xattr,
+    Abilities, Action, Attr, AttrChange, Credentials, Feature, Kind, MAY_WRITE, MOST_WRITERS, Meta,
+    NewNode, PUNCH_HOLE, RenameMode, SETGID, SETUID, Time, Xattrs, acl, is_user_xattr,
 };
 
 /// Only the origin knows whether it can hold a file larger than this.
@@ -29,11 +29,11 @@ pub enum Request<'a> {
         what: &'a NewNode,
         mode: u16,
     },
-    /// A link, a removal or a rename. The file that loses a name by it `lives_on` if it has only
-    /// that one as far as we know, and more on the origin.
+    /// A link, a removal or a rename. It `is_doubtful` if only the origin can say what becomes
+    /// of the node that loses a name by it.
     Name {
         action: &'a Action,
-        lives_on: bool,
+        is_doubtful: bool,
     },
     /// With no size.
     Attributes(AttrChange),
@@ -56,6 +56,17 @@ pub enum Request<'a> {
     },
 }
 
+impl Request<'_> {
+    /// Whether it sets a mode, an owner or an access ACL.
+    pub fn changes_rights(&self) -> bool {
+        match self {
+            Self::Attributes(change) => change.names_rights(),
+            Self::Xattr { name, .. } => *name == acl::ACCESS,
+            _ => false,
+        }
+    }
+}
+
 /// What the options, and the state of the cache, allow.
 #[derive(Clone, Copy, Debug)]
 pub struct Rules {
@@ -72,7 +83,8 @@ pub struct Inode<'a> {
     pub meta: &'a Meta,
     /// It has data or operations pending.
     pub is_dirty: bool,
-    pub is_open_by_others: bool,
+    /// Others have it open, or have pending work that rest on its present rights.
+    pub is_used_by_others: bool,
     /// Its data may not wait in the cache: others can reach it by names that we do not know, or
     /// the origin has refused it.
     pub needs_origin: bool,
@@ -107,16 +119,11 @@ pub fn route(
         Request::Make { .. } if meta.is_orphan() => Route::Refuse(Errno::NOENT),
         Request::Make { what, .. } if defers_names => make(what, abilities, meta),
         Request::Make { .. } => Route::Now(Needs::Names),
-        // Their handles will need descriptors, which the origin must give them by the rights shown.
-        Request::Name { action: Action::Remove { .. }, .. }
-            if inode.is_open_by_others && meta.has_pending_rights() =>
-        {
-            Route::FlushFirst
+        // The origin must first give them descriptors, or do their work, by the rights shown.
+        _ if request.changes_rights() && inode.is_used_by_others => Route::Now(Needs::Everything),
+        Request::Name { action, is_doubtful } => {
+            name(action, is_doubtful, defers_names, abilities, meta)
         }
-        Request::Attributes(change) if inode.is_open_by_others && change.names_rights() => {
-            Route::Now(Needs::Everything)
-        }
-        Request::Name { action, lives_on } => name(action, lives_on, defers_names, abilities, meta),
         Request::Attributes(ref change)
             if defers_names || (rules.writeback && rules.can_log && inode.is_dirty) =>
         {
@@ -125,8 +132,7 @@ pub fn route(
         Request::Date(_) if rules.writeback && rules.can_log => Route::Defer,
         Request::Attributes(_) | Request::Date(_) => Route::Now(Needs::Everything),
         Request::Xattr { name, value, flags } => {
-            let deferred = (defers_names && !(inode.is_open_by_others && name == acl::ACCESS))
-                .then(|| xattr(name, value, flags, abilities, meta, who));
+            let deferred = defers_names.then(|| xattr(name, value, flags, abilities, meta));
             // Later writes drop capabilities, and a later mode rewrites ACLs.
             let is_independent = is_user_xattr(name) && !meta.unsent().mode;
             deferred.flatten().unwrap_or(Route::Now(if is_independent {
@@ -167,7 +173,13 @@ fn make(what: &NewNode, abilities: Abilities, dir: &Meta) -> Route {
     }
 }
 
-fn name(action: &Action, lives_on: bool, defers: bool, abilities: Abilities, meta: &Meta) -> Route {
+fn name(
+    action: &Action,
+    is_doubtful: bool,
+    defers: bool,
+    abilities: Abilities,
+    meta: &Meta,
+) -> Route {
     match action {
         // A file that gets its first name appears whole.
         Action::Link(_) if meta.is_orphan() => Route::Now(Needs::Everything),
@@ -180,8 +192,7 @@ fn name(action: &Action, lives_on: bool, defers: bool, abilities: Abilities, met
         {
             Route::Defer
         }
-        // The origin's work on the file must come first, and its other names would show a stale count.
-        _ if lives_on => Route::Now(Needs::Everything),
+        _ if is_doubtful => Route::Now(Needs::Everything),
         Action::Remove { .. }
         | Action::Rename { mode: RenameMode::Replace | RenameMode::NoReplace, .. }
             if defers =>
@@ -221,16 +232,18 @@ fn attributes(
 ) -> Route {
     let (attr, op) = (&meta.attr, ordered_part(change, meta));
     let gives_away = op.is_some_and(|op| op.uid.is_some());
+    let is_setid_file = attr.mode & (SETUID | SETGID) != 0 && attr.kind != Kind::Directory;
+    let directory_mode = op.and_then(|op| op.mode);
+    let shuts_out_others = directory_mode.is_some_and(|mode| attr.mode & !mode & 0o011 != 0);
     let is_doubtful = (op.is_some() && (!defers_names || meta.is_orphan()))
         || (op.is_some_and(|op| op.names_owner()) && !abilities.has(Feature::Owners))
         // The origin decides what becomes of set-id bits.
-        || (change.names_owner() && attr.mode & (SETUID | SETGID) != 0 && attr.kind != Kind::Directory)
+        || (change.names_owner() && is_setid_file)
         // What is pending must not come to depend on rights that this takes away.
         || (gives_away && !who.has(CapabilitySet::FOWNER | CapabilitySet::DAC_OVERRIDE))
-        || op.and_then(|op| op.mode).is_some_and(|mode| locks_out(attr, mode))
+        || directory_mode.is_some_and(|mode| locks_out(attr, mode))
         // Data below a directory does not wait for it, and must not arrive while it is open.
-|| (meta.stamp.is_some() && op.and_then(|op| op.mode).is_some_and(|mode| attr.mode & !mode & 0o011 != 0))
-|| (change.names_rights() && has_work_of_others(meta, who))
+        || (shuts_out_others && meta.stamp.is_some())
         || !who.acts_as_owner(attr);
     if is_doubtful {
         Route::Now(Needs::Everything)
@@ -253,7 +266,6 @@ fn xattr(
     flags: i32,
     abilities: Abilities,
     meta: &Meta,
-    who: &Credentials,
 ) -> Option<Route> {
     xattr_feature(name).filter(|feature| abilities.has(*feature))?;
     if !meta.xattrs.are_current() {
@@ -272,9 +284,10 @@ fn xattr(
     let mut after = meta.xattrs.clone();
     after.set(name, value);
     let access = value.filter(|_| name == acl::ACCESS).map(acl::Access::parse);
-    let is_doubtful = access.is_some_and(|access| access.is_none_or(|access| meta.is_directory() && locks_out(&meta.attr, access.permissions)))
+    let locks = |access: acl::Access| locks_out(&meta.attr, access.permissions);
+    let is_doubtful = matches!(access, Some(None))
+        || (meta.is_directory() && access.flatten().is_some_and(locks))
         || (name == acl::DEFAULT && !meta.is_directory())
-        || (name == acl::ACCESS && has_work_of_others(meta, who))
         // The right to set it may rest on a mode that the origin does not have yet.
         || (is_user_xattr(name) && meta.unsent().mode);
     (!is_doubtful && after.fit_in_journal() && !meta.is_orphan()).then_some(Route::Defer)
@@ -289,9 +302,12 @@ pub fn xattr_feature(name: &OsStr) -> Option<Feature> {
 /// A change to data that reaches up to `end`.
 fn data(end: u64, rules: Rules, inode: Inode, who: &Credentials) -> Route {
     let (meta, writers) = (inode.meta, inode.meta.writers());
+    let is_nameless = meta.is_orphan() && meta.origin_names().is_empty();
     let mut changers = meta.pending.iter().flat_map(|pending| pending.rights_changed_by());
     if !rules.can_log
         || inode.needs_origin
+        // Only a descriptor lets them write, and that would not outlast the daemon.
+        || (who.uid != meta.attr.uid && !is_nameless && !meta.permits(who, MAY_WRITE))
         || end > SURELY_FITTING_SIZE.max(meta.attr.size)
         || !(rules.writeback || rules.ordered)
     {
@@ -311,17 +327,4 @@ fn data(end: u64, rules: Rules, inode: Inode, who: &Credentials) -> Route {
 /// Work below a directory that its owner cannot search would be refused later.
 fn locks_out(dir: &Attr, new_mode: u16) -> bool {
     new_mode & dir.mode & 0o100 == 0
-}
-
-/// Whether the origin has yet to get changes that need another user's rights to the node.
-fn has_work_of_others(meta: &Meta, who: &Credentials) -> bool {
-    meta.pending.as_ref().is_some_and(|pending| {
-        // A change of rights to a directory is itself an operation, and keeps its place.
-        let (writers, ops_by) =
-            (pending.writers.iter(), pending.ops_by.filter(|_| !meta.is_directory()));
-        let users = writers
-            .chain(pending.times_by.iter().filter(|_| pending.unsent.times))
-            .map(|user| user.uid);
-        users.chain(ops_by).chain(pending.rights_changed_by()).any(|uid| uid != who.uid)
-    })
 }

@@ -45,14 +45,26 @@ impl PendingChanges {
         let rules = Rules { writeback, exclusive, ordered: self.settings.is_ordered(), can_log };
         let is_dirty = matches!(request, Request::Attributes(_))
             && (state.meta.ops() > 0 || self.names.has_unwritten(&state.meta));
-        let is_open_by_others = state.openers.iter().any(|opener| opener.uid() != who.uid);
+        let is_used_by_others = request.changes_rights() && self.is_used_by_others(state, who.uid);
         let inode = Inode {
             meta: &state.meta,
             is_dirty,
-            is_open_by_others,
+            is_used_by_others,
             needs_origin: state.is_detached() || state.is_refused,
         };
         route(request, rules, *abilities, inode, who)
+    }
+
+    /// Whether a user other than `uid` has a node open, or has pending work that rests on the
+    /// present rights to it.
+    fn is_used_by_others(&self, state: &State, uid: u32) -> bool {
+        let meta = &state.meta;
+        // A directory's mode is an operation itself, and so keeps its place among the others.
+        let has_ops = meta.ops() > 0 && !meta.is_directory();
+        let ops = if has_ops { self.queue.ops_involving(meta.id) } else { Vec::new() };
+        let openers = state.openers.iter().map(|opener| opener.uid());
+        let changers = meta.pending.iter().flat_map(|pending| pending.changed_by());
+        openers.chain(changers).chain(ops.iter().map(|op| op.who.uid)).any(|other| other != uid)
     }
 
     /// Why a change that was routed before the node was locked cannot be logged now, if so.

@@ -39,9 +39,6 @@ pub struct Pending {
     /// Those among them that change who has access, and the user who made the last.
     #[serde(skip)]
     pub rights_ops: (u32, u32),
-    /// Whose the operations on the node itself are: one user's, or with `u32::MAX` several users'.
-    #[serde(skip)]
-    pub ops_by: Option<u32>,
     /// The origin may have done its next rename, or its creation, without our knowing. Until
     /// that is known, its path must not be used and the operation must not be cancelled.
     #[serde(skip)]
@@ -52,6 +49,12 @@ pub struct Pending {
 }
 
 impl Pending {
+    /// The users whose changes to the node's data, times or rights the origin lacks.
+    pub fn changed_by(&self) -> impl Iterator<Item = u32> {
+        let times_by = self.times_by.iter().filter(|_| self.unsent.times);
+        self.writers.iter().chain(times_by).map(|who| who.uid).chain(self.rights_changed_by())
+    }
+
     /// The users whose changes to the node's mode, owner or ACL the origin lacks.
     pub fn rights_changed_by(&self) -> impl Iterator<Item = u32> {
         let mode_by = self.mode_by.as_ref().filter(|_| self.unsent.mode).map(|who| who.uid);

@@ -61,6 +61,11 @@ impl Sender {
         if !has_work || state.meta.stamp.is_none() {
             return Ok(!has_work);
         }
+        // In an ordered log, the data of operations goes out only with them.
+        if self.settings.is_ordered() && has_data && state.meta.ops() > own_ops {
+            return Ok(false);
+        }
+        let owes_mode = own_ops == 0 && state.meta.unsent().mode;
         drop(state);
         self.data.usable()?;
         if !has_data {
@@ -72,12 +77,15 @@ impl Sender {
         else {
             return Ok(false);
         };
-        let (written, is_last) = (self.write_plan(&mut pass, &announced), announced.plan().is_last);
+        let holds_mode_back = owes_mode && announced.outgoing().mode_by.is_none();
+        let is_last = announced.plan().is_last && !holds_mode_back;
+        let written = self.write_plan(&mut pass, &announced);
         pass.finish(announced, written, &[]).map(|()| is_last)
     }
 
     fn write_plan(&self, pass: &mut Pass, announced: &Announced) -> Result<()> {
         let (plan, file) = (announced.plan(), announced.file().ok_or(Error::Bypassed)?);
+        // A truncation that leaves the size as it is still costs the file its set-id bits.
         pass.guard()?;
         pass.resize(plan.cut.map_or(pass.size(), |cut| cut.min(pass.size())))?;
         plan.zeroed.iter().try_for_each(|range| pass.zero(range))?;
