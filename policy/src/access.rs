@@ -9,7 +9,8 @@ pub enum Access {
     Prefetch,
 }
 
-/// A block's worth, saved with it. All policies share the scale, so hints outlive a change of policy.
+/// A block's worth, saved with it. All policies share the scale, so hints outlive a change of
+/// policy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Hint(pub u8);
 

@@ -1,4 +1,5 @@
-//! The order in which one set gives up its blocks: a policy, and the rules that hold for all of them.
+//! The order in which one set gives up its blocks: a policy, and the rules that hold for all of
+//! them.
 //!
 //! - Accesses to a block within one tick count once.
 //! - A held block is never a victim.

@@ -28,9 +28,9 @@ impl SetAttr {
             change.mtime = None;
         }
         if change == AttrChange::default() {
-            // The kernel's only sign that a write or fallocate is about to cost the file its setuid.
-            // chown(-1, -1) looks the same, and anybody may call that, so the engine checks that the
-            // caller may act as the file's owner.
+            // The kernel's only sign that a write or fallocate is about to cost the file its
+            // setuid. chown(-1, -1) looks the same, and anybody may call that, so the engine checks
+            // that the caller may act as the file's owner.
             let attr = mirror.engine.attr(caller, node)?.attr;
             clear_setid = attr.mode & SETID_BITS != 0 && attr.kind != Kind::Directory;
         }

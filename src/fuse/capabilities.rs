@@ -18,7 +18,8 @@ const WANTED: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
     .union(InitFlags::FUSE_ASYNC_DIO);
 
-/// Asks for all that the kernel offers of what is wanted. Returns whether that includes passthrough.
+/// Asks for all that the kernel offers of what is wanted. Returns whether that includes
+/// passthrough.
 pub fn negotiate(config: &mut KernelConfig, options: &Options) -> bool {
     let mut wanted = WANTED;
     wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, options.writeback_cache);

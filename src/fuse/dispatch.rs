@@ -1,6 +1,8 @@
-//! How a request is run: at once on the thread that read it, and again on a worker if it would block.
+//! How a request is run: at once on the thread that read it, and again on a worker if it would
+//! block.
 //!
-//! The first try borrows from the request's buffer. Only a request that moves to a worker is copied.
+//! The first try borrows from the request's buffer. Only a request that moves to a worker is
+//! copied.
 
 use std::borrow::Borrow;
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -1,10 +1,10 @@
 //! The kernel's inodes, and what passthrough demands of them.
 //!
 //! An inode's number is its node's id. But all opens of one inode must agree on passthrough and on
-//! the backing file, and an open cannot be revoked. So when a file changes under a passthrough open,
-//! its inode is retired, as if the file had been replaced: it keeps the old version for those who
-//! have it open, and lookups give the node an alias. An open of a retired inode gets ESTALE, upon
-//! which the kernel looks the name up again.
+//! the backing file, and an open cannot be revoked. So when a file changes under a passthrough
+//! open, its inode is retired, as if the file had been replaced: it keeps the old version for those
+//! who have it open, and lookups give the node an alias. An open of a retired inode gets ESTALE,
+//! upon which the kernel looks the name up again.
 //!
 //! Without passthrough, nothing here keeps state or takes a lock.
 

@@ -1,9 +1,9 @@
 //! Telling the kernel to forget what it has cached.
 //!
 //! The kernel takes locks for this that callers hold while they wait for the daemon. So the engine
-//! only queues, and a thread that holds no lock sends. A notice that is already queued is not queued
-//! again. What overflows the queue is left to the kernel's own timeouts. A notice that a reader waits
-//! for is sent by that reader's worker, so that no other file can hold it up.
+//! only queues, and a thread that holds no lock sends. A notice that is already queued is not
+//! queued again. What overflows the queue is left to the kernel's own timeouts. A notice that a
+//! reader waits for is sent by that reader's worker, so that no other file can hold it up.
 
 use std::collections::{HashSet, VecDeque};
 use std::ffi::{OsStr, OsString};
@@ -114,7 +114,8 @@ impl Invalidations {
             } else if mem::take(&mut state.overflowed) {
                 state.order.shrink_to_fit();
                 state.queued.shrink_to_fit();
-                // Has every name looked up again, which renews its attributes too. Needs Linux 6.16.
+                // Has every name looked up again, which renews its attributes too. Needs Linux
+                // 6.16.
                 if state.recipient.as_ref().is_some_and(|to| to.kernel.inc_epoch().is_err()) {
                     tracing::warn!("too many outside changes at once; some show only after 'ttl'");
                 }

@@ -1,7 +1,7 @@
 //! One reply's worth of a directory.
 //!
-//! Entries are gathered apart from the reply, which the watchdog may need meanwhile. Exactly as many
-//! are taken as will fit, because each that comes with attributes counts as a lookup.
+//! Entries are gathered apart from the reply, which the watchdog may need meanwhile. Exactly as
+//! many are taken as will fit, because each that comes with attributes counts as a lookup.
 
 use std::ffi::{OsStr, OsString};
 

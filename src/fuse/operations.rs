@@ -289,7 +289,8 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        // Pages have their place, and so do the pieces of a direct write, which arrive in any order.
+        // Pages have their place, and so do the pieces of a direct write, which arrive in any
+        // order.
         let from_pages = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let placed = self.0.writeback_cache || from_pages || flags.0 & libc::O_DIRECT != 0;
         let append = flags.0 & libc::O_APPEND != 0 && !placed;

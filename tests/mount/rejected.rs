@@ -1,4 +1,5 @@
-//! Changes that the mount accepts and the origin later refuses: kept, reported, and in nobody's way.
+//! Changes that the mount accepts and the origin later refuses: kept, reported, and in nobody's
+//! way.
 
 use std::fs;
 use std::io::Write;

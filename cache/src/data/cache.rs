@@ -195,7 +195,8 @@ impl DataCache {
         let range = if state.mapped || matches!(reserved, Some(Err(_))) { 0..END } else { range };
         let mut room =
             reserved.and_then(Result::ok).unwrap_or_else(|| self.journal.draw_on_allowance());
-        // Dropping takes nothing from the origin, so a failure costs no more than the bypass it causes.
+        // Dropping takes nothing from the origin, so a failure costs no more than the bypass it
+        // causes.
         let _ = self.edit(id, state, Edit::Dropped(range), &mut Vec::new(), &mut room);
     }
 

@@ -166,7 +166,8 @@ impl DataCache {
         true
     }
 
-    /// Logs a file in full, with the record of its `owner`. Older records may go after the next commit.
+    /// Logs a file in full, with the record of its `owner`. Older records may go after the next
+    /// commit.
     pub fn log_again(&self, file: Option<&CachedFile>, owner: Record) -> Result<Position> {
         let state = file.map(|file| (file.id, file.state.read()));
         let maps = state.as_ref().and_then(|(id, state)| state.record(*id, false, &self.journal));

@@ -187,7 +187,8 @@ impl Engine {
     }
 
     /// Returns once all that was written at or below a node is on the origin, or cannot get
-    /// there. `progress` ends the wait by returning false. Fails while a rejected change lies there.
+    /// there. `progress` ends the wait by returning false. Fails while a rejected change lies
+    /// there.
     pub fn drain(&self, under: NodeId, progress: &mut dyn FnMut(Backlog) -> bool) -> Result<()> {
         // The node may itself be rejected, and then has no path.
         let path = self.path_of(under);

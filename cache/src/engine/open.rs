@@ -100,7 +100,8 @@ impl Running {
         Ok(running)
     }
 
-    /// Builds the layers from the bottom up, fills them with what was recovered, and starts the threads.
+    /// Builds the layers from the bottom up, fills them with what was recovered, and starts the
+    /// threads.
     fn assemble(
         origin: Arc<Origin>,
         store: Store,

@@ -236,8 +236,8 @@ impl Revalidator {
             })
     }
 
-    /// Makes a call that needs rights to a node. If the origin refuses it and the mount shows rights
-    /// that the origin has yet to get, the same user tries again once it has them.
+    /// Makes a call that needs rights to a node. If the origin refuses it and the mount shows
+    /// rights that the origin has yet to get, the same user tries again once it has them.
     pub fn with_shown_rights<T>(
         &self,
         caller: &Caller,
@@ -286,7 +286,8 @@ impl Revalidator {
                 })
             };
             match self.with_shown_rights(caller, caller.credentials(), &dir, check) {
-                // The caller holds the node open, and a directory above it may have been closed since.
+                // The caller holds the node open, and a directory above it may have been closed
+                // since.
                 Err(error) if error.is_denial() && self.check_expired_above(caller, &dir)? => {
                     check()?
                 }
@@ -369,7 +370,8 @@ impl Revalidator {
                 .resolver
                 .at_path(caller, who, dir, |path| Ok(self.origin.list(path, who, &searcher)?))
             {
-                // The directory is taken to be gone only if the origin says so when asked for its name.
+                // The directory is taken to be gone only if the origin says so when asked for its
+                // name.
                 Err(error) if error.is_absence() || error.is(Errno::LOOP) => {
                     self.check_node(caller, dir)?;
                     if dir.read().meta.pending.is_none() {

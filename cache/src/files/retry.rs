@@ -111,10 +111,7 @@ impl Retries {
                 ),
                 None => {}
             }
-            // Nothing depends on an attribute but a set-id bit on its owner.
-            if !matches!(rejection.change, RejectedChange::Xattr { .. })
-                && !matches!(rejection.change, RejectedChange::Set(change) if !change.names_owner() || self.is_directory(&caller, &rejection.path))
-            {
+            if self.blocks_others(&caller, &rejection) {
                 blocked.extend(rejection.paths().map(Path::to_path_buf));
             }
             // Data that was queued again has left this entry, whatever became of it.
@@ -125,6 +122,17 @@ impl Retries {
             }
         }
         Ok(left)
+    }
+
+    /// Nothing depends on an attribute but a set-id bit on its owner.
+    fn blocks_others(&self, caller: &Caller, rejection: &Rejection) -> bool {
+        match rejection.change {
+            RejectedChange::Xattr { .. } => false,
+            RejectedChange::Set(change) => {
+                change.names_owner() && !self.is_directory(caller, &rejection.path)
+            }
+            _ => true,
+        }
     }
 
     /// Whether the caller has made that directory since, and no more open.

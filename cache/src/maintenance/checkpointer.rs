@@ -1,5 +1,5 @@
-//! The checkpointer. Once a second: commit dirty data, checkpoint the index, reclaim the journal, and keep
-//! disk and memory within their bounds. With nothing changing, it writes nothing.
+//! The checkpointer. Once a second: commit dirty data, checkpoint the index, reclaim the journal,
+//! and keep disk and memory within their bounds. With nothing changing, it writes nothing.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -145,8 +145,8 @@ impl Checkpointer {
             let has_room = self.journal.store().space().is_ok_and(|space| {
                 space.free_bytes > 32 << 20 && space.free_inodes.is_none_or(|free| free > 16)
             });
-            // A quota refuses writes while there seems to be room. Each new start leaves all unsaved,
-            // so the journal can be emptied only in the rounds between two of them.
+            // A quota refuses writes while there seems to be room. Each new start leaves all
+            // unsaved, so the journal can be emptied only in the rounds between two of them.
             if has_room && lost.elapsed() >= PERIOD && index.clear().is_ok() {
                 self.index_lost = None;
                 self.data.mark_all_unsaved();

@@ -291,7 +291,8 @@ impl Change<'_> {
                 return true;
             }
             if state.lookups > 0 {
-                // A directory stays: it may be a working directory, or have something mounted on it.
+                // A directory stays: it may be a working directory, or have something mounted on
+                // it.
                 if !state.meta.is_directory() && tree.kernel.is_some() {
                     tree.tell_kernel(&state, |kernel| kernel.release(child.id, dir.id, name));
                     asked += 1;

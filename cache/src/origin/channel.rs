@@ -55,7 +55,8 @@ impl Channel {
         self.call(call, path, self.root.connection(), STALE_RETRIES, |_| attempt())
     }
 
-    /// Makes a call on a file opened during `connection`. `attempt` is told how many bytes it may move.
+    /// Makes a call on a file opened during `connection`. `attempt` is told how many bytes it may
+    /// move.
     pub fn by_descriptor<T>(
         &self,
         call: Call,

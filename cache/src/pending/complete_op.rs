@@ -210,7 +210,8 @@ impl PendingChanges {
             .flatten()
             .for_each(|(node, stat)| self.names.refresh(change.state(node), stat));
         if let Some(room) = &mut room {
-            // The origin has the change, so the caller is told so even if the cache has just failed.
+            // The origin has the change, so the caller is told so even if the cache has just
+            // failed.
             let _ = change.commit(room, vec![Record::Done(op.id)]);
             self.queue.finish_op(op.id);
         }

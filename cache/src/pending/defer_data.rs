@@ -17,7 +17,8 @@ use crate::types::{Action, END, Edit, Error, Op, Result, Time, checked_range};
 type Locked<'a> = (RwLockWriteGuard<'a, State>, Arc<CachedFile>);
 
 impl PendingChanges {
-    /// Has the journal describe the node and its cached file, and returns both with the node locked.
+    /// Has the journal describe the node and its cached file, and returns both with the node
+    /// locked.
     pub(super) fn logged<'a>(
         &self,
         node: &'a Node,

@@ -172,7 +172,8 @@ impl PendingChanges {
         Ok(Attempt::Done(None))
     }
 
-    /// Shows an operation in the mount, logs it and queues it. Its nodes' records take `node_bytes`.
+    /// Shows an operation in the mount, logs it and queues it. Its nodes' records take
+    /// `node_bytes`.
     fn log_op(
         &self,
         change: &mut Change,
@@ -203,7 +204,8 @@ impl PendingChanges {
         logged.map_err(|_| Errno::IO.into())
     }
 
-    /// Gives up the data of a node with no name and no handle, and the operations that only served it.
+    /// Gives up the data of a node with no name and no handle, and the operations that only served
+    /// it.
     pub fn reap(&self, node: &Node) {
         self.reap_in(&mut self.names.change(), node);
     }
@@ -225,7 +227,8 @@ impl PendingChanges {
                 ops.iter().for_each(|op| {
                     effects::release(change, op, &effects::involved(&self.names, op))
                 });
-                // A failure has bypassed the cache, and the journal then still holds the operations.
+                // A failure has bypassed the cache, and the journal then still holds the
+                // operations.
                 let _ =
                     change.commit(&mut room, ops.iter().map(|op| Record::Done(op.id)).collect());
             }

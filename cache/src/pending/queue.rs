@@ -143,7 +143,8 @@ impl Queue {
         !table.is_fenced && !table.graph.ops.is_empty()
     }
 
-    /// The next task that is due, after waiting for one for at most `patience`. With nothing /// pending, it waits until woken.
+    /// The next task that is due, after waiting for one for at most `patience`. With nothing ///
+    /// pending, it waits until woken.
     pub fn next(&self, pace: &Pace, patience: Duration, goes_on: impl Fn() -> bool) -> Option<Job> {
         let (mut table, now) = (self.table.lock(), Instant::now());
         while let Some((_, task)) =

@@ -83,7 +83,7 @@ pub struct Inode<'a> {
     pub meta: &'a Meta,
     /// It has data or operations pending.
     pub is_dirty: bool,
-    /// Others have it open, or have pending work that rest on its present rights.
+    /// Others have it open, or have operations on it that rest on its present rights.
     pub is_used_by_others: bool,
     /// Its data may not wait in the cache: others can reach it by names that we do not know, or
     /// the origin has refused it.
@@ -120,7 +120,11 @@ pub fn route(
         Request::Make { what, .. } if defers_names => make(what, abilities, meta),
         Request::Make { .. } => Route::Now(Needs::Names),
         // The origin must first give them descriptors, or do their work, by the rights shown.
-        _ if request.changes_rights() && inode.is_used_by_others => Route::Now(Needs::Everything),
+        _ if request.changes_rights()
+            && (inode.is_used_by_others || has_work_of_others(meta, who)) =>
+        {
+            Route::Now(Needs::Everything)
+        }
         Request::Name { action, is_doubtful } => {
             name(action, is_doubtful, defers_names, abilities, meta)
         }
@@ -327,4 +331,9 @@ fn data(end: u64, rules: Rules, inode: Inode, who: &Credentials) -> Route {
 /// Work below a directory that its owner cannot search would be refused later.
 fn locks_out(dir: &Attr, new_mode: u16) -> bool {
     new_mode & dir.mode & 0o100 == 0
+}
+
+/// Whether the origin has yet to get changes that need another user's rights to the node.
+fn has_work_of_others(meta: &Meta, who: &Credentials) -> bool {
+    meta.pending.iter().flat_map(|pending| pending.changed_by()).any(|uid| uid != who.uid)
 }

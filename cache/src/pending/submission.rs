@@ -55,7 +55,7 @@ impl PendingChanges {
         route(request, rules, *abilities, inode, who)
     }
 
-    /// Whether a user other than `uid` has a node open, or has pending work that rests on the
+    /// Whether a user other than `uid` has a node open, or has operations on it that rest on the
     /// present rights to it.
     fn is_used_by_others(&self, state: &State, uid: u32) -> bool {
         let meta = &state.meta;
@@ -63,8 +63,7 @@ impl PendingChanges {
         let has_ops = meta.ops() > 0 && !meta.is_directory();
         let ops = if has_ops { self.queue.ops_involving(meta.id) } else { Vec::new() };
         let openers = state.openers.iter().map(|opener| opener.uid());
-        let changers = meta.pending.iter().flat_map(|pending| pending.changed_by());
-        openers.chain(changers).chain(ops.iter().map(|op| op.who.uid)).any(|other| other != uid)
+        openers.chain(ops.iter().map(|op| op.who.uid)).any(|other| other != uid)
     }
 
     /// Why a change that was routed before the node was locked cannot be logged now, if so.

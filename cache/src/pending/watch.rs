@@ -52,7 +52,8 @@ impl Queue {
         nodes.iter().any(|node| table.graph.involves(*node) || has_task(*node))
     }
 
-    /// Waits at most `patience` for the work from before `moment` in `tasks`, removing what is done.
+    /// Waits at most `patience` for the work from before `moment` in `tasks`, removing what is
+    /// done.
     pub fn watch(&self, tasks: &mut Vec<Task>, moment: Instant, patience: Duration) -> Progress {
         let (mut table, deadline) = (self.table.lock(), Instant::now() + patience);
         loop {

@@ -32,7 +32,8 @@ type Held = SmallVec<[Descriptor; 1]>;
 pub struct Descriptors {
     /// A bounded few, for misses.
     recent: Mutex<LruCache<NodeKey, Held>>,
-    /// For open files that could not be opened again, since they have lost their name or their mode.
+    /// For open files that could not be opened again, since they have lost their name or their
+    /// mode.
     kept: Mutex<FxHashMap<NodeKey, Held>>,
     /// For files that are being written back.
     lent: Mutex<FxHashMap<NodeKey, Descriptor>>,

@@ -186,7 +186,8 @@ impl Resolver {
     /// Closes the descriptors of a file that is no longer open. Those stay that write-back needs:
     /// only a file's owner could make it writable again.
     pub fn close_if_unused(&self, node: &Node) {
-        // Under the node's lock, or this could take the one that a newer handle has just been given.
+        // Under the node's lock, or this could take the one that a newer handle has just been
+        // given.
         let state = node.read();
         let is_needed = |kept: &Descriptor| {
             kept.file.can_write()

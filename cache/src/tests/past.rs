@@ -1,4 +1,5 @@
-//! What a crash may leave: every version that each file and directory has had since it was confirmed.
+//! What a crash may leave: every version that each file and directory has had since it was
+//! confirmed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;

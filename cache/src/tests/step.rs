@@ -1,4 +1,5 @@
-//! What a program may do to a filesystem, drawn at random, and the form in which trees are compared.
+//! What a program may do to a filesystem, drawn at random, and the form in which trees are
+//! compared.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;

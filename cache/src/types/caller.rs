@@ -25,7 +25,8 @@ pub struct Caller {
 }
 
 impl Caller {
-    /// A caller that may wait. A `pid` of 0 has no secondary groups, and no capabilities unless it is root.
+    /// A caller that may wait. A `pid` of 0 has no secondary groups, and no capabilities unless it
+    /// is root.
     pub fn new(uid: u32, gid: u32, pid: u32) -> Self {
         let (credentials, abandoned) = Default::default();
         Self {

@@ -221,7 +221,8 @@ impl Sender {
         })
     }
 
-    /// Makes a file again whose creation a power cut has undone on the origin, with its directories.
+    /// Makes a file again whose creation a power cut has undone on the origin, with its
+    /// directories.
     fn make_again(&self, node: &Node) -> Result<OriginFile> {
         self.pending.claim_for_copy(node)?;
         let (caller, maker) = (&Caller::daemon(), node.read().meta.first_writer());

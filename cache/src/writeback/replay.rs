@@ -138,7 +138,8 @@ impl Replayer {
     }
 
     /// Finds out what became of the operations that a crash interrupted. One may lie in a directory
-    /// that another moves, so this takes rounds. What the origin cannot tell now is asked again soon.
+    /// that another moves, so this takes rounds. What the origin cannot tell now is asked again
+    /// soon.
     pub fn resume_all(&self, mut ops: Vec<Op>) {
         let mut before = usize::MAX;
         while ops.len() < before {

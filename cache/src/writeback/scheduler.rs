@@ -83,7 +83,8 @@ impl Scheduler {
             (_, op) => op.as_ref().map_or(NodeId::ROOT, |(op, _)| op.node),
         };
         self.sender.report(node, &error, self.pending.queue().fail(job.task, error.clone()));
-        // An operation that was running, or of unknown outcome, when its node was removed can go now.
+        // An operation that was running, or of unknown outcome, when its node was removed can go
+        // now.
         if let Some(node) = self
             .names
             .get(node)

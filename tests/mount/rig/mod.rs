@@ -73,7 +73,8 @@ pub fn within<T>(seconds: u64, work: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Lets time pass, for the tests in which time itself is the input: an age, a tick, a random moment.
+/// Lets time pass, for the tests in which time itself is the input: an age, a tick, a random
+/// moment.
 pub fn let_pass(milliseconds: u64) {
     std::thread::sleep(Duration::from_millis(milliseconds));
 }

@@ -99,14 +99,16 @@ impl Sets {
         self.home(key).lock().touch(key, access, self.now());
     }
 
-    /// Ranks a block as if it had proved itself, so that warming a full cache does not pass for a scan.
+    /// Ranks a block as if it had proved itself, so that warming a full cache does not pass for a
+    /// scan.
     pub fn favour(&self, key: BlockKey) {
         self.home(key).lock().favour(key, self.now());
     }
 
     /// Reserves room for a new block, or for one to grow. `None` leaves every block in place.
     ///
-    /// It frees no more than it needs: the excess after a cut in capacity is left to [`Self::shed`].
+    /// It frees no more than it needs: the excess after a cut in capacity is left to
+    /// [`Self::shed`].
     pub fn make_room(
         &self,
         key: BlockKey,
