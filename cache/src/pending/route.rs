@@ -121,6 +121,13 @@ pub fn route(
         Request::Make { .. } => Route::Now(Needs::Names),
         // The origin must first give them descriptors, or do their work, by the rights shown.
         _ if request.changes_rights() && inode.is_used_by_others => Route::Now(Needs::Everything),
+        // Their right to link may rest on a write that has cost the file its set-id bits.
+        Request::Name { action: Action::Link(_), .. }
+            if !who.acts_as_owner(&meta.attr)
+                && meta.writers().iter().any(Credentials::clears_setid) =>
+        {
+            Route::FlushFirst
+        }
         Request::Name { action, is_doubtful } => {
             name(action, is_doubtful, defers_names, abilities, meta)
         }
