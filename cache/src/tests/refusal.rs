@@ -42,7 +42,8 @@ impl Refusal {
 }
 
 pub fn run(seed: u64, options: Options) {
-    let (mut run, refusal) = (Run::new(seed, options, seed % 3 == 0), Arc::new(Mutex::new(None)));
+    let (mut run, refusal) =
+        (Run::new(seed, options, seed.is_multiple_of(3)), Arc::new(Mutex::new(None)));
     let (usual, current) = (run.rig.script.clone(), refusal.clone());
     run.rig.script = Arc::new(move |call, path| {
         let errno = |it: &Refusal| it.stops(call, path).then_some(it.errno);
