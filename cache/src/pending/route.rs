@@ -125,6 +125,13 @@ pub fn route(
         {
             Route::Now(Needs::Everything)
         }
+        // Their right to link may rest on a write that has cost the file its set-id bits.
+        Request::Name { action: Action::Link(_), .. }
+            if !who.acts_as_owner(&meta.attr)
+                && meta.writers().iter().any(Credentials::clears_setid) =>
+        {
+            Route::FlushFirst
+        }
         Request::Name { action, is_doubtful } => {
             name(action, is_doubtful, defers_names, abilities, meta)
         }
