@@ -305,6 +305,16 @@ fn read_only_file_gets_its_owners_data_and_keeps_its_mode_after_a_kill() {
 }
 
 #[test]
+fn read_only_file_that_is_deleted_before_its_turn_does_not_stop_the_log() {
+    sandbox!();
+    sh("chmod 777 origin");
+    let mount = Mount::new(&format!("{HELD},exclusive,journal=data"));
+    sh(&alice("umask 222; echo object >mnt/f; rm -f mnt/f; echo next >mnt/g"));
+    mount.assert_drains();
+    assert_holds("origin/g", b"next\n");
+}
+
+#[test]
 fn working_directory_below_a_closed_one_stays_usable() {
     sandbox!();
     in_each_mode(|mount| {
