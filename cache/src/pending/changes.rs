@@ -95,8 +95,9 @@ impl PendingChanges {
     /// Once their bytes are on the origin, it need not let them write any more.
     pub fn release_writers(&self, state: &mut State) {
         let meta = &state.meta;
-        // An ordered log still sends the data that the cache has dropped with a deleted file.
-        let is_in_log = self.settings.is_ordered() && meta.is_orphan() && meta.ops() > 0;
+        // An ordered log also sends what leaves nothing unwritten: the data of a deleted file, or
+        // a hole past the end.
+        let is_in_log = self.settings.is_ordered() && meta.ops() > 0;
         if !meta.writers().is_empty() && !self.names.has_unwritten(meta) && !is_in_log {
             let pending = state.meta.pending.get_or_insert_default();
             (pending.writers, pending.overrides_mode) = Default::default();
