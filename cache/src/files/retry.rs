@@ -54,8 +54,17 @@ impl Retries {
         let listed = self.pending.rejected(Path::new("")).into_iter();
         let mut left: Vec<_> =
             listed.filter(|listed| !listed.stops_log).map(|listed| listed.rejection).collect();
-        // Data is listed after the changes that followed it, and each refusal lists it anew.
-        left.sort_by_cached_key(|rejection| !self.is_data_in_place(rejection));
+        // A file's data and attributes are listed after the changes of names that followed them,
+        // and each refusal lists data anew.
+        left.sort_by_cached_key(|rejection| match rejection.change {
+            RejectedChange::Write if self.is_in_place(rejection) => 0,
+            RejectedChange::Set(_) | RejectedChange::Xattr { .. }
+                if self.is_in_place(rejection) =>
+            {
+                1
+            }
+            _ => 2,
+        });
         // What is refused in one round may depend on something later, such as a mode.
         let (mut before, mut relisted) = (usize::MAX, Vec::new());
         while left.len() < before {
@@ -77,13 +86,14 @@ impl Retries {
         self.data.empty_trash().map(|()| count)
     }
 
-    /// Whether it is data for the file that has its path now, and so waits for no other change.
-    fn is_data_in_place(&self, rejection: &Rejection) -> bool {
-        let is_write = matches!(rejection.change, RejectedChange::Write);
-        let stamp = rejection.data.as_ref().and_then(|kept| kept.stamp).filter(|_| is_write);
-        stamp.is_some_and(|stamp| {
-            let node = self.find(&Caller::with_credentials(rejection.who.clone()), &rejection.path);
-            node.is_ok_and(|node| is_file_of(&node.read().meta, stamp))
+    /// Whether it is for the file that has its path now, and so waits for no change of names.
+    fn is_in_place(&self, rejection: &Rejection) -> bool {
+        let caller = Caller::with_credentials(rejection.who.clone());
+        rejection.stamp.is_some_and(|stamp| {
+            self.find(&caller, &rejection.path).is_ok_and(|node| {
+                let meta = &node.read().meta;
+                !meta.is_directory() && is_file_of(meta, stamp)
+            })
         })
     }
 
@@ -102,7 +112,12 @@ impl Retries {
             match (rejection.is_under(under) && !is_blocked).then(|| self.redo(&caller, &rejection))
             {
                 Some(Ok(())) => continue,
-                Some(Err(error @ (Error::Offline | Error::Bypassed | Error::Abandoned))) => {
+                Some(Err(error))
+                    if matches!(
+                        error.cause(),
+                        Error::Offline | Error::Bypassed | Error::Abandoned
+                    ) =>
+                {
                     return Err(error);
                 }
                 Some(Err(error)) => tracing::info!(

@@ -179,8 +179,16 @@ impl PendingChanges {
     ) -> Result<()> {
         let Some(path) = self.names.path(node) else { return Ok(()) };
         let (id, change) = (self.queue.next_id(), RejectedChange::Set(change));
-        let rejection =
-            Rejection { id, node: node.id, who: who.clone(), errno, path, change, data: None };
+        let rejection = Rejection {
+            id,
+            node: node.id,
+            stamp: node.read().meta.stamp,
+            who: who.clone(),
+            errno,
+            path,
+            change,
+            data: None,
+        };
         let mut room = self.reserve_completion(entry_bytes(&rejection) + 1)?;
         let _structure = self.names.change();
         let at = room.append(&[Record::Rejected(Cow::Borrowed(&rejection))])?;

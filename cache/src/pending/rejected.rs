@@ -68,6 +68,7 @@ impl PendingChanges {
         Some(Rejection {
             id: op.id,
             node: op.node,
+            stamp: stamp(op.node),
             who: op.who.clone(),
             errno,
             path,
@@ -86,6 +87,7 @@ impl PendingChanges {
         Rejection {
             id,
             node: meta.id,
+            stamp: meta.stamp,
             who: meta.first_writer(),
             errno,
             path,
@@ -115,6 +117,7 @@ impl PendingChanges {
         let describe = |(who, change): (&Credentials, _)| Rejection {
             id: self.queue.next_id(),
             node: meta.id,
+            stamp: meta.stamp,
             who: who.clone(),
             errno,
             path: path.into(),

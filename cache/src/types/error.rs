@@ -102,6 +102,11 @@ impl Error {
         }
     }
 
+    /// The error without the path that it may name.
+    pub(crate) fn cause(&self) -> &Self {
+        if let Self::At { cause, .. } = self { cause.cause() } else { self }
+    }
+
     pub(crate) fn is(&self, errno: Errno) -> bool {
         matches!(self, Self::Refused(own) if *own == errno)
     }

@@ -19,6 +19,8 @@ pub struct Rejection {
     /// Rejections that depend on each other have their ids in that order.
     pub id: OpId,
     pub node: NodeId,
+    /// The node's file on the origin, if it had one.
+    pub stamp: Option<Stamp>,
     pub who: Credentials,
     /// The origin's answer to this change, or to the one that it depends on.
     pub errno: i32,
