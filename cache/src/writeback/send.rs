@@ -26,7 +26,7 @@ impl Sender {
         let guard = self.lock(id)?;
         let completed_lap = self.pass(&node, None, 0).or_else(|error| match describe() {
             // It was closed for good in the middle of the pass.
-            (true, false, _) => Ok(true),
+            (true, has_work, _) if !has_work || !node.read().is_open() => Ok(true),
             (false, _, has_ops)
                 if error.is_lasting() && !(has_ops && self.settings.is_ordered()) =>
             {
