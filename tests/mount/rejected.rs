@@ -358,3 +358,17 @@ fn rights_that_the_origin_grants_are_no_cause_for_a_rejection() {
         assert_eq!(sh("cd origin/d; stat -c '%s %a' frozen cut shared"), "5 444\n0 666\n8192 777");
     });
 }
+
+#[test]
+fn retried_mode_goes_to_its_file_and_not_to_the_one_that_replaces_it() {
+    sandbox!();
+    let mount = mount_homes("");
+    reject("ln old kept; echo more >>old; chmod 755 old; mv other old");
+    give_back("alice", ALICE);
+    sh("fcache rejected mnt --retry");
+    mount.assert_drains();
+    assert_eq!(
+        sh("cd origin/alice; cat kept old; stat -c %a kept old"),
+        "old\nmore\nother\n755\n644"
+    );
+}

@@ -444,3 +444,17 @@ fn writer_may_touch_anothers_file_when_the_kernel_keeps_its_times() {
     mount.assert_drains();
     assert!(fs::metadata("origin/f").unwrap().mtime() > 1_500_000_000);
 }
+
+#[test]
+fn work_below_a_directory_arrives_before_the_mount_closes_it() {
+    sandbox!();
+    for close in ["chmod 700 mnt/d", "setfacl -m o::- mnt/d"] {
+        sh("mkdir -m 777 origin/d origin/d/e");
+        let mount = Mount::new(&format!("{HELD},exclusive"));
+        sh(&alice("echo mine >mnt/d/e/f"));
+        sh(close);
+        mount.kill();
+        assert_holds("origin/d/e/f", b"mine\n");
+        sh("rm -r origin cache; mkdir origin cache");
+    }
+}

@@ -101,6 +101,15 @@ impl Meta {
         }
     }
 
+    /// Whether it is a directory that someone may no longer search with this access ACL, or none.
+    pub fn is_narrowed_by_acl(&self, value: Option<&[u8]>) -> bool {
+        let narrows =
+            |new: acl::Access| !new.is_plain || self.attr.mode & !new.permissions & 0o111 != 0;
+        self.is_directory()
+            && (self.xattrs.get(acl::ACCESS).is_some()
+                || value.and_then(acl::Access::parse).is_some_and(narrows))
+    }
+
     pub fn dated_by(&self) -> Option<&Credentials> {
         self.pending.as_ref()?.dated_by.as_ref()
     }

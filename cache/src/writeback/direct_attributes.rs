@@ -68,7 +68,7 @@ impl Direct {
         flags: i32,
         needs: Needs,
     ) -> Result<()> {
-        if name == acl::ACCESS && node.read().meta.is_directory() {
+        if name == acl::ACCESS && node.read().meta.is_narrowed_by_acl(value) {
             self.pending.flush_under(caller, node.id)?;
         }
         let (changing, who) = (self.begin(caller, node, needs)?, caller.credentials());
