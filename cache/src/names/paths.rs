@@ -99,9 +99,7 @@ impl NameCache {
             let meta = &dir.read().meta;
             let mut changers = meta.pending.iter().flat_map(|pending| pending.rights_changed_by());
             above.changing.extend(changers.any(|uid| uid != who.uid).then_some(dir.id));
-            // Only root can pass a directory on a user's behalf.
-            above.is_closed |= !meta.permits(who, MAY_SEARCH)
-                && !(is_passed(meta, who) && Credentials::daemon().uid == 0);
+            above.is_closed |= !meta.permits(who, MAY_SEARCH);
         }
         above
     }
@@ -170,6 +168,6 @@ fn is_passed(dir: &Meta, who: &Credentials) -> bool {
 pub struct Above {
     /// Those with changes of rights that the origin lacks, and that are not all the user's own.
     pub changing: Vec<NodeId>,
-    /// The origin will not let the user by.
+    /// The user may not search one of them, and so holds something open below it.
     pub is_closed: bool,
 }

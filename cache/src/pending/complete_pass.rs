@@ -11,7 +11,7 @@ use crate::data::{CachedFile, Plan};
 use crate::journal::{Purpose, Record, Reservation};
 use crate::names::{Node, State};
 use crate::types::{
-    Attr, Credentials, Kind, Meta, Result, Stamp, Stat, Unsent, WritebackState, trust,
+    Attr, Credentials, Error, Kind, Meta, Result, Stamp, Stat, Unsent, WritebackState, trust,
 };
 
 /// The attributes that a pass ends by setting, as they were when it was announced.
@@ -126,11 +126,15 @@ impl<'a> Announced<'a> {
     }
 
     /// Stamps what a failed pass left, so that outside changes are noticed until the next one.
-    pub fn fail(mut self, stat: &Stat) {
+    pub fn fail(mut self, stat: &Stat, error: &Error) {
         if self.pending.journal.reserve(Purpose::Upkeep, 0).is_ok() {
             let mut state = self.node.write();
             state.meta.stamp = Some(Stamp::of(stat));
-            state.meta.pending.get_or_insert_default().writeback = WritebackState::Unsynced;
+            let has_mode = state.meta.attr.mode == stat.attr.mode && state.meta.ops() == 0;
+            let pending = state.meta.pending.get_or_insert_default();
+            pending.writeback = WritebackState::Unsynced;
+            // A mode that the origin has must not be rejected with the data.
+            pending.unsent.mode &= !(has_mode && error.is_lasting());
             state.changed = self.pending.names.tick();
             self.pending.names.mark(&mut state);
             state.log(&mut self.room);

@@ -225,6 +225,10 @@ impl PendingChanges {
                 ops.iter().for_each(|op| {
                     effects::release(change, op, &effects::involved(&self.names, op))
                 });
+                // The node comes back if its removal is rejected, and then without these.
+                if ops.iter().any(|op| matches!(op.action, Action::Xattr { .. })) {
+                    change.edit(node).xattrs.forget();
+                }
                 // A failure has bypassed the cache, and the journal still holds the operations.
                 let _ =
                     change.commit(&mut room, ops.iter().map(|op| Record::Done(op.id)).collect());

@@ -61,7 +61,10 @@ impl PendingChanges {
             );
         }
         for op in ops.iter().rev() {
-            let rejection = self.describe(op, errno);
+            // The attributes of a deleted node matter to nobody.
+            let is_moot = matches!(op.action, Action::Set(_) | Action::Xattr { .. })
+                && self.names.get(op.node).is_ok_and(|node| node.read().meta.is_orphan());
+            let rejection = self.describe(op, errno).filter(|_| !is_moot);
             let is_make = matches!(op.action, Action::Make { .. });
             let paths = last_paths
                 .get(&op.node)

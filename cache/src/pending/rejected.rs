@@ -127,9 +127,9 @@ impl PendingChanges {
         mode.into_iter().chain(times).map(describe).collect()
     }
 
-    pub(super) fn kept_data(&self, meta: &Meta, path: &Path) -> Option<KeptData> {
+    pub(super) fn kept_data(&self, meta: &Meta, path: &Path) -> Option<Box<KeptData>> {
         let pending = meta.pending.as_ref().filter(|_| self.names.has_unwritten(meta))?;
-        Some(KeptData {
+        Some(Box::new(KeptData {
             file: meta.content?,
             path: path.into(),
             attr: meta.attr,
@@ -137,7 +137,7 @@ impl PendingChanges {
             writeback: pending.writeback,
             writers: pending.writers.clone(),
             overrides_mode: pending.overrides_mode,
-        })
+        }))
     }
 
     pub(super) fn kept_bytes(&self, rejection: &Rejection) -> u64 {

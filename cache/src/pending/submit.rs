@@ -21,7 +21,7 @@ impl PendingChanges {
             SmallVec::new()
         };
         let dirs = links.iter().map(|link| link.dir).chain(self.names.origin_parent(node));
-        // Only the origin can say whether the user may get there, and only by the rights shown.
+        // Work is deferred only if the origin will let its user get there, by the rights shown.
         let above = self.names.above(dirs, submission.who);
         if !above.changing.is_empty() {
             self.flush(caller, &above.changing, Needs::Names)?;

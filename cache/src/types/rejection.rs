@@ -28,7 +28,7 @@ pub struct Rejection {
     #[serde(with = "path_bytes")]
     pub path: PathBuf,
     pub change: RejectedChange,
-    pub data: Option<KeptData>,
+    pub data: Option<Box<KeptData>>,
 }
 
 /// A stamp is that of the file which the change would destroy.

@@ -206,7 +206,7 @@ impl<'a> Pass<'a> {
             Err(error) => {
                 let _ = self.file.flush();
                 if let Ok(stat) = self.file.stamp(true) {
-                    announced.fail(&stat);
+                    announced.fail(&stat, &error);
                 }
                 Err(error)
             }
