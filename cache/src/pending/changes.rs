@@ -98,9 +98,15 @@ impl PendingChanges {
         // An ordered log also sends what leaves nothing unwritten: the data of a deleted file, or
         // a hole past the end.
         let is_in_log = self.settings.is_ordered() && meta.ops() > 0;
-        if !meta.writers().is_empty() && !self.names.has_unwritten(meta) && !is_in_log {
+        let has_writers = meta
+            .pending
+            .as_ref()
+            .is_some_and(|pending| !pending.writers.is_empty() || pending.overrides_mode);
+        if has_writers && !self.names.has_unwritten(meta) && !is_in_log {
             let pending = state.meta.pending.get_or_insert_default();
-            (pending.writers, pending.overrides_mode) = Default::default();
+            pending.writers.clear();
+            // The origin's file may stay read-only until it gets the unsent mode.
+            pending.overrides_mode &= pending.unsent.mode;
             self.names.save(state);
         }
     }
