@@ -299,7 +299,7 @@ fn xattr(
     let is_doubtful = matches!(access, Some(None))
         || (meta.is_directory() && access.flatten().is_some_and(locks))
         || (name == acl::ACCESS && meta.stamp.is_some() && meta.is_narrowed_by_acl(value))
-|| (name == acl::DEFAULT && !meta.is_directory())
+        || (name == acl::DEFAULT && !meta.is_directory())
         // The right to set it may rest on a mode that the origin does not have yet.
         || (is_user_xattr(name) && meta.unsent().mode);
     (!is_doubtful && after.fit_in_journal() && !meta.is_orphan()).then_some(Route::Defer)
