@@ -372,3 +372,14 @@ fn retried_mode_goes_to_its_file_and_not_to_the_one_that_replaces_it() {
         "old\nmore\nother\n755\n644"
     );
 }
+
+#[test]
+fn retried_mode_spares_a_file_that_has_taken_its_path() {
+    sandbox!();
+    let _mount = mount_homes("");
+    reject("chmod 755 old");
+    give_back("alice", ALICE);
+    by(ALICE, "cd mnt/alice; mv other old");
+    refused("fcache rejected mnt --retry", &["still refuses"]);
+    assert_eq!(sh("cd origin/alice; cat old; stat -c %a old"), "other\n644");
+}

@@ -43,6 +43,15 @@ pub struct Retries {
     one_at_a_time: Mutex<()>,
 }
 
+/// What one retry has done so far.
+#[derive(Default)]
+struct Progress {
+    /// The paths of data that was refused again.
+    relisted: Vec<PathBuf>,
+    /// The nodes whose file was gone, and has been made again.
+    remade: FxHashSet<NodeId>,
+}
+
 impl Retries {
     /// Fails only if the origin is away or the cache fails.
     pub fn retry(&self, under: &Path) -> Result<()> {
@@ -66,10 +75,10 @@ impl Retries {
             _ => 2,
         });
         // What is refused in one round may depend on something later, such as a mode.
-        let (mut before, mut relisted) = (usize::MAX, Vec::new());
+        let (mut before, mut progress) = (usize::MAX, Progress::default());
         while left.len() < before {
             before = left.len();
-            left = self.retry_round(left, under, &mut relisted)?;
+            left = self.retry_round(left, under, &mut progress)?;
         }
         self.pending.commit()
     }
@@ -97,20 +106,27 @@ impl Retries {
         })
     }
 
-    /// Returns what is left. `relisted` has the paths of data that was refused again.
+    /// Returns what is left.
     fn retry_round(
         &self,
         rejections: Vec<Arc<Rejection>>,
         under: &Path,
-        relisted: &mut Vec<PathBuf>,
+        progress: &mut Progress,
     ) -> Result<Vec<Arc<Rejection>>> {
-        let (mut left, mut blocked) = (Vec::new(), FxHashSet::from_iter(relisted.iter().cloned()));
+        let (mut left, mut blocked) = (Vec::new(), FxHashSet::from_iter(progress.relisted.clone()));
+        // These lead to the files of attributes that are left, and must go on doing so.
+        let mut needed = FxHashSet::<PathBuf>::default();
         for rejection in rejections {
+            let takes_path = matches!(
+                rejection.change,
+                RejectedChange::Remove { .. } | RejectedChange::Rename { .. }
+            );
             let is_blocked = !matches!(rejection.change, RejectedChange::Write)
-                && rejection.paths().flat_map(Path::ancestors).any(|path| blocked.contains(path));
+                && rejection.paths().flat_map(Path::ancestors).any(|path| blocked.contains(path))
+                || (takes_path && rejection.paths().any(|path| needed.contains(path)));
             let caller = Caller::with_credentials(rejection.who.clone()).synchronous();
-            match (rejection.is_under(under) && !is_blocked).then(|| self.redo(&caller, &rejection))
-            {
+            let is_due = rejection.is_under(under) && !is_blocked;
+            match is_due.then(|| self.redo(&caller, &rejection, &mut progress.remade)) {
                 Some(Ok(())) => continue,
                 Some(Err(error))
                     if matches!(
@@ -128,12 +144,14 @@ impl Retries {
             }
             if self.blocks_others(&caller, &rejection) {
                 blocked.extend(rejection.paths().map(Path::to_path_buf));
+            } else {
+                needed.extend(rejection.path.ancestors().map(Path::to_path_buf));
             }
             // Data that was queued again has left this entry, whatever became of it.
             if self.pending.is_listed(rejection.id) {
                 left.push(rejection);
             } else {
-                relisted.push(rejection.path.clone());
+                progress.relisted.push(rejection.path.clone());
             }
         }
         Ok(left)
@@ -259,7 +277,26 @@ impl Retries {
         result.and_then(|value| self.namespace.sync(caller, &dir).map(|()| value))
     }
 
-    fn redo(&self, caller: &Caller, rejection: &Rejection) -> Result<()> {
+    /// The node whose attributes a rejection is for, unless its path has gone to another file.
+    fn find_subject(
+        &self,
+        caller: &Caller,
+        rejection: &Rejection,
+        remade: &FxHashSet<NodeId>,
+    ) -> Result<Node> {
+        let node = self.find(caller, &rejection.path)?;
+        let is_other = rejection
+            .stamp
+            .is_some_and(|stamp| self.names.is_other_file(&node.read().meta, &stamp));
+        if is_other && !remade.contains(&rejection.node) { Err(Error::Changed) } else { Ok(node) }
+    }
+
+    fn redo(
+        &self,
+        caller: &Caller,
+        rejection: &Rejection,
+        remade: &mut FxHashSet<NodeId>,
+    ) -> Result<()> {
         let (path, namespace) = (&rejection.path, &self.namespace);
         let make = |what: &NewNode, mode| {
             if let Some(made) = self.find_made(caller, path, what, mode)? {
@@ -293,13 +330,9 @@ impl Retries {
                 if !is_whole || !rejection.who.acts_as_owner(&kept.attr) {
                     return Err(Errno::NOENT.into());
                 }
-                return self.deliver(
-                    caller,
-                    rejection,
-                    kept,
-                    &make(&NewNode::FILE, kept.attr.mode & 0o700)?,
-                    true,
-                );
+                let made = make(&NewNode::FILE, kept.attr.mode & 0o700)?;
+                remade.insert(rejection.node);
+                return self.deliver(caller, rejection, kept, &made, true);
             }
             (RejectedChange::Link { from }, _) => {
                 let node = self.find(caller, from)?;
@@ -310,8 +343,8 @@ impl Retries {
                 }
                 Some(node)
             }
-            (RejectedChange::Remove { directory, stamp }, _) => {
-                let victim = self.check_victim(caller, path, *stamp)?;
+            (RejectedChange::Remove { directory }, _) => {
+                let victim = self.check_victim(caller, path, rejection.stamp)?;
                 if victim.is_some() {
                     self.at_name(caller, path, |dir, name| {
                         namespace.remove(caller, dir, name, *directory)
@@ -342,12 +375,12 @@ impl Retries {
                 victim
             }
             (RejectedChange::Set(change), _) => {
-                let node = self.find(caller, path)?;
+                let node = self.find_subject(caller, rejection, remade)?;
                 self.attributes.set(caller, &node, None, *change, false)?;
                 Some(node)
             }
             (RejectedChange::Xattr { name, value }, _) => {
-                let node = self.find(caller, path)?;
+                let node = self.find_subject(caller, rejection, remade)?;
                 match self.attributes.set_xattr(caller, &node, name, value.as_deref(), 0) {
                     Err(error) if !error.is(Errno::NODATA) => return Err(error),
                     _ => Some(node),

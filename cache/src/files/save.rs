@@ -32,7 +32,7 @@ impl Retries {
             (Opener::new(&caller, libc::O_RDONLY), self.find(&caller, &rejection.path).ok());
         let fetch = |run: &Range<u64>| {
             self.fetcher
-                .read_version(&caller, &opener, base.as_ref()?, &kept.stamp?, run)
+                .read_version(&caller, &opener, base.as_ref()?, &rejection.stamp?, run)
                 .ok()
                 .flatten()
         };

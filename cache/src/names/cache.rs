@@ -17,7 +17,7 @@ use super::row_key::RowKey;
 use crate::data::{CachedFile, DataCache, Unsaved};
 use crate::journal::{Journal, Lag};
 use crate::options::Settings;
-use crate::types::{Attr, Cookie, Meta, Name, NodeId, Result, Stat};
+use crate::types::{Attr, Cookie, Meta, Name, NodeId, Result, Stamp, Stat};
 
 #[derive(Default)]
 pub(super) struct Structure {
@@ -54,6 +54,13 @@ impl NameCache {
     /// Whether the origin's file is the node's, as our own work has left it.
     pub fn is_ours(&self, meta: &Meta, stat: &Stat) -> bool {
         meta.is_ours(stat, self.stable_identity)
+    }
+
+    /// Whether the node is known to stand for another file than that of `stamp`.
+    pub fn is_other_file(&self, meta: &Meta, stamp: &Stamp) -> bool {
+        let differs =
+            |own: Stamp| ![0, stamp.identity].contains(&own.identity) && stamp.identity != 0;
+        self.stable_identity && meta.stamp.is_some_and(differs)
     }
 
     /// The node's cached file, made if it has none.

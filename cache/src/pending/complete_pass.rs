@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use derive_new::new;
 use fcache_store::Extents;
 use rustix::thread::CapabilitySet;
 
@@ -27,6 +28,8 @@ pub struct Outgoing {
 }
 
 /// A pass that the journal has announced. Dropping it lets go of its blocks.
+#[derive(new)]
+#[new(visibility = "pub(super)")]
 pub struct Announced<'a> {
     pending: &'a PendingChanges,
     node: &'a Node,
@@ -34,6 +37,7 @@ pub struct Announced<'a> {
     file: Option<Arc<CachedFile>>,
     plan: Plan,
     outgoing: Outgoing,
+    #[new(default)]
     succeeded: bool,
 }
 
@@ -63,17 +67,6 @@ impl Outgoing {
 }
 
 impl<'a> Announced<'a> {
-    pub(super) fn new(
-        pending: &'a PendingChanges,
-        node: &'a Node,
-        room: Reservation<'a>,
-        file: Option<Arc<CachedFile>>,
-        plan: Plan,
-        outgoing: Outgoing,
-    ) -> Self {
-        Self { pending, node, room, file, plan, outgoing, succeeded: false }
-    }
-
     pub fn plan(&self) -> &Plan {
         &self.plan
     }

@@ -102,7 +102,7 @@ impl PendingChanges {
         let logged_at =
             meta.pending.as_ref().map_or(self.journal.head(), |pending| pending.logged_at);
         if let Some((first, path)) = rejections.first_mut().zip(data_path.clone()) {
-            first.data = self.kept_data(meta, &path);
+            (first.stamp, first.data) = (meta.stamp, self.kept_data(meta, &path));
             rejections.extend(self.describe_attributes(meta, &path, errno));
         }
         // Its data may have been deleted since the origin refused it.

@@ -45,10 +45,9 @@ impl PendingChanges {
                     },
                 )
             }
-            Action::Remove { at, directory } => (
-                path_of(at),
-                RejectedChange::Remove { directory: *directory, stamp: stamp(op.node) },
-            ),
+            Action::Remove { at, directory } => {
+                (path_of(at), RejectedChange::Remove { directory: *directory })
+            }
             Action::Rename { from, to, other, .. } => (
                 path_of(from),
                 RejectedChange::Rename {
@@ -133,7 +132,6 @@ impl PendingChanges {
             file: meta.content?,
             path: path.into(),
             attr: meta.attr,
-            stamp: meta.stamp,
             writeback: pending.writeback,
             writers: pending.writers.clone(),
             overrides_mode: pending.overrides_mode,
@@ -310,7 +308,7 @@ impl PendingChanges {
         meta.content = Some(kept.file);
         meta.attr.blocks = kept.attr.blocks;
         meta.note_data_change(kept.attr.size, kept.attr.mtime);
-        meta.stamp = if is_new { meta.stamp } else { kept.stamp };
+        meta.stamp = if is_new { meta.stamp } else { rejection.stamp };
         let clearing = kept.writers.iter().filter(|writer| writer.clears_setid());
         meta.attr.mode =
             clearing.fold(known.mode, |mode, writer| mode & writer.mode_after_write(&known));

@@ -245,7 +245,7 @@ fn attributes(
     let gives_away = op.is_some_and(|op| op.uid.is_some());
     let is_setid_file = attr.mode & (SETUID | SETGID) != 0 && attr.kind != Kind::Directory;
     let directory_mode = op.and_then(|op| op.mode);
-    let shuts_out_others = directory_mode.is_some_and(|mode| attr.mode & !mode & 0o011 != 0);
+
     let is_doubtful = (op.is_some() && (!defers_names || meta.is_orphan()))
         || (op.is_some_and(|op| op.names_owner()) && !abilities.has(Feature::Owners))
         // The origin decides what becomes of set-id bits.
@@ -254,7 +254,7 @@ fn attributes(
         || (gives_away && !who.has(CapabilitySet::FOWNER | CapabilitySet::DAC_OVERRIDE))
         || directory_mode.is_some_and(|mode| locks_out(attr, mode))
         // Data below a directory does not wait for it, and must not arrive while it is open.
-        || (shuts_out_others && meta.stamp.is_some())
+        || (meta.is_narrowed_by(change) && meta.stamp.is_some())
         || !who.acts_as_owner(attr);
     if is_doubtful {
         Route::Now(Needs::Everything)

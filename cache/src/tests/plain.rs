@@ -119,35 +119,51 @@ impl Plain {
     }
 
     pub fn snapshot(&self) -> Snapshot {
+        self.try_snapshot().unwrap()
+    }
+
+    /// One state of a tree that write-back may be changing.
+    pub fn steady_snapshot(&self) -> Snapshot {
+        let mut last = None;
+        loop {
+            match self.try_snapshot().ok() {
+                Some(tree) if last.as_ref() == Some(&tree) => return tree,
+                tree => last = tree,
+            }
+        }
+    }
+
+    fn try_snapshot(&self) -> io::Result<Snapshot> {
         let (mut tree, mut open) = (Snapshot::new(), vec![PathBuf::new()]);
         while let Some(path) = open.pop() {
             let full = self.root.join(&path);
-            let meta = fs::symlink_metadata(&full).unwrap();
+            let meta = fs::symlink_metadata(&full)?;
             let (kind, bytes) = if meta.is_dir() {
-                let entries = fs::read_dir(&full).unwrap();
-                open.extend(entries.map(|entry| path.join(entry.unwrap().file_name())));
+                for entry in fs::read_dir(&full)? {
+                    open.push(path.join(entry?.file_name()));
+                }
                 (Kind::Directory, Vec::new())
             } else if meta.is_symlink() {
-                (Kind::Symlink, fs::read_link(&full).unwrap().into_os_string().into_vec())
+                (Kind::Symlink, fs::read_link(&full)?.into_os_string().into_vec())
             } else {
-                (Kind::File, fs::read(&full).unwrap())
+                (Kind::File, fs::read(&full)?)
             };
             let mut names = [0; 256];
-            let len = rustix::fs::llistxattr(&full, &mut names).unwrap();
+            let len = rustix::fs::llistxattr(&full, &mut names)?;
             let names = names[..len].split(|byte| *byte == 0);
             let xattrs = names.filter(|name| name.starts_with(b"user.")).map(|name| {
                 let mut value = [MaybeUninit::uninit(); 1 << 16];
-                let (value, _) = rustix::fs::lgetxattr(&full, name, &mut value).unwrap();
-                (OsStr::from_bytes(name).into(), value.to_vec())
+                let (value, _) = rustix::fs::lgetxattr(&full, name, &mut value)?;
+                Ok((OsStr::from_bytes(name).into(), value.to_vec()))
             });
             let (mode, nlink) = (meta.mode() as u16 & 0o7777, meta.nlink() as u32);
-            let (date, xattrs) = (date(meta.mtime()), xattrs.collect());
+            let (date, xattrs) = (date(meta.mtime()), xattrs.collect::<io::Result<_>>()?);
             let item =
                 Item { kind, mode, owner: (meta.uid(), meta.gid()), nlink, date, xattrs, bytes };
             let mtime = (meta.mtime(), meta.mtime_nsec() as u32);
             tree.insert(path, Seen { item, inode: meta.ino(), mtime });
         }
-        tree
+        Ok(tree)
     }
 
     /// Replaces all that the directory holds.

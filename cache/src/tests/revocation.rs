@@ -73,9 +73,11 @@ fn while_down(run: &mut Run, change: impl FnOnce(&mut Run) -> Snapshot) -> Snaps
 /// Any steps of one user.
 fn work(run: &mut Run, user: User) {
     let before = if run.rng.bool() {
+        let before = run.origin();
         for _ in 0..run.rng.u8(1..25) {
             let (_, step) = run.draw();
             run.take(user, step).unwrap();
+            check_rights(user, &before, &run.origin_now());
         }
         run.close_all().unwrap();
         while_down(run, |run| change_rights(run, |_| true))
@@ -86,6 +88,7 @@ fn work(run: &mut Run, user: User) {
             let Some(step) = Step::draw(&mut run.rng, &run.tree, is_open) else { continue };
             let step = with_rights(&mut run.rng, &run.tree, step);
             attempt(run, user, &step);
+            check_rights(user, &before, &run.origin_now());
             if let Ok(shown) = run.rig.snapshot(false) {
                 run.tree = shown;
             }
@@ -93,6 +96,7 @@ fn work(run: &mut Run, user: User) {
         for slot in 0..SLOTS {
             if run.rig.handles[slot].is_some() {
                 attempt(run, user, &Step::Close(slot));
+                check_rights(user, &before, &run.origin_now());
             }
         }
         before

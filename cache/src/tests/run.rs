@@ -114,6 +114,11 @@ impl Run {
         Plain::new(self.rig.origin.clone()).snapshot()
     }
 
+    /// The origin at one moment, while write-back may be at work.
+    pub fn origin_now(&self) -> Snapshot {
+        Plain::new(self.rig.origin.clone()).steady_snapshot()
+    }
+
     pub fn note(&mut self) {
         self.tree = self.model.snapshot();
         self.past.note(&self.model.root, &self.tree);

@@ -84,6 +84,7 @@ pub struct Item {
     pub bytes: Vec<u8>,
 }
 
+#[derive(PartialEq)]
 pub struct Seen {
     pub item: Item,
     pub inode: u64,

@@ -4,7 +4,7 @@ use fcache_store::FileId;
 use serde::{Deserialize, Serialize};
 
 use super::acl;
-use super::attr::{Attr, Kind, SETGID, SETUID, Time};
+use super::attr::{Attr, AttrChange, Kind, SETGID, SETUID, Time};
 use super::credentials::Credentials;
 use super::name::{Link, Links, Name, NodeId};
 use super::pending::{Pending, Unsent, WritebackState};
@@ -101,10 +101,19 @@ impl Meta {
         }
     }
 
+    /// Whether it is a directory that someone may no longer search after this change.
+    pub fn is_narrowed_by(&self, change: &AttrChange) -> bool {
+        let (old, new) = (&self.attr, change.rights_of(self.attr));
+        let has_new_owner = (new.uid, new.gid) != (old.uid, old.gid);
+        self.is_directory()
+            && (old.mode & !new.mode & 0o111 != 0 || (has_new_owner && new.mode & 0o111 != 0o111))
+    }
+
     /// Whether it is a directory that someone may no longer search with this access ACL, or none.
     pub fn is_narrowed_by_acl(&self, value: Option<&[u8]>) -> bool {
-        let narrows =
-            |new: acl::Access| !new.is_plain || self.attr.mode & !new.permissions & 0o111 != 0;
+        let narrows = |new: acl::Access| {
+            !new.is_plain || self.is_narrowed_by(&AttrChange::of_mode(new.permissions))
+        };
         self.is_directory()
             && (self.xattrs.get(acl::ACCESS).is_some()
                 || value.and_then(acl::Access::parse).is_some_and(narrows))

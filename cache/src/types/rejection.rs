@@ -31,7 +31,6 @@ pub struct Rejection {
     pub data: Option<Box<KeptData>>,
 }
 
-/// A stamp is that of the file which the change would destroy.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum RejectedChange {
     Make {
@@ -44,12 +43,12 @@ pub enum RejectedChange {
     },
     Remove {
         directory: bool,
-        stamp: Option<Stamp>,
     },
     Rename {
         #[serde(with = "path_bytes")]
         to: PathBuf,
         replaces: bool,
+        /// The file that it replaces, if the origin had that.
         stamp: Option<Stamp>,
     },
     Set(AttrChange),
@@ -68,7 +67,6 @@ pub struct KeptData {
     #[serde(with = "path_bytes")]
     pub path: PathBuf,
     pub attr: Attr,
-    pub stamp: Option<Stamp>,
     pub writeback: WritebackState,
     pub writers: Vec<Credentials>,
     pub overrides_mode: bool,

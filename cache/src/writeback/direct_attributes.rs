@@ -23,7 +23,7 @@ impl Direct {
     ) -> Result<()> {
         self.origin.may_ask(caller)?;
         let attr = node.read().meta.attr;
-        if attr.kind == Kind::Directory && may_shut_out(&attr, change) {
+        if node.read().meta.is_narrowed_by(change) {
             self.pending.flush_under(caller, node.id)?;
         }
         let changing = self.begin(caller, node, Needs::Everything)?;
@@ -131,14 +131,6 @@ impl Direct {
         };
         who.uid == attr.uid || who.has_over(CapabilitySet::CHOWN, attr) || may_write()
     }
-}
-
-/// Whether a change to a directory may end someone's right to search it, and so get the work that
-/// is pending below it refused.
-fn may_shut_out(dir: &Attr, change: &AttrChange) -> bool {
-    let after = change.rights_of(*dir);
-    let has_new_owner = (after.uid, after.gid) != (dir.uid, dir.gid);
-    dir.mode & !after.mode & 0o111 != 0 || (has_new_owner && after.mode & 0o111 != 0o111)
 }
 
 /// Takes in what a change of ours has made of a node's xattrs and of a directory's rights, which
