@@ -12,7 +12,6 @@ const MAX_BACKGROUND: u16 = 4096;
 const WANTED: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
     .union(InitFlags::FUSE_AUTO_INVAL_DATA)
     .union(InitFlags::FUSE_DO_READDIRPLUS)
-    .union(InitFlags::FUSE_CACHE_SYMLINKS)
     .union(InitFlags::FUSE_POSIX_ACL)
     .union(InitFlags::FUSE_DONT_MASK)
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
@@ -24,6 +23,8 @@ pub fn negotiate(config: &mut KernelConfig, options: &Options) -> bool {
     let mut wanted = WANTED;
     wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, options.writeback_cache);
     wanted.set(InitFlags::FUSE_PASSTHROUGH, options.passthrough);
+    // Earlier kernels cut a cached target to the link's size, which not every origin reports.
+    wanted.set(InitFlags::FUSE_CACHE_SYMLINKS, kernel_version() >= (6, 14));
     let granted = wanted & config.capabilities();
     let passthrough = granted.contains(InitFlags::FUSE_PASSTHROUGH);
     if options.passthrough && !passthrough {
@@ -37,4 +38,11 @@ pub fn negotiate(config: &mut KernelConfig, options: &Options) -> bool {
     let _ = config.set_congestion_threshold(MAX_BACKGROUND);
     let _ = config.set_max_stack_depth(passthrough.into());
     passthrough
+}
+
+fn kernel_version() -> (u32, u32) {
+    let system = rustix::system::uname();
+    let release = system.release().to_string_lossy();
+    let mut numbers = release.split(['.', '-']).map(|number| number.parse().unwrap_or(0));
+    (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0))
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fcache_cache::Engine;
+use fcache_cache::{Caller, Engine};
 use rustix::process::geteuid;
 
 use super::files::Files;
@@ -43,7 +43,7 @@ impl Mirror {
             measured: Measured::default(),
             workers,
             read_preparers: Workers::new(),
-            watchdog: Watchdog::start(Box::new(move || cutoff(&watched)))?,
+            watchdog: Watchdog::start(Box::new(move |caller| cutoff(&watched, caller)))?,
             writeback_cache: engine.options().writeback_cache,
             mounter: geteuid().as_raw(),
             engine,
@@ -55,12 +55,12 @@ impl Mirror {
     }
 }
 
-/// The latest start of a request that the origin's silence has now made overdue.
-fn cutoff(engine: &Engine) -> Option<Instant> {
+/// The latest start at which the origin's silence has now made a caller's request overdue.
+fn cutoff(engine: &Engine, caller: &Caller) -> Option<Instant> {
+    let (silent_for, stranded_before) = engine.outage_of(caller);
     let timeout = engine.options().origin_timeout.max(LEAST_TIMEOUT);
     let ago = |age| Instant::now().checked_sub(age);
-    let silent =
-        ago(timeout.min(CACHE_DISK_GRACE)).filter(|_| engine.origin_silent_for() >= timeout);
+    let silent = ago(timeout.min(CACHE_DISK_GRACE)).filter(|_| silent_for >= timeout);
     // A fresh mount ends the silence, but not the calls on the hung mount that it replaced.
-    silent.max(engine.stranded_before())
+    silent.max(stranded_before)
 }

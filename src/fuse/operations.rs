@@ -296,9 +296,12 @@ impl Filesystem for Adapter {
         let append = flags.0 & libc::O_APPEND != 0 && !placed;
         let clear_setid = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         self.run_on(req, reply, data, move |m, c, data| {
+            let file = m.files.get(file)?;
+            // A write with RWF_NOAPPEND comes with the flags of its descriptor too.
+            let append = append && m.engine.may_end_at(file.handle(), offset);
             m.engine.write(
                 c,
-                m.files.get(file)?.handle(),
+                file.handle(),
                 offset,
                 data,
                 WriteMode { append, clear_setid, from_pages },
@@ -429,8 +432,9 @@ impl Filesystem for Adapter {
         self.run(req, reply, move |m, c| Ok(m.engine.sync_dir(c, node)?));
     }
 
-    fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.run(req, reply, |m, c| Ok(m.engine.usage(c)?));
+    fn statfs(&self, req: &Request, inode: INodeNo, reply: ReplyStatfs) {
+        let node = self.node(inode);
+        self.run(req, reply, move |m, c| Ok(m.engine.usage_at(c, node)?));
     }
 
     fn getxattr(&self, req: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

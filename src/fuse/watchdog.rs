@@ -17,8 +17,8 @@ use super::failure::Reply;
 
 const TICK: Duration = Duration::from_millis(100);
 
-/// Says when requests must have begun to be given up on now, if any are to be.
-pub type Cutoff = Box<dyn Fn() -> Option<Instant> + Send>;
+/// Says when a caller's request must have begun to be given up on now, if it is to be.
+pub type Cutoff = Box<dyn Fn(&Caller) -> Option<Instant> + Send>;
 
 pub struct Watchdog(Arc<Shared>);
 
@@ -39,6 +39,7 @@ struct State {
 
 struct Pending {
     since: Instant,
+    caller: Caller,
     give_up: Box<dyn FnOnce() + Send>,
 }
 
@@ -61,19 +62,19 @@ impl Watchdog {
 
     pub fn watch<R: Reply>(&self, caller: Caller, reply: R) -> Ticket<R> {
         let reply = Arc::new(Mutex::new(Some(reply)));
-        let contested = Arc::clone(&reply);
+        let (contested, abandoned) = (Arc::clone(&reply), caller.clone());
         let give_up = Box::new(move || {
             let Some(reply) = contested.lock().take() else {
                 return;
             };
             // Before the answer, so that no change starts once the caller knows of the failure.
-            caller.abandon();
+            abandoned.abandon();
             reply.fail(Errno::EIO);
         });
         let mut state = self.0.state.lock();
         state.tickets += 1;
         let number = state.tickets;
-        state.pending.insert(number, Pending { since: Instant::now(), give_up });
+        state.pending.insert(number, Pending { since: Instant::now(), caller, give_up });
         if state.asleep {
             self.0.wake.notify_one();
         }
@@ -81,7 +82,7 @@ impl Watchdog {
     }
 
     pub fn give_up_on_all(&self) {
-        self.0.give_up_until(Instant::now());
+        self.0.give_up(|_| true);
     }
 }
 
@@ -102,23 +103,20 @@ impl Shared {
                 state.asleep = false;
             }
             self.wake.wait_while_for(&mut state, |state| !state.closed, TICK);
-            MutexGuard::unlocked(&mut state, || cutoff().map(|cutoff| self.give_up_until(cutoff)));
+            let is_overdue = |pending: &Pending| {
+                cutoff(&pending.caller).is_some_and(|cutoff| pending.since <= cutoff)
+            };
+            MutexGuard::unlocked(&mut state, || self.give_up(is_overdue));
         }
     }
 
-    fn give_up_until(&self, cutoff: Instant) {
-        let mut overdue = Vec::new();
-        let mut state = self.state.lock();
-        while let Some(oldest) =
-            state.pending.first_entry().filter(|oldest| oldest.get().since <= cutoff)
-        {
-            overdue.push(oldest.remove());
-        }
-        drop(state);
+    fn give_up(&self, is_overdue: impl Fn(&Pending) -> bool) {
+        let overdue: Vec<_> =
+            self.state.lock().pending.extract_if(.., |_, pending| is_overdue(pending)).collect();
         if !overdue.is_empty() {
             tracing::warn!("failing {} requests that wait for a silent origin", overdue.len());
         }
-        overdue.into_iter().for_each(|pending| (pending.give_up)());
+        overdue.into_iter().for_each(|(_, pending)| (pending.give_up)());
     }
 }
 
@@ -158,7 +156,7 @@ mod tests {
 
     #[test]
     fn an_overdue_request_is_answered_once() {
-        let watchdog = Watchdog::start(Box::new(|| Some(Instant::now()))).unwrap();
+        let watchdog = Watchdog::start(Box::new(|_| Some(Instant::now()))).unwrap();
         let (reply, answers) = channel();
         let ticket = watchdog.watch(Caller::daemon(), reply);
         assert_eq!(answers.recv_timeout(PATIENCE), Ok(libc::EIO));
@@ -168,7 +166,7 @@ mod tests {
 
     #[test]
     fn a_ticket_lost_in_a_panic_answers_by_itself() {
-        let watchdog = Watchdog::start(Box::new(|| None)).unwrap();
+        let watchdog = Watchdog::start(Box::new(|_| None)).unwrap();
         let (reply, answers) = channel();
         drop(watchdog.watch(Caller::daemon(), reply));
         assert_eq!(answers.try_recv(), Ok(libc::EIO));

@@ -68,12 +68,13 @@ fn short_lived_file_never_reaches_the_origin() {
     sandbox!();
     let origin = Sshfs::new();
     let mount = exclusive();
+    mount.try_out_origin();
+    let sent =
+        || mount.count("origin_write_bytes") + origin.requests("mkdir") + origin.requests("CREATE");
+    let before = sent();
     sh("cd mnt; mkdir brief; seq 9999 >brief/f; mv brief/f brief/g; rm -r brief");
     mount.flush();
-    assert_eq!(
-        mount.count("origin_write_bytes") + origin.requests("mkdir") + origin.requests("CREATE"),
-        0
-    );
+    assert_eq!(sent(), before);
 }
 
 #[test]

@@ -200,7 +200,7 @@ fn save_makes_private_copies_with_their_holes_and_replaces_nothing() {
     let _mount = mount_homes("");
     let big = put("big", 3 * 1024 * KIB + 17);
     reject(
-        r"mkdir d; cp ../../big d/big; : >empty; echo odd >$'\xff\n'; echo more >>old
+        r"echo odd >$'\xff\n'; mkdir d; cp ../../big d/big; : >empty; echo more >>old
         echo end | dd of=sparse bs=1M seek=40 status=none",
     );
     let before = summary("mnt");
@@ -380,6 +380,7 @@ fn retried_mode_spares_a_file_that_has_taken_its_path() {
     reject("chmod 755 old");
     give_back("alice", ALICE);
     by(ALICE, "cd mnt/alice; mv other old");
+    refused("fcache flush mnt", &["rejected"]);
     refused("fcache rejected mnt --retry", &["still refuses"]);
     assert_eq!(sh("cd origin/alice; cat old; stat -c %a old"), "other\n644");
 }

@@ -58,11 +58,21 @@ fn writer_whom_the_origin_refuses_does_not_ride_with_one_whom_it_allows() {
     sh(&format!("echo old >origin/f; chown {ALICE} origin/f; chmod 666 origin/f"));
     let _mount = Mount::new(&format!("{HELD},ttl=1h"));
     sh(&alice("echo alice >>mnt/f"));
-    sh("chmod 644 origin/f");
     sh(&bob("echo bob >>mnt/f"));
+    sh("chmod 644 origin/f");
     sh(&alice("echo again >>mnt/f"));
     refused("fcache flush mnt", &["rejected"]);
     assert!(!sh("cat origin/f").contains("bob"));
+}
+
+#[test]
+fn writer_whom_the_origin_already_refuses_is_refused_at_the_open() {
+    sandbox!();
+    sh("echo old >origin/f; chmod 666 origin/f");
+    let mount = Mount::new(&format!("{HELD},ttl=1h"));
+    sh("stat mnt/f; chmod 644 origin/f");
+    refused(&bob("echo bob >>mnt/f"), &["permission denied"]);
+    mount.flush();
 }
 
 #[test]

@@ -13,7 +13,7 @@ use crate::files::{Entry, count_reference};
 use crate::maintenance::{Warmed, complete_options};
 use crate::options::Options;
 use crate::stats::{Figure, Stats, Value};
-use crate::types::{Caller, Error, NodeId, Result, size_text};
+use crate::types::{Caller, Error, NodeId, Result, VolumeId, size_text};
 
 /// What a drain has left to do.
 #[derive(Clone, Copy, Debug)]
@@ -33,17 +33,22 @@ pub struct Stuck {
 
 impl Engine {
     pub fn is_offline(&self) -> bool {
-        self.0.origin.is_offline()
+        self.0.origin.is_offline(VolumeId::ROOT)
     }
 
     /// How long the origin has left a probe unanswered.
     pub fn origin_silent_for(&self) -> Duration {
-        self.0.origin.silent_for()
+        self.0.origin.silent_for(VolumeId::ROOT)
     }
 
     /// Calls from before this moment hang on a mount of the origin that has since been replaced.
     pub fn stranded_before(&self) -> Option<std::time::Instant> {
-        self.0.origin.stranded_before()
+        self.0.origin.stranded_before(VolumeId::ROOT)
+    }
+
+    /// The same two, also for the filesystem beneath the origin that a caller is waiting for.
+    pub fn outage_of(&self, caller: &Caller) -> (Duration, Option<std::time::Instant>) {
+        (self.0.origin.silent_for(caller.volume()), self.0.origin.stranded_before(caller.volume()))
     }
 
     pub fn options(&self) -> Arc<Options> {
@@ -220,7 +225,7 @@ impl Engine {
         pin: bool,
         progress: &mut dyn FnMut(Warmed) -> bool,
     ) -> Result<Warmed> {
-        self.0.warmer.warm(caller, &self.node(id)?, pin, progress)
+        self.0.warmer.warm(caller, &self.node_for(caller, id)?, pin, progress)
     }
 
     pub fn unpin(&self, caller: &Caller, id: NodeId) -> Result<()> {

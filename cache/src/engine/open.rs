@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 use crate::data::{DataCache, Sets, configured_size};
 use crate::fetch::{Fetcher, Lookahead, Revalidator, Walks};
 use crate::files::{
-    Attributes, Directories, Handles, HeatRecorder, Namespace, Reads, Retries, Submitter, Writes,
+    Attributes, Directories, Forecast, Handles, HeatRecorder, Namespace, Reads, Retries, Submitter,
+    Writes,
 };
 use crate::journal::Journal;
 use crate::maintenance::{Checkpointer, Warmer, complete_options, fit_to_size, open_store};
@@ -138,12 +139,10 @@ impl Running {
             journal.clone(),
             counters.clone(),
         ));
-        let names = Arc::new(
-            wire!(NameCache: settings, journal, data, kernel, origin.traits().stable_identity),
-        );
+        let names = Arc::new(wire!(NameCache: settings, journal, data, kernel));
         let watched = origin.clone();
         let (queue, is_offline) =
-            (Queue::new(state.next_op), Box::new(move || watched.is_offline()));
+            (Queue::new(state.next_op), Box::new(move |volume| watched.is_offline(volume)));
         let pending = Arc::new(PendingChanges::new(
             settings.clone(),
             activity.clone(),
@@ -179,13 +178,15 @@ impl Running {
         let direct_names =
             Arc::new(wire!(DirectNames: settings, names, origin, resolver, pending, executor));
 
-        let submitter = Arc::new(wire!(Submitter: origin, pending, revalidator));
+        let forecast = wire!(Forecast: settings, names, origin, revalidator);
+        let submitter = Arc::new(wire!(Submitter: names, origin, pending, revalidator, forecast));
         let recorder = Arc::new(wire!(HeatRecorder: settings, activity, heat));
         let writes = Arc::new(
             wire!(Writes: settings, counters, data, names, origin, pending, revalidator, direct, submitter, recorder),
         );
-        let attributes =
-            Arc::new(wire!(Attributes: settings, origin, revalidator, direct, submitter, writes));
+        let attributes = Arc::new(
+            wire!(Attributes: settings, names, origin, revalidator, direct, submitter, writes),
+        );
         let namespace = Arc::new(
             wire!(Namespace: settings, names, origin, pending, revalidator, direct_names, submitter, recorder),
         );
@@ -203,16 +204,20 @@ impl Running {
         let checkpointer = wire!(Checkpointer: settings, activity, journal, data, names, origin, resolver, pending, heat, pool);
 
         data.load(std::mem::take(&mut state.files), journal.store().last_stop())?;
-        let root = match names.stored_root() {
-            Some(root) => root,
+        let (root, device) = match names.stored_root() {
+            Some(root) => (root, 0),
             None => {
                 let stat = origin
                     .stat(Target::Path(&OriginPath::default()), Credentials::daemon())
                     .map_err(Error::from)?;
-                Meta::new(NodeId::ROOT, stat.attr, Some(Stamp::of(&stat)), trust::now())
+                (
+                    Meta::new(NodeId::ROOT, stat.attr, Some(Stamp::of(&stat)), trust::now()),
+                    stat.device,
+                )
             }
         };
         let interrupted = pending.restore(root, state);
+        names.get(NodeId::ROOT)?.write().device = device;
         fit_to_size(journal.store(), &data)?;
         let start = |name: &str| std::thread::Builder::new().name(name.into());
         let failed = || OpenError::io(&format.origin.path);

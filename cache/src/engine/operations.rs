@@ -13,6 +13,7 @@ use rustix::io::Errno;
 
 use super::open::{Running, Seams};
 use crate::data::Backing;
+use crate::fetch::Found;
 use crate::files::{Entry, Handle, WriteMode, copy_range, count_reference};
 use crate::names::{Kernel, Node};
 use crate::options::Options;
@@ -58,6 +59,16 @@ impl Engine {
         self.0.names.get(id)
     }
 
+    /// The node that a caller's request is about. The request then waits no longer than its volume answers.
+    pub(super) fn node_for(&self, caller: &Caller, id: NodeId) -> Result<Node> {
+        self.node(id).inspect(|node| caller.set_volume(self.0.names.volume_of(node)))
+    }
+
+    fn handle_for<'a>(&self, caller: &Caller, handle: &'a Handle) -> &'a Handle {
+        caller.set_volume(self.0.names.volume_of(handle.open_node()));
+        handle
+    }
+
     pub(super) fn describe(&self, node: &Node) -> Entry {
         self.0.files.directories.describe(node)
     }
@@ -79,13 +90,17 @@ impl Engine {
     }
 
     pub fn lookup(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<Lookup> {
-        let dir = self.node(parent)?;
+        let dir = self.node_for(caller, parent)?;
         loop {
-            match self.0.revalidator.name(caller, &dir, name)?.map(|node| self.refer(caller, &node))
-            {
-                Ok(Ok(entry)) => return Ok(Lookup::Found(entry)),
-                Ok(Err(_)) => {}
-                Err(valid_for) => return Ok(Lookup::Absent { valid_for }),
+            let (node, is_exact) = match self.0.revalidator.entry(caller, &dir, name)? {
+                Found::Exact(node) => (node, true),
+                Found::SpelledAs(_, node) => (node, false),
+                Found::Absent(valid_for) => return Ok(Lookup::Absent { valid_for }),
+            };
+            if let Ok(entry) = self.refer(caller, &node) {
+                // The kernel would keep this spelling when the name is removed under another.
+                let valid_for = if is_exact { entry.valid_for } else { Duration::ZERO };
+                return Ok(Lookup::Found(Entry { valid_for, ..entry }));
             }
         }
     }
@@ -95,7 +110,7 @@ impl Engine {
     }
 
     pub fn attr(&self, caller: &Caller, id: NodeId) -> Result<Entry> {
-        let node = self.node(id)?;
+        let node = self.node_for(caller, id)?;
         self.0.revalidator.node(caller, &node)?;
         Ok(self.describe(&node))
     }
@@ -107,7 +122,7 @@ impl Engine {
         id: NodeId,
         about_to_read: bool,
     ) -> Result<Entry> {
-        let node = self.node(id)?;
+        let node = self.node_for(caller, id)?;
         self.0.revalidator.node(caller, &node)?;
         let entry = self.describe(&node);
         if node.tell_size(caller, entry.attr.size) && about_to_read {
@@ -123,7 +138,7 @@ impl Engine {
         change: AttrChange,
         clear_setid: bool,
     ) -> Result<Entry> {
-        let (_active, node) = (self.begin_change()?, self.node(id)?);
+        let (_active, node) = (self.begin_change()?, self.node_for(caller, id)?);
         self.0.files.attributes.set(caller, &node, None, change, clear_setid)?;
         Ok(self.show(caller, &node))
     }
@@ -136,13 +151,13 @@ impl Engine {
         change: AttrChange,
         clear_setid: bool,
     ) -> Result<Entry> {
-        let (_active, node) = (self.begin_change()?, handle.open_node());
+        let (_active, node) = (self.begin_change()?, self.handle_for(caller, handle).open_node());
         self.0.files.attributes.set(caller, node, Some(handle), change, clear_setid)?;
         Ok(self.show(caller, node))
     }
 
     pub fn read_link(&self, caller: &Caller, id: NodeId) -> Result<OsString> {
-        self.0.revalidator.read_link(caller, &self.node(id)?)
+        self.0.revalidator.read_link(caller, &self.node_for(caller, id)?)
     }
 
     pub fn make(
@@ -157,7 +172,12 @@ impl Engine {
         let _active = self.begin_change()?;
         self.refer(
             caller,
-            &self.0.files.namespace.make(caller, &self.node(parent)?, name, &what, mode, umask)?.0,
+            &self
+                .0
+                .files
+                .namespace
+                .make(caller, &self.node_for(caller, parent)?, name, &what, mode, umask)?
+                .0,
         )
     }
 
@@ -174,7 +194,7 @@ impl Engine {
         let (_active, files) = (self.begin_change()?, &self.0.files);
         let (node, made) = match files.namespace.make(
             caller,
-            &self.node(parent)?,
+            &self.node_for(caller, parent)?,
             name,
             &NewNode::FILE,
             mode,
@@ -199,25 +219,26 @@ impl Engine {
         umask: u16,
         flags: i32,
     ) -> Result<(Entry, Handle)> {
-        let node = self.0.files.namespace.tmpfile(caller, &self.node(parent)?, mode, umask)?;
+        let node =
+            self.0.files.namespace.tmpfile(caller, &self.node_for(caller, parent)?, mode, umask)?;
         let handle = self.0.files.handles.open_unnamed(caller, &node, flags)?;
         Ok((self.refer(caller, &node)?, handle))
     }
 
     pub fn link(&self, caller: &Caller, id: NodeId, parent: NodeId, name: &OsStr) -> Result<Entry> {
-        let (_active, node) = (self.begin_change()?, self.node(id)?);
-        self.0.files.namespace.link(caller, &node, &self.node(parent)?, name)?;
+        let (_active, node) = (self.begin_change()?, self.node_for(caller, id)?);
+        self.0.files.namespace.link(caller, &node, &self.node_for(caller, parent)?, name)?;
         self.refer(caller, &node)
     }
 
     pub fn unlink(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<()> {
         let _active = self.begin_change()?;
-        self.0.files.namespace.remove(caller, &self.node(parent)?, name, false)
+        self.0.files.namespace.remove(caller, &self.node_for(caller, parent)?, name, false)
     }
 
     pub fn remove_dir(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<()> {
         let _active = self.begin_change()?;
-        self.0.files.namespace.remove(caller, &self.node(parent)?, name, true)
+        self.0.files.namespace.remove(caller, &self.node_for(caller, parent)?, name, true)
     }
 
     pub fn rename(
@@ -232,7 +253,7 @@ impl Engine {
         let _active = self.begin_change()?;
         self.0.files.namespace.rename(
             caller,
-            (&self.node(parent)?, name),
+            (&self.node_for(caller, parent)?, name),
             (&self.node(new_parent)?, new_name),
             mode,
         )
@@ -240,7 +261,7 @@ impl Engine {
 
     /// `O_TRUNC` is left to [`Engine::set_attr`].
     pub fn open_file(&self, caller: &Caller, id: NodeId, flags: i32) -> Result<Handle> {
-        self.0.files.handles.open(caller, &self.node(id)?, flags)
+        self.0.files.handles.open(caller, &self.node_for(caller, id)?, flags)
     }
 
     /// Short only at the end of the file.
@@ -251,7 +272,7 @@ impl Engine {
         offset: u64,
         buf: &mut [u8],
     ) -> Result<usize> {
-        self.0.files.reads.read(caller, handle, offset, buf)
+        self.0.files.reads.read(caller, self.handle_for(caller, handle), offset, buf)
     }
 
     pub fn write(
@@ -263,22 +284,28 @@ impl Engine {
         how: WriteMode,
     ) -> Result<()> {
         let _active = self.begin_change()?;
-        self.0.files.writes.write(caller, handle, offset, data, how)
+        self.0.files.writes.write(caller, self.handle_for(caller, handle), offset, data, how)
+    }
+
+    /// Whether a kernel may have taken `offset` for the end of a file. If not, a write there is no
+    /// append, whatever the flags of its handle say.
+    pub fn may_end_at(&self, handle: &Handle, offset: u64) -> bool {
+        handle.open_node().may_end_at(offset)
     }
 
     /// For each close of a descriptor.
     pub fn flush(&self, caller: &Caller, handle: &Handle) -> Result<()> {
-        self.0.files.writes.flush(caller, handle)
+        self.0.files.writes.flush(caller, self.handle_for(caller, handle))
     }
 
     pub fn sync(&self, caller: &Caller, handle: &Handle) -> Result<()> {
         let _active = self.begin_change()?;
-        self.0.files.writes.sync(caller, handle)
+        self.0.files.writes.sync(caller, self.handle_for(caller, handle))
     }
 
     /// Must be repeated with a caller that can wait if it gives [`crate::Error::WouldWait`].
     pub fn release(&self, caller: &Caller, handle: &Handle) -> Result<()> {
-        self.0.files.handles.release(caller, handle)
+        self.0.files.handles.release(caller, self.handle_for(caller, handle))
     }
 
     pub fn allocate(
@@ -290,12 +317,12 @@ impl Engine {
         mode: i32,
     ) -> Result<()> {
         let _active = self.begin_change()?;
-        self.0.files.writes.allocate(caller, handle, offset, len, mode)
+        self.0.files.writes.allocate(caller, self.handle_for(caller, handle), offset, len, mode)
     }
 
     /// The next hole, or the next data, at or after `offset`.
     pub fn seek(&self, caller: &Caller, handle: &Handle, offset: u64, hole: bool) -> Result<u64> {
-        self.0.files.reads.seek(caller, handle, offset, hole)
+        self.0.files.reads.seek(caller, self.handle_for(caller, handle), offset, hole)
     }
 
     /// May copy less than `len`.
@@ -314,14 +341,14 @@ impl Engine {
             &self.0.files.writes,
             caller,
             (from, offset),
-            (to, to_offset),
+            (self.handle_for(caller, to), to_offset),
             len,
         )
     }
 
     /// The data file of a handle's file, if that is wholly cached and has been verified.
     pub fn backing(&self, caller: &Caller, handle: &Handle) -> Result<Option<Backing>> {
-        self.0.files.reads.backing(caller, handle.open_node())
+        self.0.files.reads.backing(caller, self.handle_for(caller, handle).open_node())
     }
 
     /// Returns whether a listing that a kernel has kept is still right.
@@ -342,22 +369,27 @@ impl Engine {
         self.0.files.directories.read_dir(caller, id, offset, plus, each)
     }
 
-    /// The origin's space; during an outage, as it was last seen.
+    /// The origin's space, less what is on its way there. During an outage, as it was last seen.
     pub fn usage(&self, caller: &Caller) -> Result<Usage> {
-        self.0.revalidator.usage(caller)
+        self.usage_at(caller, NodeId::ROOT)
+    }
+
+    /// The same for the filesystem beneath the origin that holds a node.
+    pub fn usage_at(&self, caller: &Caller, id: NodeId) -> Result<Usage> {
+        self.0.revalidator.usage(caller, &self.node_for(caller, id)?)
     }
 
     pub fn xattr_names(&self, caller: &Caller, id: NodeId) -> Result<Vec<OsString>> {
-        self.0.files.attributes.xattr_names(caller, &self.node(id)?)
+        self.0.files.attributes.xattr_names(caller, &self.node_for(caller, id)?)
     }
 
     pub fn sync_dir(&self, caller: &Caller, id: NodeId) -> Result<()> {
         let _active = self.begin_change()?;
-        self.0.files.namespace.sync(caller, &self.node(id)?)
+        self.0.files.namespace.sync(caller, &self.node_for(caller, id)?)
     }
 
     pub fn xattr(&self, caller: &Caller, id: NodeId, name: &OsStr) -> Result<Vec<u8>> {
-        self.0.files.attributes.xattr(caller, &self.node(id)?, name)
+        self.0.files.attributes.xattr(caller, &self.node_for(caller, id)?, name)
     }
 
     /// Removes the xattr if there is no `value`.
@@ -370,6 +402,6 @@ impl Engine {
         flags: i32,
     ) -> Result<()> {
         let _active = self.begin_change()?;
-        self.0.files.attributes.set_xattr(caller, &self.node(id)?, name, value, flags)
+        self.0.files.attributes.set_xattr(caller, &self.node_for(caller, id)?, name, value, flags)
     }
 }

@@ -8,9 +8,7 @@ use crate::names::Node;
 use crate::options::Outage;
 use crate::origin::Usage;
 use crate::pending::Needs;
-use crate::types::{
-    Caller, Credentials, Error, LockKey, LockMode, Name, NodeId, Result, Xattrs, acl,
-};
+use crate::types::{Caller, Credentials, Error, LockKey, LockMode, Name, Result, Xattrs, acl};
 
 impl Revalidator {
     /// Fetches a node's xattrs as `who`, unless they are `known` well enough.
@@ -24,9 +22,7 @@ impl Revalidator {
         if known(&node.read().meta.xattrs) {
             return Ok(());
         }
-        // What a whole filesystem lacks, its root lacks.
-        let lacks_them =
-            matches!(self.names.get(NodeId::ROOT)?.read().meta.xattrs, Xattrs::Unsupported);
+        let lacks_them = self.names.lacks_xattrs(node);
         let (xattrs, _guard) = if lacks_them {
             (Xattrs::Unsupported, None)
         } else {
@@ -125,14 +121,16 @@ impl Revalidator {
         Ok(target)
     }
 
-    /// The origin's space; during an outage, as it was last seen.
-    pub fn usage(self: &Arc<Self>, caller: &Caller) -> Result<Usage> {
-        let has_answer = self.usage.lock().is_some();
-        self.ask(caller, has_answer, |own, _| {
-            let usage = own.origin.usage()?;
-            *own.usage.lock() = Some(usage);
-            Ok(())
-        })?;
-        self.usage.lock().ok_or(Error::Offline)
+    /// The space of a node's volume, less what is on its way there. During an outage, as it was
+    /// last seen.
+    pub fn usage(self: &Arc<Self>, caller: &Caller, node: &Node) -> Result<Usage> {
+        let volume = self.names.volume_of(node);
+        self.ask(caller, true, move |own, _| own.origin.check_usage(volume))?;
+        let coming = if self.origin.is_one_volume() {
+            self.pending.dirty_bytes()
+        } else {
+            self.pending.dirty_bytes_for(volume)
+        };
+        Ok(self.origin.usage(volume).less(coming))
     }
 }

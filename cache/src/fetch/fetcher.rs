@@ -91,8 +91,7 @@ impl Fetcher {
             let mut bytes = vec![0; (range.end - range.start) as usize];
             let (count, stat) = (file.read(range.start, &mut bytes)?, file.stamp(false)?);
             self.counters.origin_read_bytes.add(count as u64);
-            let is_same = stamp.same_data(&stat)
-                && stamp.same_file(&stat, self.origin.traits().stable_identity);
+            let is_same = stamp.same_data(&stat) && stamp.same_file(&stat);
             Ok((is_same && count == bytes.len()).then_some(bytes))
         });
         self.resolver.close_if_unused(node);
@@ -134,7 +133,7 @@ impl Fetcher {
         };
         let descriptor = self.resolver.for_reading(caller, opener, node)?;
         let (before, was_ours, _) = describe();
-        if self.origin.traits().local {
+        if descriptor.file.traits().local {
             // A write dates the file before it copies its bytes. Seeking waits for one under way.
             let _ = descriptor.file.seek(offset, false);
         }
@@ -145,10 +144,9 @@ impl Fetcher {
         // Our own write-back moves the stamp too, and touches only bytes that no fetch wants.
         let holds = match (stat, after) {
             (Some(stat), Some(stamp)) if !is_ours && before == after => {
-                let stable = self.origin.traits().stable_identity;
                 let is_dirty = || self.names.has_unwritten(&node.read().meta);
-                stamp.matches(&stat, stable)
-                    || (stamp.same_data(&stat) && stamp.same_file(&stat, stable) && is_dirty())
+                stamp.matches(&stat)
+                    || (stamp.same_data(&stat) && stamp.same_file(&stat) && is_dirty())
             }
             _ => true,
         };

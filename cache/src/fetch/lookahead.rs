@@ -44,7 +44,7 @@ impl Lookahead {
             .names
             .first()
             .cloned()
-            .filter(|_| may_run_ahead(&self.settings, &self.origin))
+            .filter(|_| may_run_ahead(&self.settings, &self.origin, caller.volume()))
         else {
             return;
         };
@@ -101,7 +101,7 @@ impl Lookahead {
             .names
             .get(link.dir)
             .ok()
-            .filter(|_| is_due && may_run_ahead(&self.settings, &self.origin))
+            .filter(|_| is_due && may_run_ahead(&self.settings, &self.origin, caller.volume()))
         else {
             return;
         };
@@ -149,7 +149,9 @@ impl Lookahead {
             .map(|(.., node)| node)
             .filter(|node| {
                 let meta = &node.read().meta;
-                meta.attr.kind == kind && meta.permits(who, MAY_READ)
+                // Another volume may be asleep, or hang.
+                let is_here = meta.stamp.is_none_or(|stamp| stamp.volume.may_be(caller.volume()));
+                is_here && meta.attr.kind == kind && meta.permits(who, MAY_READ)
             })
             .take(most)
             .collect()

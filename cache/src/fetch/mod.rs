@@ -5,12 +5,15 @@
 mod attributes;
 mod fetcher;
 mod lookahead;
+mod lookup;
 mod reader;
 mod revalidate;
 mod walks;
+mod writable;
 
 pub use self::fetcher::Fetcher;
 pub use self::lookahead::Lookahead;
+pub use self::lookup::Found;
 pub use self::reader::{READ_ATTEMPTS, demand};
 pub use self::revalidate::Revalidator;
 pub use self::walks::Walks;

@@ -185,7 +185,7 @@ impl Reader<'_> {
         }
         let is_useless = file.was_refused()
             || options.mode == Mode::Cleaner
-            || fetcher.origin.is_offline()
+            || fetcher.origin.is_offline(self.caller.volume())
             || fetcher.data.usable().is_err();
         if file.holds(start..end)
             || (!is_useless
@@ -260,8 +260,12 @@ impl Reader<'_> {
     }
 
     pub fn wait(&self, file: &CachedFile, fill: &Arc<Fill>) -> Result<Fetched> {
-        let is_stranded =
-            || self.fetcher.origin.stranded_before().is_some_and(|at| fill.began < at);
+        let is_stranded = || {
+            self.fetcher
+                .origin
+                .stranded_before(self.caller.volume())
+                .is_some_and(|at| fill.began < at)
+        };
         loop {
             match fill.outcome.wait(POLL) {
                 Some(Err(Error::Refused(Errno::STALE))) => return Ok(Fetched::Moved),

@@ -1,6 +1,5 @@
 //! Asking the origin about names and attributes once they are no longer trusted.
 
-use std::ffi::OsStr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,14 +12,14 @@ use rustix::thread::CapabilitySet;
 use super::walks::{SMALL_DIRECTORY, Walks, may_run_ahead};
 use crate::names::{Look, NameCache, Node, State};
 use crate::options::{Outage, Settings};
-use crate::origin::{Origin, OriginError, Target, Usage};
+use crate::origin::{Origin, OriginError, Target};
 use crate::pending::{Needs, PendingChanges};
-use crate::resolver::{Resolver, unless_absent};
+use crate::resolver::Resolver;
 use crate::stats::Counters;
 use crate::threads::{Outcome, POLL, Pool, guarded};
 use crate::types::{
     Caller, Credentials, Error, LockKey, LockMode, MAY_SEARCH, Micros, Name, NodeId, Opener,
-    OriginPath, Result, Stat, Trust, trust,
+    OriginPath, Result, Stat, trust,
 };
 
 /// With the probe's own delay, this keeps a check's wait under two seconds.
@@ -45,13 +44,10 @@ pub struct Revalidator {
     /// Listings in flight, and when each began.
     #[new(default)]
     listings: Mutex<FxHashMap<NodeId, (Micros, Listing)>>,
-    /// The origin's space when it last said.
-    #[new(default)]
-    pub(super) usage: Mutex<Option<Usage>>,
 }
 
 impl Revalidator {
-    fn can_serve(&self, state: &State) -> bool {
+    pub(super) fn can_serve(&self, state: &State) -> bool {
         self.settings.can_serve(state.meta.checked) || state.meta.pending.is_some()
     }
 
@@ -62,7 +58,10 @@ impl Revalidator {
         has_answer: bool,
         check: impl FnOnce(&Arc<Self>, &Caller) -> Result<()> + Send + 'static,
     ) -> Result<()> {
-        let is_away = || self.origin.is_offline() || self.origin.silent_for() >= PATIENCE;
+        let is_away = || {
+            self.origin.is_offline(caller.volume())
+                || self.origin.silent_for(caller.volume()) >= PATIENCE
+        };
         let serves = has_answer && self.settings.get().on_outage == Outage::Serve;
         if serves && is_away() {
             return Ok(());
@@ -76,7 +75,10 @@ impl Revalidator {
         self.pool.spawn(move || own_outcome.set(guarded(|| check(&own, &own_caller))));
         loop {
             match outcome.wait(POLL) {
-                Some(Err(Error::Offline)) => return Ok(()),
+                // A client that answers the probe from its cache shows an outage only by such errors.
+                Some(Err(error)) if error.suggests_outage() && !error.is(Errno::STALE) => {
+                    return Ok(());
+                }
                 Some(result) => return result,
                 None if is_away() => return Ok(()),
                 None => {}
@@ -93,63 +95,6 @@ impl Revalidator {
         let (has_answer, node) = (self.can_serve(&state), node.clone());
         drop(state);
         self.ask(caller, has_answer, move |own, caller| own.check_node(caller, &node))
-    }
-
-    /// The node that has a name, or how long its absence holds.
-    pub fn name(
-        self: &Arc<Self>,
-        caller: &Caller,
-        dir: &Node,
-        name: &OsStr,
-    ) -> Result<std::result::Result<Node, Duration>> {
-        if name.len() > self.origin.traits().name_max.max(14) as usize {
-            return Err(Errno::NAMETOOLONG.into());
-        }
-        let known = |trust: Trust| {
-            let (child, absent_for, has_answer, is_complete) =
-                self.names.in_directory(dir, |state, directory| {
-                    let is_ours = state.meta.stamp.is_none()
-                        || state.meta.is_orphan()
-                        || directory.is_busy(name);
-                    let absent_for =
-                        trust.left(directory.absent_at(name)).or(is_ours.then(|| trust.full()));
-                    let has_answer =
-                        self.settings.can_serve(directory.absent_at(name).max(directory.listed));
-                    (
-                        directory.get(name).cloned(),
-                        absent_for,
-                        has_answer,
-                        is_ours || trust.holds(directory.complete_at()),
-                    )
-                })?;
-            let Some(child) = child else {
-                return Ok((Err(absent_for.unwrap_or_default()), absent_for.is_some(), has_answer));
-            };
-            let state = child.read();
-            // A check under one name says nothing of the node's other names.
-            let is_named = state.meta.names.len() == 1 || is_complete || trust.ttl == Duration::MAX;
-            let (is_fresh, has_answer) =
-                (is_named && state.validity(&trust).is_some(), self.can_serve(&state));
-            drop(state);
-            Ok::<_, Error>((Ok(child), is_fresh, has_answer))
-        };
-        let (answer, is_fresh, has_answer) = known(self.settings.trust())?;
-        if is_fresh {
-            return Ok(answer);
-        }
-        let (own_dir, own_name) = (dir.clone(), Name::from(name));
-        self.ask(caller, has_answer, move |own, caller| {
-            if own.is_worth_listing(&own_dir) && own.list(caller, &own_dir).is_ok() {
-                return Ok(());
-            }
-            own.check_name(caller, &own_dir, &own_name)
-        })?;
-        Ok(known(self.settings.trust())?.0)
-    }
-
-    /// The node that has a name, which must exist.
-    pub fn existing(self: &Arc<Self>, caller: &Caller, dir: &Node, wanted: &OsStr) -> Result<Node> {
-        self.name(caller, dir, wanted)?.map_err(|_| Errno::NOENT.into())
     }
 
     pub fn is_listed(&self, dir: &Node) -> Result<bool> {
@@ -186,7 +131,7 @@ impl Revalidator {
                     // That caller's rights and patience are not ours.
                     Some(Err(_)) => return self.list_now(caller, dir),
                     Some(Ok(())) => return Ok(()),
-                    None if self.origin.stranded_before().is_some() => {
+                    None if self.origin.stranded_before(caller.volume()).is_some() => {
                         return self.list_now(caller, dir);
                     }
                     None => self.origin.may_ask(caller)?,
@@ -202,12 +147,12 @@ impl Revalidator {
         result
     }
 
-    fn start(&self) -> Look<'_> {
+    pub(super) fn start(&self) -> Look<'_> {
         self.counters.origin_checks.add(1);
         self.names.look(self.settings.trust().ttl)
     }
 
-    fn finish(&self, look: Look) {
+    pub(super) fn finish(&self, look: Look) {
         let contested = look.into_contested();
         if !contested.is_empty() {
             self.pending.queue().expedite(&contested);
@@ -215,13 +160,13 @@ impl Revalidator {
     }
 
     /// Whether so many names of a directory are being checked that one listing is cheaper.
-    fn is_worth_listing(&self, dir: &Node) -> bool {
+    pub(super) fn is_worth_listing(&self, caller: &Caller, dir: &Node) -> bool {
         let Ok((known, was_listed, size)) = self.names.in_directory(dir, |state, directory| {
             (directory.len(), directory.listed != 0, state.meta.attr.size)
         }) else {
             return false;
         };
-        let is_useful = may_run_ahead(&self.settings, &self.origin)
+        let is_useful = may_run_ahead(&self.settings, &self.origin, caller.volume())
             && !self.settings.trust().ttl.is_zero()
             && (was_listed || size <= SMALL_DIRECTORY);
         is_useful
@@ -336,17 +281,8 @@ impl Revalidator {
         })
     }
 
-    fn check_name(&self, caller: &Caller, dir: &Node, name: &Name) -> Result<()> {
-        let who = caller.credentials();
-        let stat =
-            |path: &OriginPath| Ok(self.origin.stat(Target::Path(&path.join(&**name)), who)?);
-        self.with_shown_rights(caller, who, dir, || {
-            self.take_in(dir, name, || unless_absent(self.resolver.at_path(caller, who, dir, stat)))
-        })
-    }
-
     /// Takes in what `stat` finds under a name.
-    fn take_in(
+    pub(super) fn take_in(
         &self,
         dir: &Node,
         name: &Name,
@@ -358,7 +294,7 @@ impl Revalidator {
         Ok(())
     }
 
-    fn list_now(&self, caller: &Caller, dir: &Node) -> Result<()> {
+    pub(super) fn list_now(&self, caller: &Caller, dir: &Node) -> Result<()> {
         let who = caller.credentials();
         self.with_shown_rights(caller, who, dir, || {
             let mut look = self.start();

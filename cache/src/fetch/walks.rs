@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::options::Settings;
 use crate::origin::Origin;
-use crate::types::NodeId;
+use crate::types::{NodeId, VolumeId};
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
@@ -62,6 +62,8 @@ impl Walks {
 pub const SMALL_DIRECTORY: u64 = 32 << 10;
 
 /// Whether it is a good time to ask the origin for more than is needed.
-pub fn may_run_ahead(settings: &Settings, origin: &Origin) -> bool {
-    settings.get().readahead > 0 && !origin.is_offline() && origin.silent_for().is_zero()
+pub fn may_run_ahead(settings: &Settings, origin: &Origin, volume: VolumeId) -> bool {
+    settings.get().readahead > 0
+        && !origin.is_offline(volume)
+        && origin.silent_for(volume).is_zero()
 }

@@ -9,7 +9,7 @@ use super::handle::Handle;
 use super::submitter::{Submitter, Way};
 use super::write::Writes;
 use crate::fetch::Revalidator;
-use crate::names::Node;
+use crate::names::{NameCache, Node};
 use crate::options::Settings;
 use crate::origin::Origin;
 use crate::pending::Request;
@@ -19,6 +19,7 @@ use crate::writeback::Direct;
 #[derive(new)]
 pub struct Attributes {
     pub(super) settings: Arc<Settings>,
+    pub(super) names: Arc<NameCache>,
     pub(super) origin: Arc<Origin>,
     pub(super) revalidator: Arc<Revalidator>,
     pub(super) direct: Arc<Direct>,
@@ -35,7 +36,7 @@ impl Attributes {
         mut change: AttrChange,
         clear_setid: bool,
     ) -> Result<()> {
-        self.submitter.check_writable()?;
+        self.submitter.check_writable(caller)?;
         self.revalidator.node(caller, node)?;
         let (attr, who) = (node.read().meta.attr, caller.credentials());
         if let Some(size) = change.size.take() {

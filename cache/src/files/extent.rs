@@ -28,7 +28,7 @@ impl Reads {
         if !knows_holes {
             return Ok(if hole { attr.size } else { offset });
         }
-        if is_origins && attr.blocks * 512 < attr.size && !self.origin.is_offline() {
+        if is_origins && attr.blocks * 512 < attr.size && !self.origin.is_offline(caller.volume()) {
             return self.fetcher.with_file(caller, handle.file.opener(), node, |file| {
                 Ok(file.seek(offset, hole)?)
             });

@@ -106,6 +106,7 @@ impl Handles {
         flags: i32,
     ) -> Result<Handle> {
         let handle = self.add(caller, node, flags, false).ok_or(Errno::STALE)?;
+        node.write().writable_by.push(caller.uid());
         let Some(descriptor) = made.map(|file| Descriptor::new(node, file)) else {
             return Ok(handle);
         };
@@ -128,15 +129,17 @@ impl Handles {
 
     pub fn open(&self, caller: &Caller, node: &Node, flags: i32) -> Result<Handle> {
         let writes = flags & libc::O_ACCMODE != libc::O_RDONLY;
-        if writes && self.origin.traits().read_only {
+        if writes && self.origin.is_read_only(caller.volume()) {
             return Err(Errno::ROFS.into());
         }
-        // Outside writeback the origin decides now whether the file may be written.
-        let opens_origin = writes && !self.settings.is_writeback();
-        if opens_origin {
+        if writes && !self.settings.is_writeback() {
             self.origin.may_ask(caller)?;
         }
         self.revalidator.node(caller, node)?;
+        // Unless its writes can be deferred, the origin decides now whether the file may be written.
+        let opens_origin = writes
+            && !(self.settings.is_writeback()
+                && self.revalidator.is_writable(caller, caller.credentials(), node)?);
         let mut handle = loop {
             if let Some(handle) = self.add(caller, node, flags, false) {
                 break handle;
@@ -149,7 +152,7 @@ impl Handles {
             drop(state);
             drop(self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?);
         };
-        if self.settings.trust().ttl.is_zero() && !self.origin.traits().local {
+        if self.settings.trust().ttl.is_zero() && !self.origin.traits(caller.volume()).local {
             // A failure leaves the node as the check above found it.
             let _ = self.revalidator.by_opening(caller, handle.file.opener(), node);
             handle.drops_pages = node.read().kernel_cache.epoch_to_open_at();

@@ -13,7 +13,7 @@ use crate::names::{NameCache, Node};
 use crate::options::Settings;
 use crate::origin::{Origin, OriginFile};
 use crate::pending::{Needs, PendingChanges, Request};
-use crate::types::{Action, Caller, Feature, Link, NewNode, NodeId, RenameMode, Result};
+use crate::types::{Action, Caller, Link, NewNode, NodeId, RenameMode, Result};
 use crate::writeback::DirectNames;
 
 #[derive(new)]
@@ -40,8 +40,23 @@ struct Planned {
 impl Namespace {
     /// Fails a call that cannot wait before it does any work, unless it may be deferred.
     fn begin(&self, caller: &Caller) -> Result<()> {
-        self.submitter.check_writable()?;
+        self.submitter.check_writable(caller)?;
         if self.settings.defers_names() { Ok(()) } else { self.origin.may_ask(caller) }
+    }
+
+    /// A name that is about to change, as its entry spells it, and the node that has it.
+    fn find(&self, caller: &Caller, dir: &Node, name: &OsStr) -> Result<(Link, Option<Node>)> {
+        let Some((stored, node)) = self.revalidator.entry(caller, dir, name)?.into_entry(name)
+        else {
+            return Ok((link_to(dir, name), None));
+        };
+        if *stored != *name {
+            // The kernel takes them for two names. It is told once this call has let go of the directory.
+            self.names.tell_kernel(&dir.read(), |kernel| {
+                [name, &stored].into_iter().for_each(|name| kernel.forget_name(dir.id, name))
+            });
+        }
+        Ok((Link { dir: dir.id, name: stored }, Some(node)))
     }
 
     /// The origin checks this itself for a change that is not deferred.
@@ -50,7 +65,7 @@ impl Namespace {
             return Err(Errno::NOENT.into());
         }
         let is_taken =
-            self.settings.defers_names() && self.revalidator.name(caller, dir, name)?.is_ok();
+            self.settings.defers_names() && self.revalidator.name(caller, dir, name)?.is_some();
         if is_taken { Err(Errno::EXIST.into()) } else { Ok(()) }
     }
 
@@ -112,15 +127,18 @@ impl Namespace {
         self.begin(caller)?;
         self.check_free(caller, dir, name)?;
         let mode = mode & 0o7777;
-        let made = match self.submitter.submit(
-            caller,
-            dir,
-            Request::Make { name, what, mode: mode & !umask },
-        )? {
+        let request = Request::Make { name, what, mode: mode & !umask };
+        let made = match self.submitter.submit(caller, dir, request.clone())? {
             Way::Deferred(Some(node)) => (node, None),
-            _ => self.direct.make(caller, dir, name, what, mode, umask)?,
+            _ => {
+                let (forecast, who) = (self.submitter.forecast(), caller.credentials());
+                let made = forecast.learning(who, dir, &request, || {
+                    self.direct.make(caller, dir, name, what, mode, umask)
+                })?;
+                forecast.note_made(who, &made.0, mode);
+                made
+            }
         };
-        self.origin.learn(Feature::Making(what.kind()));
         self.heat.forget(made.0.id);
         Ok(made)
     }
@@ -135,18 +153,30 @@ impl Namespace {
         self.begin(caller)?;
         let mut has_flushed = false;
         while let Some(Planned { node, action, loser }) = plan()? {
-            match self.submitter.submit(
-                caller,
-                &node,
-                Request::Name { action: &action, is_doubtful: loser.is_some() },
-            )? {
+            let replaced = if let Action::Rename { other: Some(id), .. } = action {
+                self.names.get(id).ok()
+            } else {
+                None
+            };
+            let replaces_open = replaced.is_some_and(|other| other.read().is_open());
+            let request =
+                Request::Name { action: &action, is_doubtful: loser.is_some(), replaces_open };
+            match self.submitter.submit(caller, &node, request.clone())? {
                 Way::Deferred(_) | Way::Logged => break,
                 Way::Now(Needs::Everything) if !has_flushed => {
                     let nodes: Vec<_> = [node.id].into_iter().chain(loser).collect();
                     self.pending.flush(caller, &nodes, Needs::Everything)?;
                     has_flushed = true;
                 }
-                Way::Now(_) => return self.direct.perform(caller, &node, action),
+                Way::Now(_) => {
+                    let perform = || self.direct.perform(caller, &node, action.clone());
+                    return self.submitter.forecast().learning(
+                        caller.credentials(),
+                        &node,
+                        &request,
+                        perform,
+                    );
+                }
             }
         }
         Ok(())
@@ -161,21 +191,16 @@ impl Namespace {
                 action: Action::Link(link_to(dir, name)),
                 loser: None,
             }))
-        })?;
-        self.origin.learn(Feature::HardLinks);
-        Ok(())
+        })
     }
 
     pub fn remove(&self, caller: &Caller, dir: &Node, name: &OsStr, directory: bool) -> Result<()> {
         self.perform(caller, || {
-            let node = self.revalidator.existing(caller, dir, name)?;
+            let (at, node) = self.find(caller, dir, name)?;
+            let node = node.ok_or(Errno::NOENT)?;
             check_kind(&node, directory)?;
             let loser = self.is_doubtful_loser(caller, &node)?.then_some(node.id);
-            Ok(Some(Planned {
-                node,
-                action: Action::Remove { at: link_to(dir, name), directory },
-                loser,
-            }))
+            Ok(Some(Planned { node, action: Action::Remove { at, directory }, loser }))
         })
     }
 
@@ -187,9 +212,10 @@ impl Namespace {
         mode: RenameMode,
     ) -> Result<()> {
         self.perform(caller, || {
-            let node = self.revalidator.existing(caller, from.0, from.1)?;
-            let (other, directory) =
-                (self.revalidator.name(caller, to.0, to.1)?.ok(), node.read().meta.is_directory());
+            let (from_link, node) = self.find(caller, from.0, from.1)?;
+            let (node, (to_link, other)) =
+                (node.ok_or(Errno::NOENT)?, self.find(caller, to.0, to.1)?);
+            let directory = node.read().meta.is_directory();
             let is_doubtful = match (&other, mode) {
                 (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
                 (Some(_), RenameMode::NoReplace) => return Err(Errno::EXIST.into()),
@@ -205,13 +231,7 @@ impl Namespace {
                 return Err(Errno::INVAL.into());
             }
             let other = other.map(|other| other.id);
-            let action = Action::Rename {
-                from: link_to(from.0, from.1),
-                to: link_to(to.0, to.1),
-                mode,
-                other,
-                directory,
-            };
+            let action = Action::Rename { from: from_link, to: to_link, mode, other, directory };
             Ok(Some(Planned { node, action, loser: other.filter(|_| is_doubtful) }))
         })
     }

@@ -285,9 +285,10 @@ impl Retries {
         remade: &FxHashSet<NodeId>,
     ) -> Result<Node> {
         let node = self.find(caller, &rejection.path)?;
-        let is_other = rejection
-            .stamp
-            .is_some_and(|stamp| self.names.is_other_file(&node.read().meta, &stamp));
+        // Only a handle is sure to last for as long as its file.
+        let is_other = rejection.stamp.zip(node.read().meta.stamp).is_some_and(|(old, now)| {
+            old.handle != 0 && now.handle != 0 && old.file_key() != now.file_key()
+        });
         if is_other && !remade.contains(&rejection.node) { Err(Error::Changed) } else { Ok(node) }
     }
 
@@ -418,5 +419,5 @@ impl Retries {
 }
 
 fn is_file_of(meta: &Meta, stamp: Stamp) -> bool {
-    meta.stamp.is_some_and(|own| own.identity == stamp.identity)
+    meta.stamp.is_some_and(|own| own.file_key() == stamp.file_key())
 }

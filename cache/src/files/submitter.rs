@@ -5,8 +5,9 @@ use std::sync::Arc;
 use derive_new::new;
 use rustix::io::Errno;
 
+use super::forecast::Forecast;
 use crate::fetch::Revalidator;
-use crate::names::Node;
+use crate::names::{NameCache, Node};
 use crate::origin::Origin;
 use crate::pending::{Needs, PendingChanges, Request, Submission, Submitted};
 use crate::types::{Caller, Credentials, LockKey, LockMode, Result};
@@ -21,14 +22,21 @@ pub enum Way {
 
 #[derive(new)]
 pub struct Submitter {
+    names: Arc<NameCache>,
     origin: Arc<Origin>,
     pending: Arc<PendingChanges>,
     revalidator: Arc<Revalidator>,
+    forecast: Forecast,
 }
 
 impl Submitter {
-    pub fn check_writable(&self) -> Result<()> {
-        if self.origin.traits().read_only { Err(Errno::ROFS.into()) } else { Ok(()) }
+    pub fn forecast(&self) -> &Forecast {
+        &self.forecast
+    }
+
+    /// Fails if the caller's volume is mounted read-only.
+    pub fn check_writable(&self, caller: &Caller) -> Result<()> {
+        if self.origin.is_read_only(caller.volume()) { Err(Errno::ROFS.into()) } else { Ok(()) }
     }
 
     /// Submits a change of the caller's own.
@@ -48,8 +56,9 @@ impl Submitter {
             caller,
             who,
             node,
+            abilities: self.origin.abilities(self.names.volume_of(node), who),
+            is_expected: self.forecast.expects(caller, who, node, &request)?,
             request,
-            abilities: self.origin.abilities(),
             clears_setid,
         };
         loop {

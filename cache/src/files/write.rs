@@ -18,9 +18,7 @@ use crate::options::{Mode, Settings};
 use crate::origin::Origin;
 use crate::pending::{Needs, PendingChanges, Request};
 use crate::stats::Counters;
-use crate::types::{
-    Caller, Feature, LockKey, LockMode, Opener, PUNCH_HOLE, Result, checked_range, widen,
-};
+use crate::types::{Caller, LockKey, LockMode, Opener, Result, checked_range, widen};
 use crate::writeback::{DataChange, Direct, DirectFile};
 
 /// What a write does besides storing its bytes.
@@ -81,13 +79,16 @@ impl Writes {
             .data
             .get(content)
             .is_some_and(|file| file.holds_any(widen(&range, self.data.block_size())));
-        if self.try_cached(change, Request::Write { offset, data, append: how.append }, &range)? {
+        let request = Request::Write { offset, data, append: how.append };
+        if self.try_cached(change, &request, &range)? {
             self.sync_ahead(handle, &range);
         } else {
             self.origin.may_ask(caller)?;
             let run = handle.streams.lock().observe(offset, data.len() as u64);
             let demand = demand(&self.settings.get(), run);
-            self.on_origin(change, || self.direct.write(change, offset, data, how.append, demand))?;
+            self.on_origin(change, &request, || {
+                self.direct.write(change, offset, data, how.append, demand)
+            })?;
             self.keep_kernel_time(change);
             if !handle.wants_flush() {
                 self.direct.flush(node, &handle.file)?;
@@ -115,10 +116,10 @@ impl Writes {
             .filter(|file| file.opener().can_write())
             .unwrap_or(&own);
         let change = DataChange { caller, node, file, clears_setid };
-        if self.try_cached(change, Request::Resize(size), &(0..0))? {
+        if self.try_cached(change, &Request::Resize(size), &(0..0))? {
             return Ok(());
         }
-        self.on_origin(change, || self.direct.resize(change, size))
+        self.on_origin(change, &Request::Resize(size), || self.direct.resize(change, size))
     }
 
     pub fn allocate(
@@ -131,14 +132,13 @@ impl Writes {
     ) -> Result<()> {
         let change = change_through(caller, handle, caller.credentials().clears_setid())?;
         let range = checked_range(offset, len)?;
-        if self.try_cached(change, Request::Allocate { range: range.clone(), mode }, &(0..0))? {
+        let request = Request::Allocate { range: range.clone(), mode };
+        if self.try_cached(change, &request, &(0..0))? {
             return Ok(());
         }
-        self.on_origin(change, || self.direct.allocate(change, range.clone(), mode))?;
+        self.on_origin(change, &request, || self.direct.allocate(change, range.clone(), mode))?;
         self.keep_kernel_time(change);
-        if mode == PUNCH_HOLE {
-            self.origin.learn(Feature::Holes);
-        }
+
         Ok(())
     }
 
@@ -146,7 +146,7 @@ impl Writes {
     fn try_cached(
         &self,
         change: DataChange,
-        request: Request,
+        request: &Request,
         written: &Range<u64>,
     ) -> Result<bool> {
         let DataChange { caller, node, file, clears_setid } = change;
@@ -173,7 +173,7 @@ impl Writes {
             caller,
             lesser.as_ref().unwrap_or(opener),
             node,
-            request,
+            request.clone(),
             clears_setid,
         )? {
             Way::Now(_) => return Ok(false),
@@ -191,7 +191,14 @@ impl Writes {
 
     /// Has the origin make a change. A file with several names may have lost the one that it was
     /// to be opened by, and then goes by another.
-    fn on_origin(&self, change: DataChange, make: impl Fn() -> Result<()>) -> Result<()> {
+    fn on_origin(
+        &self,
+        change: DataChange,
+        request: &Request,
+        make: impl Fn() -> Result<()>,
+    ) -> Result<()> {
+        let who = change.file.opener().credentials();
+        let make = || self.submitter.forecast().learning(who, change.node, request, &make);
         let first_name = || change.node.read().meta.origin_names().first().cloned();
         match make() {
             Err(error)

@@ -9,7 +9,7 @@ use super::attributes::Attributes;
 use super::submitter::Way;
 use crate::names::Node;
 use crate::pending::Request;
-use crate::types::{AttrChange, Caller, Feature, Result, Xattrs, acl, is_trusted_xattr};
+use crate::types::{AttrChange, Caller, Features, Result, Xattrs, acl, is_trusted_xattr};
 
 impl Attributes {
     pub fn xattr(&self, caller: &Caller, node: &Node, name: &OsStr) -> Result<Vec<u8>> {
@@ -58,12 +58,17 @@ impl Attributes {
         value: Option<&[u8]>,
         flags: i32,
     ) -> Result<()> {
-        self.submitter.check_writable()?;
+        self.submitter.check_writable(caller)?;
         if self.defer_plain_acl(caller, node, name, value)? {
             return Ok(());
         }
-        match self.submitter.submit(caller, node, Request::Xattr { name, value, flags })? {
-            Way::Now(needs) => self.direct.set_xattr(caller, node, name, value, flags, needs),
+        let request = Request::Xattr { name, value, flags };
+        match self.submitter.submit(caller, node, request.clone())? {
+            Way::Now(needs) => {
+                self.submitter.forecast().learning(caller.credentials(), node, &request, || {
+                    self.direct.set_xattr(caller, node, name, value, flags, needs)
+                })
+            }
             Way::Deferred(_) | Way::Logged => Ok(()),
         }
     }
@@ -79,7 +84,7 @@ impl Attributes {
     ) -> Result<bool> {
         if !(acl::is_acl(name)
             && self.settings.is_writeback()
-            && self.origin.abilities().has(Feature::Acls))
+            && self.origin.features(self.names.volume_of(node)).contains(Features::ACLS))
         {
             return Ok(false);
         }

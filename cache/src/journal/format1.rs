@@ -4,8 +4,8 @@ use fcache_store::FileId;
 use serde::{Deserialize, Serialize};
 
 use crate::types::{
-    Action, Attr, Credentials, Links, Meta, Micros, Name, NodeId, Op, OpId, PassBounds, Pending,
-    SETGID, SETUID, Stamp, Time, Unsent, WritebackState, Xattrs,
+    Action, Attr, Credentials, FileFlags, Links, Meta, Micros, Name, NodeId, Op, OpId, PassBounds,
+    Pending, SETGID, SETUID, Stamp, Time, Unsent, VolumeId, WritebackState, Xattrs,
 };
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -20,7 +20,7 @@ pub struct Node1 {
     id: NodeId,
     attr: Attr,
     names: Links,
-    stamp: Option<Stamp>,
+    stamp: Option<Stamp1>,
     content: Option<FileId>,
     checked: Micros,
     expired: bool,
@@ -29,6 +29,14 @@ pub struct Node1 {
     target: Option<Name>,
     xattrs: Xattrs,
     pending: Option<Box<Pending1>>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Stamp1 {
+    size: u64,
+    mtime: Time,
+    ctime: Time,
+    identity: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -62,6 +70,20 @@ impl From<Credentials1> for Credentials {
     }
 }
 
+impl From<Stamp1> for Stamp {
+    fn from(Stamp1 { size, mtime, ctime, identity }: Stamp1) -> Self {
+        Self {
+            size,
+            mtime,
+            ctime,
+            identity,
+            handle: 0,
+            volume: VolumeId::UNKNOWN,
+            flags: FileFlags::empty(),
+        }
+    }
+}
+
 impl From<Op1> for Op {
     fn from(Op1 { id, node, action, who, is_deferred }: Op1) -> Self {
         Self { id, node, action, who: who.into(), is_deferred }
@@ -84,6 +106,7 @@ impl From<Node1> for Meta {
             xattrs,
             pending,
         } = node;
+        let stamp = stamp.map(Stamp::from);
         let pending = pending.map(|pending| Box::new(pending.upgraded(&attr)));
         Self {
             id,

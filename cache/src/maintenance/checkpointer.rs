@@ -107,7 +107,7 @@ impl Checkpointer {
                 u64::try_from(options.hot_age_interval.as_millis()).unwrap_or(u64::MAX),
             );
         }
-        let is_offline = self.origin.is_offline();
+        let is_offline = self.origin.is_any_offline();
         if is_offline && !self.was_offline && self.resolver.descriptors().has_recent() {
             let resolver = self.resolver.clone();
             self.pool.spawn(move || resolver.descriptors().close_all_recent());

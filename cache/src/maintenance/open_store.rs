@@ -7,7 +7,7 @@ use fcache_store::{Disk, Format, Geometry, Layout, OriginId, Store, StoreError, 
 use crate::data::{DataCache, FREE_OVERHEAD};
 use crate::options::{Amount, JournalMode, Options};
 use crate::pending::{Recovered, recover};
-use crate::types::{OpenError, Opened, printable, size_text};
+use crate::types::{OpenError, Opened, Stamp, printable, size_text};
 
 const DEFAULT_GEOMETRY: Geometry = Geometry { block_size: 256 << 10, assoc: 512 };
 
@@ -113,11 +113,7 @@ fn take_up(store: &Store, layout: &Layout, options: &Options, wanted: Format) ->
     let has_moved = known.origin != wanted.origin;
     if has_moved {
         // A copy has other inode numbers, which is no conflict.
-        state
-            .nodes
-            .values_mut()
-            .flat_map(|meta| &mut meta.stamp)
-            .for_each(|stamp| stamp.identity = 0);
+        state.nodes.values_mut().flat_map(|meta| &mut meta.stamp).for_each(Stamp::forget_identity);
         state.judged = state.nodes.keys().copied().collect();
     }
     state.commit(store)?;

@@ -17,12 +17,12 @@ use super::row_key::RowKey;
 use crate::data::{CachedFile, DataCache, Unsaved};
 use crate::journal::{Journal, Lag};
 use crate::options::Settings;
-use crate::types::{Attr, Cookie, Meta, Name, NodeId, Result, Stamp, Stat};
+use crate::types::{Attr, Cookie, Meta, Name, NodeId, Result};
 
 #[derive(Default)]
 pub(super) struct Structure {
     pub(super) tracked: FxHashSet<NodeId>,
-    /// Finds the other names of a file by its identity on the origin.
+    /// Finds the other names of a file by its [`Stamp::file_key`].
     pub(super) identities: FxHashMap<u64, NodeId>,
     /// Directories with entries in memory, the next to unload first.
     pub(super) loaded: VecDeque<NodeId>,
@@ -36,7 +36,7 @@ pub struct NameCache {
     pub(super) journal: Arc<Journal>,
     pub(super) data: Arc<DataCache>,
     pub(super) kernel: Option<Arc<dyn Kernel>>,
-    pub(super) stable_identity: bool,
+
     #[new(default)]
     pub(super) nodes: DashMap<NodeId, Arc<RwLock<State>>, FxBuildHasher>,
     /// Taken before any node's lock.
@@ -51,18 +51,6 @@ pub struct NameCache {
 }
 
 impl NameCache {
-    /// Whether the origin's file is the node's, as our own work has left it.
-    pub fn is_ours(&self, meta: &Meta, stat: &Stat) -> bool {
-        meta.is_ours(stat, self.stable_identity)
-    }
-
-    /// Whether the node is known to stand for another file than that of `stamp`.
-    pub fn is_other_file(&self, meta: &Meta, stamp: &Stamp) -> bool {
-        let differs =
-            |own: Stamp| ![0, stamp.identity].contains(&own.identity) && stamp.identity != 0;
-        self.stable_identity && meta.stamp.is_some_and(differs)
-    }
-
     /// The node's cached file, made if it has none.
     pub fn content_of(&self, state: &mut State) -> Result<Arc<CachedFile>> {
         if let Some(file) = self.data.get(state.meta.content) {

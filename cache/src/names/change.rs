@@ -1,17 +1,16 @@
 //! Changing names: several nodes at once, logged in one journal entry.
 
 use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 
 use fcache_store::Position;
 use parking_lot::{ArcRwLockWriteGuard, MutexGuard, RawRwLock};
 use smallvec::SmallVec;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::cache::{NameCache, Structure};
 use super::node::{Node, State};
 use super::row_key::RowKey;
-use crate::journal::{Lag, Purpose, Record, Reservation};
+use crate::journal::{Lag, Purpose, Record, Reservation, encode};
 use crate::types::{
     Kind, Link, Links, Meta, Micros, Name, NodeId, Pending, Result, Stamp, Stat, WritebackState,
     cookie, trust,
@@ -70,15 +69,13 @@ impl Change<'_> {
         self.state(dir).directory_mut().get(name).cloned()
     }
 
-    /// An id for a new name. The same name gets the same id again after the cache forgot it,
-    /// unless a node that was renamed away has kept that id.
-    pub fn new_id(&self, link: &Link, kind: Kind) -> NodeId {
-        let mut salt = 0;
+    /// An id for a new node. With a `key` for its file, it comes out the same after the cache has
+    /// forgotten the node. With none it is one that no node has had.
+    pub fn new_id(&self, link: &Link, kind: Kind, mut key: Option<u64>) -> NodeId {
         loop {
-            let seed = link.dir.0.rotate_left(8) ^ u64::from(kind == Kind::Directory) ^ salt;
-            let id = NodeId(
-                (xxh3_64_with_seed(link.name.as_bytes(), seed) >> 1).max(NodeId::ROOT.0 + 1),
-            );
+            let unique = || trust::now().wrapping_add(self.tree.tick() << 52);
+            let hash = xxh3_64(&key.take().unwrap_or_else(unique).to_le_bytes());
+            let id = NodeId((hash >> 1).max(NodeId::ROOT.0 + 1));
             let is_taken = self.tree.nodes.contains_key(&id)
                 || (kind == Kind::Directory
                     && (self.structure.reaped.contains(&id)
@@ -86,7 +83,6 @@ impl Change<'_> {
             if !is_taken {
                 return id;
             }
-            salt = trust::now().wrapping_add(self.tree.tick() << 40) << 1;
         }
     }
 
@@ -101,25 +97,26 @@ impl Change<'_> {
     pub(super) fn register(&mut self, meta: &Meta) {
         let Some(stamp) = meta.stamp.filter(|_| !meta.is_directory()) else { return };
         // A node from an outdated row must not hide the one that already stands for the file.
-        let holder = self.structure.identities.get(&stamp.identity).filter(|id| **id != meta.id);
+        let holder = self.structure.identities.get(&stamp.file_key()).filter(|id| **id != meta.id);
         let is_held = holder.and_then(|id| self.tree.get(*id).ok()).is_some_and(|holder| {
             let own = self.state(&holder);
             (!own.meta.is_orphan() || own.awaits_name())
-                && own.meta.stamp.is_some_and(|own| own.identity == stamp.identity)
+                && own.meta.stamp.is_some_and(|own| own.file_key() == stamp.file_key())
         });
         if !is_held {
-            self.structure.identities.insert(stamp.identity, meta.id);
+            self.structure.identities.insert(stamp.file_key(), meta.id);
         }
     }
 
-    /// A node, with no name yet, for what the origin has at `link`.
-    pub fn insert_seen(&mut self, link: &Link, stat: &Stat, checked: Micros) -> Node {
-        let node = self.insert(Meta::new(
-            self.new_id(link, stat.attr.kind),
-            stat.attr,
-            Some(Stamp::of(stat)),
-            checked,
-        ));
+    /// A node, with no name yet, for what the origin has at `link`. It `is_new` if we have just made it.
+    pub fn insert_seen(&mut self, link: &Link, stat: &Stat, checked: Micros, is_new: bool) -> Node {
+        let (stamp, kind) = (Stamp::of(stat), stat.attr.kind);
+        // A name can have had another file, which keeps its id wherever it has been moved.
+        let version = (kind != Kind::Directory).then_some((stamp.size, stamp.mtime));
+        let by_name = || (!is_new).then(|| xxh3_64(&encode(&(link, version))));
+        let key = if stat.handle != 0 { Some(stamp.file_key()) } else { by_name() };
+        let node =
+            self.insert(Meta::new(self.new_id(link, kind, key), stat.attr, Some(stamp), checked));
         node.write().device = stat.device;
         node
     }
@@ -150,7 +147,7 @@ impl Change<'_> {
         self.mark_directory(dir, RowKey::of(&link));
         let directory = self.state(dir).directory_mut();
         directory.absent.remove(name);
-        directory.entries.insert((cookie(name), name.clone()), node.clone());
+        directory.insert(name.clone(), node.clone());
         let meta = self.edit(node);
         if !meta.names.contains(&link) {
             meta.names.push(link);
@@ -172,7 +169,7 @@ impl Change<'_> {
         self.mark_directory(dir, RowKey::of(&link));
         let directory = self.state(dir).directory_mut();
         if directory.get(name).is_some_and(|own| own.id == node.id) {
-            directory.entries.remove(&(cookie(name), name.clone()));
+            directory.remove(name);
             directory.note_absent(name.clone(), trust::now());
         }
         self.edit(node).names.retain(|own| *own != link);

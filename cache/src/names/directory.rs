@@ -3,14 +3,15 @@
 //! Entries are ordered by a hash of their name, which is also their offset in a listing. So a
 //! listing can go on from any offset, however the directory has changed meanwhile.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustc_hash::FxHashMap;
 
 use crate::data::Round;
-use crate::types::{Cookie, Micros, Name, cookie};
+use crate::types::{Cookie, Micros, Name, cookie, spelling};
 
 const MOST_ABSENT: usize = 256;
 
@@ -21,10 +22,14 @@ pub(super) struct Busy {
     pub ended: Tick,
 }
 
+type Spellings = BTreeSet<(u64, Name)>;
+
 /// `N` is a node, which in turn holds its directory.
 pub struct Directory<N> {
     /// Holds every child that is in memory, also while the directory is not loaded.
     pub(super) entries: BTreeMap<(Cookie, Name), N>,
+    /// The names of `entries` by their [`spelling::key`], once that has been asked for.
+    pub(super) spellings: OnceLock<Box<Spellings>>,
     /// The rows of the index have been merged in.
     pub(super) loaded: bool,
     /// When `entries` was last known to be complete, or 0.
@@ -49,6 +54,7 @@ impl<N> Default for Directory<N> {
     fn default() -> Self {
         Self {
             entries: BTreeMap::new(),
+            spellings: OnceLock::new(),
             loaded: false,
             listed: 0,
             expired: false,
@@ -74,6 +80,34 @@ impl<N> Directory<N> {
         let wanted = cookie(name);
         let mut alike = self.starting_at(wanted).take_while(|(cookie, ..)| *cookie == wanted);
         alike.find(|(_, own, _)| ***own == *name).map(|(.., node)| node)
+    }
+
+    pub(super) fn insert(&mut self, name: Name, node: N) {
+        if let Some(spellings) = self.spellings.get_mut() {
+            spellings.insert((spelling::key(&name), name.clone()));
+        }
+        self.entries.insert((cookie(&name), name), node);
+    }
+
+    pub(super) fn remove(&mut self, name: &Name) {
+        if let Some(spellings) = self.spellings.get_mut() {
+            spellings.remove(&(spelling::key(name), name.clone()));
+        }
+        self.entries.remove(&(cookie(name), name.clone()));
+    }
+
+    /// The entries that some filesystem would find under this name.
+    pub fn spelled_like(&self, name: &OsStr) -> impl Iterator<Item = (&Name, &N)> {
+        let index = || {
+            Box::new(
+                self.entries.keys().map(|(_, name)| (spelling::key(name), name.clone())).collect(),
+            )
+        };
+        let (spellings, wanted) = (self.spellings.get_or_init(index), spelling::key(name));
+        let alike = spellings
+            .range((wanted, Name::from(OsStr::new("")))..)
+            .take_while(move |(key, _)| *key == wanted);
+        alike.filter_map(|(_, name)| Some((name, self.get(name)?)))
     }
 
     pub fn starting_at(&self, first: Cookie) -> impl Iterator<Item = (Cookie, &Name, &N)> {

@@ -14,6 +14,7 @@ mod notices;
 mod observe;
 mod paths;
 mod row_key;
+mod row_value;
 mod rows;
 mod upkeep;
 
@@ -22,4 +23,6 @@ pub use self::change::Change;
 pub use self::kernel_cache::Kernel;
 pub use self::node::{Node, NodeKey, State};
 pub use self::observe::Look;
+
+pub use self::paths::Site;
 pub use self::upkeep::Saved;

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 
 use fcache_store::Extents;
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use smallvec::SmallVec;
 
 use super::directory::{Directory, Tick};
 use super::kernel_cache::KernelCache;
@@ -37,6 +38,8 @@ pub struct State {
     pub displaced: bool,
     /// The device that the origin reported it on during this mount, or 0.
     pub device: u32,
+    /// The users whom the origin has said that it lets change the node, as it is now.
+    pub writable_by: SmallVec<[u32; 2]>,
     /// No longer in the table.
     pub collected: bool,
     /// We made it on the origin, which has not synced it.
@@ -90,6 +93,7 @@ impl Node {
             leaving: false,
             displaced: false,
             device: 0,
+            writable_by: SmallVec::new(),
             collected: false,
             created: false,
             unsynced: false,

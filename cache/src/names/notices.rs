@@ -25,6 +25,14 @@ impl Node {
         .unwrap_or(false)
     }
 
+    /// Whether the kernel may have taken `offset` for the end of the file.
+    pub fn may_end_at(&self, offset: u64) -> bool {
+        let state = &mut *self.write();
+        let (size, least) = (state.meta.attr.size, &mut state.kernel_cache.least_size);
+        least.take_if(|_| offset == size);
+        least.map_or(offset == size, |least| offset >= least.min(size))
+    }
+
     /// Notes that the kernel has extended the file by itself, which drops no page.
     pub fn end_write(&self, end: u64) {
         self.if_stale(|stale| stale.size = stale.size.max(end));
@@ -52,6 +60,8 @@ impl NameCache {
         let (is_open, may_be_mapped) = (state.is_open(), state.is_open_for_writing());
         let State { meta, kernel_cache: cached, .. } = state;
         cached.begin_epoch();
+        cached.least_size =
+            Some(cached.least_size.map_or(known.size, |least| least.min(known.size)));
         if is_open {
             let first = || Box::new(Stale { size: known.size, told: None, is_unannounced: true });
             cached.stale.get_or_insert_with(first).is_unannounced = true;

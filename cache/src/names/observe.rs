@@ -14,7 +14,7 @@ use super::change::Change;
 use super::directory::Tick;
 use super::node::{Node, State};
 use super::row_key::RowKey;
-use crate::types::{Kind, Link, Micros, Name, NodeId, Stat, trust};
+use crate::types::{FileFlags, Kind, Link, Micros, Name, NodeId, Stamp, Stat, trust};
 
 /// Under a shorter `ttl`, the date of a check is of no use after a remount.
 const DATES_MATTER: Duration = Duration::from_secs(5);
@@ -113,6 +113,9 @@ impl Look<'_> {
 
     fn merge(&mut self, change: &mut Change, dir: &Node, name: &Name, stat: Option<&Stat>) {
         let known = change.child(dir, name);
+        if known.is_some() && stat.is_some_and(|stat| stat.flags.contains(FileFlags::UNREADABLE)) {
+            return change.finish();
+        }
         let state = change.state(dir);
         if state.meta.is_orphan() || state.directory_mut().outdates(name, self.tick) {
             return change.finish();
@@ -143,9 +146,7 @@ impl Look<'_> {
     /// later looks at it go by its first name, so they say nothing about this one.
     fn has_lost(&self, state: &State, dir: &Node, name: &Name, stat: Option<&Stat>) -> bool {
         let mut further = state.meta.names.iter().skip(1);
-        let is_same = |stat| {
-            state.meta.stamp.is_none_or(|stamp| stamp.same_file(stat, self.tree.stable_identity))
-        };
+        let is_same = |stat| state.meta.stamp.is_none_or(|stamp| stamp.same_file(stat));
         further.any(|link| link.dir == dir.id && link.name == *name)
             && !state.changing
             && !stat.is_some_and(is_same)
@@ -170,7 +171,7 @@ impl Look<'_> {
             return self.replace(change, dir, name, Some(node), Some(stat));
         }
         state.meta.prefer_name(&Link { dir: dir.id, name: name.clone() });
-        change.structure.identities.insert(stat.identity, node.id);
+        change.structure.identities.insert(Stamp::of(stat).file_key(), node.id);
     }
 
     fn replace(
@@ -198,15 +199,31 @@ impl Look<'_> {
             }
             return;
         };
+        if stat.flags.contains(FileFlags::UNREADABLE) {
+            let node = change.insert_seen(&link, stat, 0, false);
+            return change.attach(dir, name, &node);
+        }
         let node = self
             .other_name_of(change, stat)
-            .unwrap_or_else(|| change.insert_seen(&link, stat, self.at));
+            .unwrap_or_else(|| change.insert_seen(&link, stat, self.at, false));
+        let left = change.state(&node).meta.names.clone();
         change.attach(dir, name, &node);
         change.set_origin_name(&node, &link, true);
         change.edit(&node).prefer_name(&link);
+        change.state(&node).displaced = false;
+        // It has been renamed.
+        for Link { dir, name } in
+            left.into_iter().filter(|_| stat.attr.nlink == 1 && stat.handle != 0)
+        {
+            let Ok(dir) = self.tree.get(dir) else { continue };
+            change.remove(&dir, &name, &node);
+            let state = change.state(&dir);
+            state.version = state.version.wrapping_add(1);
+            self.tree.tell_kernel(state, |kernel| kernel.forget_name(dir.id, &name));
+        }
         self.refresh(change.state(&node), stat);
         if stat.attr.kind != Kind::Directory {
-            change.structure.identities.insert(stat.identity, node.id);
+            change.structure.identities.insert(Stamp::of(stat).file_key(), node.id);
         }
     }
 
@@ -215,19 +232,30 @@ impl Look<'_> {
         if stat.attr.kind == Kind::Directory {
             return None;
         }
-        let node = self.tree.get(*change.structure.identities.get(&stat.identity)?).ok()?;
+        // A stamp of format 1 has no handle.
+        let keys = [Stamp::of(stat).file_key(), stat.identity];
+        let node = self
+            .tree
+            .get(*keys.iter().find_map(|key| change.structure.identities.get(key))?)
+            .ok()?;
         let state @ State { meta, device, .. } = &*change.state(&node);
-        let may_gain_name =
-            if meta.is_orphan() { state.awaits_name() } else { stat.attr.nlink >= 2 };
-        // A snapshot mounted below the origin repeats the identities of its source.
-        if *device != stat.device && (*device != 0 || meta.pending.is_none()) {
-            return None;
-        }
-        // Where identities do not last, one from an earlier mount may now be another file's.
-        let is_same = meta.stamp.is_some_and(|stamp| {
-            stamp.identity == stat.identity
-                && (self.tree.stable_identity || stamp.same_data(stat) || meta.is_being_written())
-        });
+        let stamp =
+            meta.stamp.filter(|stamp| stamp.identity == stat.identity && stat.identity != 0)?;
+        let can_follow =
+            stamp.handle != 0 && !self.tree.has_work(meta) && !self.is_overtaken(state);
+        let may_gain_name = match meta.is_orphan() {
+            true => state.awaits_name() || (state.displaced && can_follow),
+            false => stat.attr.nlink >= 2 || can_follow,
+        };
+        // Subvolumes and snapshots repeat inode numbers, and an earlier mount may have given them
+        // to other files.
+        let is_same = match stamp.handle {
+            0 => {
+                (*device == stat.device || (*device == 0 && meta.pending.is_some()))
+                    && (stamp.same_data(stat) || meta.is_being_written())
+            }
+            handle => handle == stat.handle,
+        };
         (is_same && meta.attr.kind == stat.attr.kind && may_gain_name).then_some(node)
     }
 
@@ -266,21 +294,21 @@ impl Look<'_> {
         let parted = (is_racy_link || !same_data)
             && (before.kind == Kind::Symlink
                 || (meta.names.len() > 1 && stamp.identity != stat.identity));
-        let is_other =
-            before.kind != stat.attr.kind || parted || !stamp.same_file(stat, tree.stable_identity);
+        let is_other = before.kind != stat.attr.kind || parted || !stamp.same_file(stat);
         if is_other && meta.id != NodeId::ROOT {
             return Seen::Replaced;
         }
         let has_unwritten = tree.has_unwritten(meta);
-        if has_unwritten && !same_data {
+        if has_unwritten && !stamp.same_bytes(stat) {
             return Seen::Contested;
         }
-        let moved = !stamp.matches(stat, tree.stable_identity);
+        let moved = !stamp.matches(stat);
         let was_trusted = meta.checked != 0 && !meta.expired;
         (meta.checked, meta.expired) = (self.at, false);
         (state.changed, state.device) = (self.tick, stat.device);
         if moved {
             meta.xattrs.expire();
+            state.writable_by.clear();
         }
         if has_unwritten {
             meta.adopt_ownership(stat);

@@ -9,7 +9,10 @@ use rustix::thread::CapabilitySet;
 
 use super::cache::NameCache;
 use super::node::Node;
-use crate::types::{Credentials, Error, Link, MAY_SEARCH, Meta, NodeId, OriginPath, Result};
+use crate::types::{
+    Credentials, Error, FileFlags, Link, MAY_SEARCH, Meta, NodeId, OriginPath, Result, VolumeId,
+    Xattrs,
+};
 
 /// No real path is this deep, but a walk that races with renames could go on for ever.
 const MOST_DEPTH: usize = 1 << 20;
@@ -110,6 +113,37 @@ impl NameCache {
         meta.origin_names().first().or(meta.names.first()).map(|link| link.dir)
     }
 
+    /// Where on the origin a node lies. One that the origin lacks lies where its directory does.
+    pub fn site_of(&self, node: &Node) -> Site {
+        let mut at = node.clone();
+        for _ in 0..MOST_DEPTH {
+            let state = at.read();
+            if let Some(stamp) = state.meta.stamp {
+                let volume = if at.id == NodeId::ROOT { VolumeId::ROOT } else { stamp.volume };
+                let flags =
+                    if at.id == node.id { stamp.flags } else { stamp.flags - FileFlags::PROTECTED };
+                return Site { volume, device: state.device, flags };
+            }
+            let dir = state.meta.names.first().map(|link| link.dir);
+            drop(state);
+            let Some(dir) = dir.and_then(|dir| self.get(dir).ok()) else { break };
+            at = dir;
+        }
+        Site { volume: VolumeId::UNKNOWN, device: 0, flags: FileFlags::empty() }
+    }
+
+    pub fn volume_of(&self, node: &Node) -> VolumeId {
+        self.site_of(node).volume
+    }
+
+    /// Whether a node's volume is known to have no xattrs. What the root lacks, all of its volume does.
+    pub fn lacks_xattrs(&self, node: &Node) -> bool {
+        self.volume_of(node) == VolumeId::ROOT
+            && self
+                .get(NodeId::ROOT)
+                .is_ok_and(|root| matches!(root.read().meta.xattrs, Xattrs::Unsupported))
+    }
+
     pub fn path_of_link(&self, link: &Link) -> PathBuf {
         self.get(link.dir)
             .ok()
@@ -120,7 +154,7 @@ impl NameCache {
 
     /// The path at which the origin has the node now, as `who` may walk it.
     pub fn origin_path(&self, node: &Node, who: &Credentials) -> Result<OriginPath> {
-        let (mut steps, mut at) = (Vec::new(), node.clone());
+        let (mut steps, mut at, mut volume) = (Vec::new(), node.clone(), VolumeId::UNKNOWN);
         while at.id != NodeId::ROOT {
             let state = at.read();
             let link = match state.meta.origin_names().first() {
@@ -130,11 +164,14 @@ impl NameCache {
                 None if state.meta.is_directory() => return Err(Errno::NOENT.into()),
                 None => return Err(Errno::STALE.into()),
             };
+            if let Some(stamp) = state.meta.stamp.filter(|_| volume == VolumeId::UNKNOWN) {
+                volume = stamp.volume;
+            }
             drop(state);
             at = self.get(link.dir)?;
             steps.push((link.name, is_passed(&at.read().meta, who)));
         }
-        let mut path = OriginPath::default();
+        let mut path = OriginPath::default().through(volume);
         steps.iter().rev().for_each(|(name, is_held)| path.push(name, *is_held));
         Ok(path)
     }
@@ -161,6 +198,15 @@ impl NameCache {
 fn is_passed(dir: &Meta, who: &Credentials) -> bool {
     !dir.permits(who, MAY_SEARCH)
         && !dir.pending.as_ref().is_some_and(|pending| pending.has_new_rights)
+}
+
+/// The part of the origin that holds a node.
+#[derive(Clone, Copy)]
+pub struct Site {
+    pub volume: VolumeId,
+    /// 0 if the origin has not reported the node during this mount.
+    pub device: u32,
+    pub flags: FileFlags,
 }
 
 /// What the directories above a node mean for one user's calls to it.

@@ -9,31 +9,17 @@ use std::sync::atomic::Ordering;
 
 use fcache_store::StoreError;
 use rustc_hash::FxHashMap;
-use serde::{Deserialize, Serialize};
 
 use super::cache::NameCache;
 use super::change::Change;
 use super::node::Node;
 use super::row_key::{MOST_ROW_BITS, RowKey};
-use crate::journal::encode;
-use crate::types::{COOKIE_BITS, Link, Meta, Micros, Name, NodeId, cookie};
+use super::row_value::{Header, Row, decode_header, decode_row, encode_value};
+use crate::types::{COOKIE_BITS, Link, Meta, Micros, Name, NodeId};
 
 const PREFIX: u8 = b'n';
 const HEADER_KEY_LEN: usize = 9;
 const ENTRIES_PER_ROW: usize = 96;
-
-#[derive(Serialize, Deserialize)]
-struct Header {
-    /// The name that holds this id.
-    link: Option<Link>,
-    /// The root has no parent to hold it.
-    root: Option<Meta>,
-    listed: Micros,
-    absent: Vec<(Name, Micros)>,
-    row_bits: u8,
-}
-
-type Row = Vec<(Name, Meta)>;
 
 fn header_key(dir: NodeId) -> Vec<u8> {
     [&[PREFIX][..], &dir.0.to_be_bytes()].concat()
@@ -57,7 +43,7 @@ impl NameCache {
 
     fn header(&self, dir: NodeId) -> Option<Header> {
         self.journal.usable().ok()?;
-        postcard::from_bytes(&self.journal.store().index.get(&header_key(dir)).ok()??).ok()
+        decode_header(&self.journal.store().index.get(&header_key(dir)).ok()??)
     }
 
     pub fn stored_root(&self) -> Option<Meta> {
@@ -142,10 +128,10 @@ impl NameCache {
             let entries = entries.unwrap_or_default().into_iter();
             let entries: Row =
                 entries.map(|(name, node)| (name, self.stored(&node.read().meta))).collect();
-            index.put(&row_key(dir.id, bits, row), &encode(&entries))?;
+            index.put(&row_key(dir.id, bits, row), &encode_value(&entries))?;
         }
         dir.write().directory_mut().row_bits = Some(bits);
-        index.put(&header_key(dir.id), &encode(&header))
+        index.put(&header_key(dir.id), &encode_value(&header))
     }
 
     /// Deletes about half of the name rows: those of plain files first, those of pins never.
@@ -154,7 +140,7 @@ impl NameCache {
         let (mut rows, mut total) = (Vec::new(), 0);
         index.scan(&[PREFIX], &[], |key, value| {
             let row: Row = if key.len() > HEADER_KEY_LEN {
-                postcard::from_bytes(value).unwrap_or_default()
+                decode_row(value).unwrap_or_default()
             } else {
                 Row::new()
             };
@@ -195,7 +181,7 @@ impl Change<'_> {
                 &[header_key(dir.id), vec![header.row_bits]].concat(),
                 &[],
                 |_, row| {
-                    rows.extend(postcard::from_bytes(row).ok());
+                    rows.extend(decode_row(row));
                     ControlFlow::Continue(())
                 },
             );
@@ -212,7 +198,7 @@ impl Change<'_> {
             // Only the journal can vouch for what the origin never had.
             if directory.get(&name).is_none() && meta.stamp.is_some() {
                 let node = self.revive(dir, &name, meta);
-                self.state(dir).directory_mut().entries.insert((cookie(&name), name), node);
+                self.state(dir).directory_mut().insert(name, node);
             }
         }
     }
@@ -223,7 +209,7 @@ impl Change<'_> {
         if let Ok(live) = self.tree.get(meta.id) {
             let trusted_since = self.tree.journal.store().trusted_since_ms().saturating_mul(1000);
             let own = &mut self.state(&live).meta;
-            let identity = |meta: &Meta| meta.stamp.map(|stamp| stamp.identity);
+            let identity = |meta: &Meta| meta.stamp.map(|stamp| stamp.file_key());
             // A name from before a crash joins the node only once the origin has confirmed it.
             let is_linked = meta.is_linked()
                 && meta.checked >= trusted_since
@@ -242,7 +228,8 @@ impl Change<'_> {
                 return live;
             }
             // The id has gone to another node, or the entry is out of date.
-            (meta.id, meta.content, meta.checked) = (self.new_id(&link, meta.attr.kind), None, 0);
+            (meta.id, meta.content, meta.checked) =
+                (self.new_id(&link, meta.attr.kind, None), None, 0);
             self.mark_directory(dir, RowKey::of(&link));
         }
         // It may have changed under a name in a directory that is not loaded.

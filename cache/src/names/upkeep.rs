@@ -235,7 +235,7 @@ impl NameCache {
         if structure.identities.len() > self.len() / 2 * 3 + 1024 {
             structure.identities.retain(|identity, id| {
                 self.get(*id).is_ok_and(|node| {
-                    node.read().meta.stamp.is_some_and(|stamp| stamp.identity == *identity)
+                    node.read().meta.stamp.is_some_and(|stamp| stamp.file_key() == *identity)
                 })
             });
             structure.identities.shrink_to_fit();
@@ -280,7 +280,7 @@ impl Change<'_> {
         }
         let mut asked = 0;
         directory.loaded = false;
-        directory.absent = Default::default();
+        (directory.absent, directory.spellings) = Default::default();
         directory.entries.retain(|(_, name), child| {
             let mut state = child.write();
             if state.is_open()

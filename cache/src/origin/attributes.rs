@@ -68,7 +68,11 @@ impl Subject<'_> {
 
     pub fn xattrs(self) -> Result<FoundXattrs> {
         let path = proc_path(self.file);
-        let names = read_growing(|buffer| fs::listxattr(&path, buffer))?;
+        let names = match read_growing(|buffer| fs::listxattr(&path, buffer)) {
+            // They are too many to list. Without its ACL, the file could not be used at all.
+            Err(Errno::TOOBIG) => [acl::ACCESS, acl::DEFAULT].join("\0").into_bytes(),
+            names => names?,
+        };
         let (mut readable, mut unreadable) = FoundXattrs::default();
         for name in names.split(|&byte| byte == 0).filter(|name| !name.is_empty()) {
             let name = OsStr::from_bytes(name).to_owned();
@@ -76,7 +80,7 @@ impl Subject<'_> {
                 Ok(value) => readable.push((name, value)),
                 Err(Errno::NODATA | Errno::OPNOTSUPP) => {}
                 // Without its ACL, nothing can be said of who may use the file.
-                Err(Errno::ACCESS | Errno::PERM) if !acl::is_acl(&name) => unreadable.push(name),
+                Err(_) if !acl::is_acl(&name) => unreadable.push(name),
                 Err(errno) => return Err(errno.into()),
             }
         }

@@ -1,34 +1,29 @@
 //! The calls that the origin can be asked to make, each as one user.
 
+use std::borrow::Cow;
 use std::ffi::{OsStr, OsString};
-use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::{Errno, fcntl_dupfd_cloexec};
 use rustix::thread::CapabilitySet;
 
-use super::acting::on_file;
-use super::answers::{OriginError, Result, Usage, read_stat};
+use super::acting::{check_access, on_file};
+use super::answers::{OriginError, Result};
 use super::attributes::{FoundXattrs, Subject};
-use super::channel::Channel;
-use super::faults::{Call, Faults};
+use super::faults::Call;
 use super::file::{Opened, OriginFile};
 use super::listing;
-use super::locks::{LockGuard, Locks};
 use super::place::{Place, change_names};
-use super::root::Root;
-use super::throttle::Throttle;
-use super::traits::Traits;
+use super::stat::read_stat;
+use super::state::Origin;
 use super::umask::create_under;
 use crate::types::{
-    Abilities, AttrChange, Caller, Credentials, Error, Feature, Kind, LockKey, LockMode, NewNode,
-    Opening, OriginPath, PartialXattrs, RenameMode, Stat, Xattrs,
+    AttrChange, Credentials, Kind, NewNode, Opening, OriginPath, PartialXattrs, RenameMode, Stat,
+    VolumeId, Xattrs, spelling,
 };
 
 /// The file that a call is about.
@@ -46,100 +41,54 @@ pub enum Special<'a> {
     Node { kind: Kind, rdev: u32 },
 }
 
-/// The slow directory.
-pub struct Origin {
-    pub(super) channel: Arc<Channel>,
-    features: AtomicU32,
-    locks: Locks,
-    throttle: Throttle,
-}
-
 impl Origin {
-    /// Takes the filesystem that now holds the canonical path `root` to be the origin's.
-    pub fn connect(root: &Path, faults: Option<Arc<dyn Faults>>) -> io::Result<Self> {
-        let channel = Arc::new(Channel::new(Root::find(root)?, faults)?);
-        let basic = Feature::Making(Kind::File).bit() | Feature::Making(Kind::Directory).bit();
-        let features = if channel.root.traits().local { u32::MAX } else { basic }.into();
-        Ok(Self { channel, features, locks: Locks::default(), throttle: Throttle::default() })
-    }
-
-    pub fn abilities(&self) -> Abilities {
-        Abilities {
-            features: self.features.load(Ordering::Relaxed),
-            read_only: self.traits().read_only,
-        }
-    }
-
-    pub fn learn(&self, feature: Feature) {
-        self.features.fetch_or(feature.bit(), Ordering::Relaxed);
-    }
-
-    pub fn throttle(&self) -> &Throttle {
-        &self.throttle
-    }
-
-    /// Fails unless the caller can wait for an origin that is there.
-    pub fn may_ask(&self, caller: &Caller) -> crate::types::Result<()> {
-        if self.is_offline() { Err(Error::Offline) } else { caller.may_wait() }
-    }
-
-    pub fn lock(
-        &self,
-        caller: &Caller,
-        locks: &[(LockKey, LockMode)],
-    ) -> crate::types::Result<LockGuard<'_>> {
-        self.locks.acquire(&self.channel.health, caller, locks)
-    }
-
-    /// Names the origin's filesystem for people and for the superblock. A remount keeps the name.
-    pub fn filesystem(&self) -> String {
-        self.channel.root.filesystem().to_owned()
-    }
-
-    pub fn traits(&self) -> Traits {
-        self.channel.root.traits()
-    }
-
-    /// Sets how long the origin may be silent before it counts as offline.
-    pub fn set_timeout(&self, timeout: Duration) {
-        self.channel.health.set_timeout(timeout);
-    }
-
-    /// How long the probe has gone unanswered.
-    pub fn silent_for(&self) -> Duration {
-        self.channel.health.silent_for()
-    }
-
-    /// Disconnected, replaced by another filesystem, or silent for the timeout. Calls fail at once.
-    pub fn is_offline(&self) -> bool {
-        self.channel.health.is_offline()
-    }
-
-    /// When a mount that has now been silent for the timeout was detached or mounted over. Calls
-    /// from before then may never return, although the origin is no longer silent.
-    pub fn stranded_before(&self) -> Option<Instant> {
-        self.channel.health.stranded_before()
-    }
-
-    /// Grows whenever the origin comes back or is mounted afresh. Older files should be reopened.
-    pub fn connection(&self) -> u64 {
-        self.channel.root.connection()
-    }
-
-    pub fn usage(&self) -> Result<Usage> {
-        let ask = |root: &Place| Ok(fs::fstatvfs(&root.directory)?.into());
-        self.at(Call::Usage, &OriginPath::default(), Credentials::daemon(), ask)
-    }
-
     pub fn stat(&self, target: Target, who: &Credentials) -> Result<Stat> {
         let path = match target {
             Target::File(file) => return file.stamp(false),
             Target::Path(path) => path,
         };
+        if let Some(parent) =
+            path.as_path().parent().filter(|_| self.volumes.is_mount_point(path.as_path()))
+        {
+            // The way there is the parent's, and must not fail for what is mounted at its end.
+            let beside = path.with_name(".".as_ref()).through(VolumeId::UNKNOWN);
+            let place = self
+                .volumes
+                .holding(parent)?
+                .by_path(Call::Stat, parent, || self.volumes.place(&beside, who))?;
+            let stat = listing::stat_mount_point(
+                &self.volumes,
+                path.as_path(),
+                place.directory.as_fd(),
+                who,
+                Duration::MAX,
+            )?;
+            let is_expected =
+                path.volume().may_be(VolumeId::ROOT) || self.volumes.place(path, who).is_ok();
+            return if is_expected { Ok(stat) } else { Err(OriginError::Offline) };
+        }
+        let stat = self.stat_name(path, who)?;
+        self.learn_folding(path, &stat, who);
+        Ok(stat)
+    }
+
+    pub(super) fn stat_name(&self, path: &OriginPath, who: &Credentials) -> Result<Stat> {
         self.at(Call::Stat, path, who, |place| {
             // Unlike `.`, the empty name needs no right to search the root.
             let name = if place.name == "." { OsStr::new("") } else { place.name };
-            place.search(who, || read_stat(&place.directory, name, AtFlags::empty(), self.traits()))
+            place.search(who, || {
+                read_stat(place.directory.as_fd(), name, AtFlags::empty(), place.volume.traits())
+            })
+        })
+    }
+
+    /// Whether the origin would let `who` change the names in a directory.
+    pub fn check_directory(&self, path: &OriginPath, who: &Credentials) -> Result<()> {
+        self.inside(Call::Stat, path, who, |place| {
+            let directory = place.directory.as_fd();
+            on_file(who, directory, || {
+                check_access(directory, fs::Access::WRITE_OK | fs::Access::EXEC_OK)
+            })
         })
     }
 
@@ -152,7 +101,15 @@ impl Origin {
         who: &Credentials,
         searcher: &Credentials,
     ) -> Result<Vec<(OsString, Stat)>> {
-        self.at(Call::List, path, who, |place| listing::list(place, self.traits(), who, searcher))
+        let list =
+            |place: &Place| listing::list(&self.volumes, path.as_path(), place, who, searcher);
+        let entries = self.inside(Call::List, path, who, list)?;
+        let has_letters = |(name, _): &&(OsString, Stat)| spelling::other_case(name).is_some();
+        entries
+            .iter()
+            .find(has_letters)
+            .inspect(|(name, stat)| self.learn_folding(&path.join(name), stat, searcher));
+        Ok(entries)
     }
 
     pub fn read_link(&self, path: &OriginPath, who: &Credentials) -> Result<OsString> {
@@ -169,8 +126,14 @@ impl Origin {
         opening: Opening,
         who: &Credentials,
     ) -> Result<OriginFile> {
-        let opened = self.at(Call::Open, path, who, |place| Opened::named(place, opening, who))?;
-        Ok(OriginFile::new(&self.channel, opened, path.as_path(), who))
+        self.at(Call::Open, path, who, |place| {
+            Ok(OriginFile::new(
+                &place.volume,
+                Opened::named(place, opening, who)?,
+                path.as_path(),
+                who,
+            ))
+        })
     }
 
     /// Creates a regular file under a name that must be free.
@@ -181,12 +144,15 @@ impl Origin {
         umask: u16,
         who: &Credentials,
     ) -> Result<OriginFile> {
-        let opened = self.at(Call::Create, path, who, |place| {
-            change_names(who, &[place], None, || {
-                create_open(place, OFlags::CREATE | OFlags::EXCL, mode, umask)
-            })
-        })?;
-        Ok(OriginFile::new(&self.channel, opened, path.as_path(), who))
+        self.at(Call::Create, path, who, |place| {
+            let create = || create_open(place, OFlags::CREATE | OFlags::EXCL, mode, umask);
+            Ok(OriginFile::new(
+                &place.volume,
+                change_names(who, &[place], None, create)?,
+                path.as_path(),
+                who,
+            ))
+        })
     }
 
     /// Creates a regular file with no name, which [`Self::link`] can give it.
@@ -197,12 +163,15 @@ impl Origin {
         umask: u16,
         who: &Credentials,
     ) -> Result<OriginFile> {
-        let inside = directory.join(".");
-        let opened = self.channel.by_path(Call::Create, directory.as_path(), || {
-            let place = Place::find(&self.channel.root, &inside, who)?;
-            change_names(who, &[&place], None, || create_open(&place, OFlags::TMPFILE, mode, umask))
-        })?;
-        Ok(OriginFile::new(&self.channel, opened, directory.as_path(), who))
+        self.inside(Call::Create, directory, who, |place| {
+            let create = || create_open(place, OFlags::TMPFILE, mode, umask);
+            Ok(OriginFile::new(
+                &place.volume,
+                change_names(who, &[place], None, create)?,
+                directory.as_path(),
+                who,
+            ))
+        })
     }
 
     pub fn make(
@@ -243,7 +212,9 @@ impl Origin {
         let special = match what {
             NewNode::Node { kind: Kind::File, .. } => {
                 let file = self.create(path, mode, umask, who)?;
-                return Ok((file.stamp(false)?, Some(file)));
+                let stat = file.stamp(false)?;
+                self.learn_folding(path, &stat, who);
+                return Ok((stat, Some(file)));
             }
             NewNode::Directory => Special::Directory,
             NewNode::Symlink(target) => Special::Symlink(target),
@@ -254,11 +225,13 @@ impl Origin {
     }
 
     pub fn link(&self, from: Target, to: &OriginPath, who: &Credentials) -> Result<()> {
+        let to_path = to.as_path();
         self.at(Call::Link, to, who, |to| {
             let link = |from: Subject| change_names(who, &[to], Some(from.file), || from.link(to));
             match from {
                 Target::Path(path) => {
-                    let pinned = Place::find(&self.channel.root, path, who)?.pin_as(who)?;
+                    self.before_move(path.as_path(), to_path)?;
+                    let pinned = self.volumes.place(path, who)?.pin_as(who)?;
                     link(Subject { file: pinned.as_fd(), access: None })
                 }
                 Target::File(file) => link(file.subject()?),
@@ -288,8 +261,10 @@ impl Origin {
             RenameMode::Exchange => RenameFlags::EXCHANGE,
             RenameMode::Whiteout => RenameFlags::WHITEOUT,
         };
+        let (from_path, stored) = (from.as_path(), self.as_stored(to));
         self.at(Call::Rename, from, who, |from| {
-            let to = Place::find(&self.channel.root, to, who)?;
+            self.before_move(from_path, to.as_path())?;
+            let to = self.volumes.place(&stored, who)?;
             change_names(who, &[from, &to], None, || {
                 Ok(fs::renameat_with(&from.directory, from.name, &to.directory, to.name, flags)?)
             })
@@ -336,12 +311,14 @@ impl Origin {
     /// Makes the names in a directory durable, where the origin has a way to. This changes and
     /// fetches nothing, so the daemon does it. Servers that refuse the daemon commit names at once.
     pub fn sync_directory(&self, path: &OriginPath) -> Result<()> {
-        self.channel.by_path(Call::SyncDirectory, path.as_path(), || {
-            // SFTP has no such request, and opening the directory would be a round trip.
-            if self.channel.root.kind() == "fuse.sshfs" {
+        let volume = self.volumes.holding(path.as_path())?;
+        volume.by_path(Call::SyncDirectory, path.as_path(), || {
+            if !volume.traits().syncs_directories {
                 return Ok(());
             }
-            let opened = Place::find(&self.channel.root, path, Credentials::daemon())
+            let opened = self
+                .volumes
+                .place(path, Credentials::daemon())
                 .and_then(|place| place.open(OFlags::RDONLY | OFlags::DIRECTORY, Mode::empty()));
             match opened.and_then(|directory| Ok(fs::fsync(directory)?)) {
                 Err(OriginError::Refused(
@@ -360,8 +337,29 @@ impl Origin {
         who: &Credentials,
         act: impl Fn(&Place) -> Result<T>,
     ) -> Result<T> {
-        self.channel
-            .by_path(call, path.as_path(), || act(&Place::find(&self.channel.root, path, who)?))
+        let (volume, stored) = (self.volumes.holding(path.as_path())?, self.as_stored(path));
+        volume.by_path(call, path.as_path(), || act(&self.volumes.place(&stored, who)?))
+    }
+
+    /// The same for a directory, which this enters, and so has an automounter mount.
+    fn inside<T>(
+        &self,
+        call: Call,
+        path: &OriginPath,
+        who: &Credentials,
+        act: impl Fn(&Place) -> Result<T>,
+    ) -> Result<T> {
+        let (volume, inside) = (self.volumes.holding(path.as_path())?, path.join("."));
+        volume.by_path(call, path.as_path(), || act(&self.volumes.place(&inside, who)?))
+    }
+
+    fn as_stored<'a>(&self, path: &'a OriginPath) -> Cow<'a, OriginPath> {
+        let stored = self.volumes.faults().and_then(|faults| faults.stored_name(path.as_path()));
+        stored.map_or(Cow::Borrowed(path), |name| Cow::Owned(path.with_name(&name)))
+    }
+
+    fn before_move(&self, from: &Path, to: &Path) -> Result<()> {
+        Ok(self.volumes.faults().map_or(Ok(()), |faults| faults.before_move(from, to))?)
     }
 
     /// Runs `act` on a file as `who`.

@@ -1,14 +1,32 @@
 //! The seam through which tests delay and fail calls to the origin.
 
+use std::ffi::OsString;
 use std::path::Path;
 
 use rustix::io::Errno;
+
+use super::traits::Traits;
 
 /// Sees each attempt at a call before the origin does.
 pub trait Faults: Send + Sync {
     /// May block. `path` is relative to the origin's root: the name a file was opened under, the
     /// old name of a rename, the new name of a link.
     fn before(&self, call: Call, path: &Path) -> Verdict;
+
+    /// Lets a test's folder pass for another kind of volume.
+    fn traits(&self, found: Traits) -> Traits {
+        found
+    }
+
+    /// Lets it find a file under another spelling than the last name of `path`.
+    fn stored_name(&self, _path: &Path) -> Option<OsString> {
+        None
+    }
+
+    /// Sees both ends of a link or a rename, after [`Self::before`].
+    fn before_move(&self, _from: &Path, _to: &Path) -> Result<(), Errno> {
+        Ok(())
+    }
 }
 
 /// What becomes of one attempt at a call.

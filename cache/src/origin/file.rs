@@ -14,17 +14,19 @@ use rustix::io::{self, Errno, ReadWriteFlags};
 use rustix::thread::CapabilitySet;
 
 use super::acting::{as_user, check_access, on_file};
-use super::answers::{OriginError, Result, kind_of_open, read_stat};
+use super::answers::{OriginError, Result, kind_of_open};
 use super::attributes::Subject;
-use super::channel::Channel;
 use super::faults::Call;
 use super::place::Place;
+use super::stat::read_stat;
 use super::sys::{self, proc_path};
-use crate::types::{Credentials, Kind, Opening, Stat};
+use super::traits::Traits;
+use super::volume::Volume;
+use crate::types::{AttrChange, Credentials, Kind, NewTime, Opening, Stat};
 
 /// An open file. Dropping it waits for a silent origin only briefly.
 pub struct OriginFile {
-    channel: Arc<Channel>,
+    volume: Arc<Volume>,
     /// Taken only on drop.
     file: Option<OwnedFd>,
     /// The same file opened with O_APPEND, where only that makes the server append.
@@ -46,9 +48,7 @@ pub(super) struct Opened {
 
 impl Opened {
     pub fn named(place: &Place, opening: Opening, who: &Credentials) -> Result<Self> {
-        let needs_pin = place.is_held
-            || who.is_confined()
-            || !matches!(opening, Opening::Read | Opening::Write);
+        let needs_pin = place.is_held || who.is_confined() || !opening.is_users_own();
         if !needs_pin {
             let open = |access| {
                 regular(place.open(access | OFlags::NONBLOCK | OFlags::NOCTTY, Mode::empty())?)
@@ -81,7 +81,7 @@ impl Opened {
             Ok::<_, OriginError>(Cow::Owned(who.with(CapabilitySet::DAC_READ_SEARCH)))
         };
         let who = match opening {
-            Opening::Read | Opening::Write => Cow::Borrowed(who),
+            Opening::Read | Opening::Write | Opening::Append => Cow::Borrowed(who),
             Opening::ReadToExecute => reading_for(fs::Access::EXEC_OK)?,
             Opening::ReadToWrite => reading_for(fs::Access::WRITE_OK)?,
         };
@@ -104,19 +104,27 @@ fn open_for(
     open: impl Fn(OFlags) -> Result<OwnedFd>,
 ) -> Result<(OwnedFd, OFlags)> {
     let open = |access| Ok((open(access)?, access));
-    match open(if opening == Opening::Write { OFlags::RDWR } else { OFlags::RDONLY }) {
-        Err(OriginError::Refused(Errno::ACCESS | Errno::PERM | Errno::OPNOTSUPP))
-            if opening == Opening::Write =>
-        {
-            open(OFlags::WRONLY)
+    let accesses: &[OFlags] = match opening {
+        Opening::Write => &[OFlags::RDWR, OFlags::WRONLY],
+        Opening::Append => &[OFlags::RDWR, OFlags::WRONLY, OFlags::WRONLY.union(OFlags::APPEND)],
+        _ => &[OFlags::RDONLY],
+    };
+    let mut opened = Err(Errno::ACCESS.into());
+    for access in accesses {
+        opened = open(*access);
+        if !matches!(
+            opened,
+            Err(OriginError::Refused(Errno::ACCESS | Errno::PERM | Errno::OPNOTSUPP))
+        ) {
+            break;
         }
-        opened => opened,
     }
+    opened
 }
 
 impl OriginFile {
     pub(super) fn new(
-        channel: &Arc<Channel>,
+        volume: &Arc<Volume>,
         opened: Opened,
         path: &Path,
         opener: &Credentials,
@@ -125,7 +133,7 @@ impl OriginFile {
         // it knows, and fetches each block in several round trips.
         let _ = fs::fadvise(&opened.file, 0, None, Advice::Random);
         Self {
-            channel: Arc::clone(channel),
+            volume: Arc::clone(volume),
             file: Some(opened.file),
             appender: OnceLock::new(),
             access: opened.access,
@@ -138,12 +146,11 @@ impl OriginFile {
 
     /// Whether it can stand in for a descriptor that `who` opens for this purpose.
     pub fn serves(&self, opening: Opening, who: &Credentials) -> bool {
-        let can_read =
-            self.access != OFlags::WRONLY && matches!(self.opening, Opening::Read | Opening::Write);
-        let can = if opening == Opening::Write {
-            self.can_write()
-        } else {
-            can_read || self.opening == opening
+        let can_read = !self.access.contains(OFlags::WRONLY) && self.opening.is_users_own();
+        let can = match opening {
+            Opening::Write => self.can_write() && !self.access.contains(OFlags::APPEND),
+            Opening::Append => self.can_write(),
+            _ => can_read || self.opening == opening,
         };
         can && self.opener.opens_like(who)
     }
@@ -156,7 +163,7 @@ impl OriginFile {
     pub fn reopen(&self, opening: Opening, who: &Credentials) -> Result<Self> {
         let opened =
             self.call(Call::Open, |file, _| Opened::again(file, opening, who, self.connection))?;
-        Ok(Self::new(&self.channel, opened, &self.path, who))
+        Ok(Self::new(&self.volume, opened, &self.path, who))
     }
 
     pub(super) fn subject(&self) -> Result<Subject<'_>> {
@@ -167,9 +174,30 @@ impl OriginFile {
         self.access != OFlags::RDONLY
     }
 
-    /// The value of [`super::Origin::connection`] when the file was opened.
-    pub fn connection(&self) -> u64 {
-        self.connection
+    /// False once its volume has come back or been mounted afresh. It should then be opened again.
+    pub fn is_connected(&self) -> bool {
+        self.connection == self.volume.root.connection()
+    }
+
+    pub fn traits(&self) -> Traits {
+        self.volume.traits()
+    }
+
+    pub(super) fn volume(&self) -> &Volume {
+        &self.volume
+    }
+
+    /// Keeps a server from dating the file again when it is closed, by setting the mtime that it has.
+    /// Its user may lack the right, and a later check then takes the new date for a change.
+    pub fn hold_mtime(&self) {
+        if let Some(stat) = (!self.traits().local).then(|| self.stamp(false).ok()).flatten() {
+            let change =
+                AttrChange { mtime: Some(NewTime::At(stat.attr.mtime)), ..AttrChange::default() };
+            let who = self.opener.with(CapabilitySet::FOWNER);
+            let _ = self.call(Call::Change, |file, _| {
+                on_file(&who, file, || self.subject()?.change(&change))
+            });
+        }
     }
 
     /// Fills `buffer`, or as much of it as lies before the end of the file.
@@ -191,6 +219,9 @@ impl OriginFile {
 
     /// Writes all of `data`. After an error, a first part of it may have been written.
     pub fn write(&self, offset: u64, data: &[u8]) -> Result<()> {
+        if self.access.contains(OFlags::APPEND) {
+            return Err(Errno::PERM.into());
+        }
         self.write_all(data, |file, part, done| io::pwrite(file, part, offset + done))
     }
 
@@ -210,7 +241,7 @@ impl OriginFile {
     /// The file's attributes. `force` asks the server even if the origin's client has them cached.
     pub fn stamp(&self, force: bool) -> Result<Stat> {
         let sync = if force { AtFlags::STATX_FORCE_SYNC } else { AtFlags::empty() };
-        let traits = self.channel.root.traits();
+        let traits = self.traits();
         self.call(Call::Stat, |file, _| read_stat(file, OsStr::new(""), sync, traits))
     }
 
@@ -250,7 +281,7 @@ impl OriginFile {
         mut attempt: impl FnMut(BorrowedFd<'a>, usize) -> Result<T>,
     ) -> Result<T> {
         let file = self.descriptor()?;
-        self.channel.by_descriptor(call, &self.path, self.connection, |most| attempt(file, most))
+        self.volume.by_descriptor(call, &self.path, self.connection, |most| attempt(file, most))
     }
 
     fn write_all(
@@ -275,7 +306,7 @@ impl OriginFile {
     /// A FUSE server never hears of RWF_APPEND: it would write at the end that the kernel last saw,
     /// over whatever another machine has appended since.
     fn appender(&self, file: BorrowedFd) -> Option<&OwnedFd> {
-        let needed = self.can_write() && self.channel.root.kind().starts_with("fuse");
+        let needed = self.can_write() && self.traits().is_fuse;
         let open = || reopen(file, OFlags::WRONLY | OFlags::APPEND).ok();
         needed.then(|| self.appender.get_or_init(open).as_ref()).flatten()
     }
@@ -287,7 +318,7 @@ impl OriginFile {
 
 impl Drop for OriginFile {
     fn drop(&mut self) {
-        self.channel.close([self.appender.take().flatten(), self.file.take()]);
+        self.volume.close([self.appender.take().flatten(), self.file.take()]);
     }
 }
 

@@ -11,7 +11,7 @@ use std::{io, thread};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::filesystem::Route;
+use super::mounts::Route;
 use super::root::Root;
 use crate::threads::Pool;
 
@@ -36,9 +36,11 @@ pub struct Health {
 struct Shared {
     root: Arc<Root>,
     ask: Ask,
-    started: Instant,
+    /// The time that the daemon has been running, and when that was last counted. A machine or a
+    /// process that was paused has not been waiting for an answer meanwhile.
+    clock: Mutex<(Duration, Instant)>,
     timeout_ms: AtomicU64,
-    /// When the oldest probe since the latest answer set out, counted from `started`.
+    /// When the oldest probe since the latest answer set out, by `clock`.
     silent_since_ms: AtomicU64,
     gone: AtomicBool,
     /// Calls in flight. New ones join `calls[young]`; the other count only falls.
@@ -65,7 +67,7 @@ struct State {
 struct Probe {
     number: u64,
     route: Route,
-    sent: Instant,
+    sent: Duration,
     mounts_seen: u64,
     /// When a later probe found that the mount which this one waits for has been taken away.
     replaced: Option<Instant>,
@@ -85,7 +87,7 @@ impl Health {
         let shared = Arc::new(Shared {
             root,
             ask,
-            started: Instant::now(),
+            clock: Mutex::new((Duration::ZERO, Instant::now())),
             timeout_ms: AtomicU64::new(millis(DEFAULT_TIMEOUT)),
             silent_since_ms: AtomicU64::new(NOT_SILENT),
             gone: AtomicBool::new(false),
@@ -106,6 +108,14 @@ impl Health {
         self.shared.timeout_ms.store(millis(timeout.max(TICK)), SeqCst);
     }
 
+    pub fn timeout(&self) -> Duration {
+        self.shared.timeout()
+    }
+
+    pub fn has_calls(&self) -> bool {
+        self.shared.calls.iter().any(|calls| calls.load(SeqCst) > 0)
+    }
+
     pub fn silent_for(&self) -> Duration {
         self.shared.silent_for()
     }
@@ -117,7 +127,10 @@ impl Health {
     pub fn stranded_before(&self) -> Option<Instant> {
         let timeout = self.shared.timeout();
         let state = self.shared.state.lock();
-        let hung = state.unanswered.iter().filter(|probe| probe.sent.elapsed() >= timeout);
+        let hung = state
+            .unanswered
+            .iter()
+            .filter(|probe| self.shared.now().saturating_sub(probe.sent) >= timeout);
         hung.filter_map(|probe| probe.replaced).max()
     }
 
@@ -159,6 +172,11 @@ impl Drop for Health {
 }
 
 impl Shared {
+    fn now(&self) -> Duration {
+        let (counted, at) = *self.clock.lock();
+        counted + at.elapsed().min(2 * TICK)
+    }
+
     fn timeout(&self) -> Duration {
         Duration::from_millis(self.timeout_ms.load(SeqCst))
     }
@@ -166,7 +184,7 @@ impl Shared {
     fn silent_for(&self) -> Duration {
         match self.silent_since_ms.load(SeqCst) {
             NOT_SILENT => Duration::ZERO,
-            since => self.started.elapsed().saturating_sub(Duration::from_millis(since)),
+            since => self.now().saturating_sub(Duration::from_millis(since)),
         }
     }
 
@@ -191,6 +209,8 @@ impl Shared {
             if state.closed {
                 return;
             }
+            let now = self.now();
+            *self.clock.lock() = (now, Instant::now());
             if state.wanted || self.is_in_doubt() || self.has_slow_call() {
                 drop(state);
                 self.send_probe(&probes);
@@ -231,11 +251,11 @@ impl Shared {
         state.unanswered.push(Probe {
             number,
             route,
-            sent: Instant::now(),
+            sent: self.now(),
             mounts_seen,
             replaced: None,
         });
-        self.silent_since_ms.fetch_min(millis(self.started.elapsed()), SeqCst);
+        self.silent_since_ms.fetch_min(millis(self.now()), SeqCst);
         drop(state);
         let shared = Arc::clone(self);
         probes.spawn(move || shared.note_answer(number, (shared.ask)()));
@@ -256,10 +276,10 @@ impl Shared {
         match (self.is_offline(), present) {
             (true, true) => {
                 self.root.note_return();
-                tracing::info!("the origin is back");
+                tracing::info!("the origin is back: {}", self.root.path().display());
             }
             (_, false) if !self.gone.load(SeqCst) => {
-                tracing::warn!("the origin is offline: {} is gone", self.root.filesystem());
+                tracing::warn!("the origin is offline: {} is gone", self.root.filesystem().name);
             }
             _ => {}
         }
@@ -267,7 +287,7 @@ impl Shared {
         let mut silent_since_ms = NOT_SILENT;
         for probe in &mut state.unanswered {
             if probe.number > number {
-                silent_since_ms = silent_since_ms.min(millis(probe.sent - self.started));
+                silent_since_ms = silent_since_ms.min(millis(probe.sent));
             } else if !present || probe.mounts_seen < mounts_seen {
                 probe.replaced.get_or_insert_with(Instant::now);
             }

@@ -1,8 +1,10 @@
-//! Listing a directory with the attributes of each name: completely, or not at all.
+//! Listing a directory with the attributes of each name. An entry that is dead or hangs does not
+//! hide the others.
 
 use std::ffi::{OsStr, OsString};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,53 +12,102 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{AtFlags, Dir, Mode, OFlags};
-use rustix::io::Errno;
+use rustix::io::{Errno, fcntl_dupfd_cloexec};
 
 use super::acting::on_file;
-use super::answers::{OriginError, Result, kind_of_open, read_stat};
+use super::answers::{OriginError, Result, kind_of};
 use super::place::Place;
+use super::stat::read_stat;
 use super::sys::proc_path;
-use super::traits::Traits;
-use crate::types::{Credentials, Kind, Stat};
+use super::volumes::Volumes;
+use crate::types::{Credentials, Error, Kind, Stat};
 
 /// A stat that takes longer than this has left the machine.
 const SLOW_STAT: Duration = Duration::from_micros(250);
 const MOST_HELPERS: usize = 15;
 
-/// The entries of the directory at `place`, sorted by name. `searcher` looks at each of them.
+/// How long a listing waits for a filesystem that is mounted on one of its entries.
+const MOUNT_POINT_PATIENCE: Duration = Duration::from_secs(1);
+
+/// The entries of the directory at `path`, which is open at `place`, sorted by name. `searcher`
+/// looks at each of them.
 pub fn list(
+    volumes: &Volumes,
+    path: &Path,
     place: &Place,
-    traits: Traits,
     who: &Credentials,
     searcher: &Credentials,
 ) -> Result<Vec<(OsString, Stat)>> {
-    let pinned = place.pin_as(who)?;
-    if kind_of_open(&pinned)? != Kind::Directory {
-        return Err(Errno::NOTDIR.into());
-    }
+    let (pinned, traits) = (place.directory.as_fd(), place.volume.traits());
     let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    let open = || Ok(rustix::fs::open(proc_path(pinned.as_fd()), flags, Mode::empty())?);
-    let mut directory = Dir::new(on_file(who, pinned.as_fd(), open)?)?;
+    let open = || Ok(rustix::fs::open(proc_path(pinned), flags, Mode::empty())?);
+    let mut directory = Dir::new(on_file(who, pinned, open)?)?;
     let mut names = Vec::new();
     for entry in &mut directory {
-        match entry?.file_name().to_bytes() {
+        let entry = entry?;
+        let kind = kind_of(entry.file_type().as_raw_mode() as u16).unwrap_or(Kind::File);
+        match entry.file_name().to_bytes() {
             b"." | b".." => {}
-            name => names.push(OsStr::from_bytes(name).to_owned()),
+            name => names.push((OsStr::from_bytes(name).to_owned(), kind)),
         }
     }
     // A directory that changes while it is read may give a name twice.
-    names.sort_unstable();
-    names.dedup();
+    names.sort_unstable_by(|one, other| one.0.cmp(&other.0));
+    names.dedup_by(|one, other| one.0 == other.0);
 
-    let directory = directory.fd()?;
-    let stats = map_widening(&names, |name| {
+    let (directory, has_mounts) = (directory.fd()?, !volumes.is_single());
+    let stats = map_widening(&names, |(name, kind)| {
+        if has_mounts && volumes.is_mount_point(&path.join(name)) {
+            let stat = stat_mount_point(
+                volumes,
+                &path.join(name),
+                directory,
+                searcher,
+                MOUNT_POINT_PATIENCE,
+            );
+            return Ok(Some(stat.unwrap_or(Stat::unreadable(*kind))));
+        }
         match on_file(searcher, directory, || read_stat(directory, name, AtFlags::empty(), traits))
         {
+            Ok(stat) => Ok(Some(stat)),
             Err(OriginError::Refused(Errno::NOENT)) => Ok(None),
-            stat => stat.map(Some),
+            Err(error) if is_about_directory(error, place, searcher) => Err(error),
+            Err(_) => Ok(Some(Stat::unreadable(*kind))),
         }
     })?;
-    Ok(names.into_iter().zip(stats).filter_map(|(name, stat)| Some((name, stat?))).collect())
+    Ok(names.into_iter().zip(stats).filter_map(|((name, _), stat)| Some((name, stat?))).collect())
+}
+
+/// Whether an entry's error would be that of all the others too.
+fn is_about_directory(error: OriginError, place: &Place, searcher: &Credentials) -> bool {
+    let directory = place.directory.as_fd();
+    let is_searchable = || {
+        on_file(searcher, directory, || {
+            read_stat(directory, ".".as_ref(), AtFlags::empty(), place.volume.traits())
+        })
+        .is_ok()
+    };
+    error == OriginError::Refused(Errno::INTR)
+        || (Error::from(error).suggests_outage() && !place.volume.health.confirm())
+        || !is_searchable()
+}
+
+/// Describes what is mounted at `path`, in `directory`, unless that is silent for `patience`.
+pub fn stat_mount_point(
+    volumes: &Volumes,
+    path: &Path,
+    directory: BorrowedFd,
+    who: &Credentials,
+    patience: Duration,
+) -> Result<Stat> {
+    let (directory, who) = (fcntl_dupfd_cloexec(directory, 0)?, who.clone());
+    let name = path.file_name().unwrap_or_default().to_owned();
+    volumes.holding(path)?.ask_within(patience, path, move |volume| {
+        volume.identify()?;
+        on_file(&who, directory.as_fd(), || {
+            read_stat(directory.as_fd(), &name, AtFlags::empty(), volume.traits())
+        })
+    })
 }
 
 /// Maps `items` on this thread, joined by others once that proves slow. Stops at the first error.

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::health::Health;
 use crate::types::{Caller, Error, LockKey, LockMode, LockSet, Result};
 
 struct Request {
@@ -43,9 +42,10 @@ pub struct LockGuard<'a> {
 }
 
 impl Locks {
+    /// `is_hopeless` says whether a request that arrived then may never end.
     pub fn acquire(
         &self,
-        health: &Health,
+        is_hopeless: impl Fn(Instant) -> bool,
         caller: &Caller,
         locks: &[(LockKey, LockMode)],
     ) -> Result<LockGuard<'_>> {
@@ -57,8 +57,7 @@ impl Locks {
         loop {
             let mut earlier = line.iter().take_while(|request| request.ticket != ticket);
             let Some(ahead) = earlier.find(|request| request.excludes(locks)) else { break };
-            let stranded = health.stranded_before().is_some_and(|moment| ahead.arrived < moment);
-            if stranded || health.is_offline() {
+            if is_hopeless(ahead.arrived) {
                 return Err(Error::Offline);
             }
             caller.may_wait()?;

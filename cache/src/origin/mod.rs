@@ -4,30 +4,40 @@
 //! path, and may have any length. No call follows a symlink or leaves the root, and none reaches a
 //! filesystem that has taken the origin's place.
 
+mod abilities;
 mod acting;
 mod answers;
 mod attributes;
 mod calls;
-mod channel;
 mod faults;
 mod file;
 mod filesystem;
 mod health;
+mod learned;
 mod listing;
 mod locks;
+mod mounts;
 mod place;
 mod root;
+mod stat;
+mod state;
 mod sys;
 #[cfg(test)]
 mod tests;
 mod throttle;
 mod traits;
 mod umask;
+mod volume;
+mod volumes;
 
 pub use self::answers::{OriginError, Usage};
-pub use self::calls::{Origin, Special, Target};
+pub use self::calls::{Special, Target};
 pub use self::faults::Faults;
 #[cfg(test)]
 pub use self::faults::{Call, Verdict};
 pub use self::file::OriginFile;
+pub use self::learned::Learned;
 pub use self::locks::LockGuard;
+pub use self::state::Origin;
+#[cfg(test)]
+pub use self::traits::Traits;

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
 
 use rustix::fs::{Access, Mode, OFlags, ResolveFlags, openat};
 use rustix::io::{Errno, fcntl_dupfd_cloexec};
@@ -10,6 +11,7 @@ use rustix::io::{Errno, fcntl_dupfd_cloexec};
 use super::acting::{on_file, on_files};
 use super::answers::{Result, kind_of_open};
 use super::root::{Root, open_directory};
+use super::volume::Volume;
 use crate::types::{Credentials, Kind, OriginPath};
 
 /// The longest path that one system call takes.
@@ -19,6 +21,8 @@ const LONGEST_PATH: usize = 4095;
 pub struct Place<'a> {
     pub directory: OwnedFd,
     pub name: &'a OsStr,
+    /// The one that has the file with that name.
+    pub volume: Arc<Volume>,
     pub connection: u64,
     /// The user needs no right to search the directory for it.
     pub is_held: bool,
@@ -26,7 +30,12 @@ pub struct Place<'a> {
 
 impl<'a> Place<'a> {
     /// Opens the directory that holds `path`.
-    pub fn find(root: &Root, path: &'a OriginPath, who: &Credentials) -> Result<Self> {
+    pub fn find(
+        root: &Root,
+        volume: Arc<Volume>,
+        path: &'a OriginPath,
+        who: &Credentials,
+    ) -> Result<Self> {
         let (bytes, held) = (path.as_path().as_os_str().as_bytes(), path.held_bytes());
         let (parent, name) = match bytes.iter().rposition(|&byte| byte == b'/') {
             Some(slash) => (&bytes[..slash], &bytes[slash + 1..]),
@@ -36,13 +45,14 @@ impl<'a> Place<'a> {
         if path.as_path().is_absolute() || name.is_empty() || name == b".." {
             return Err(Errno::INVAL.into());
         }
-        let (root, connection) = root.open()?;
+        let (root, connection) = (root.open()?, volume.root.connection());
         let (reached, rest) = parent.split_at(held.min(parent.len()));
         let directory = descend(root, reached, Credentials::daemon())?;
         let directory = descend(directory, rest.strip_prefix(b"/").unwrap_or(rest), who)?;
         Ok(Self {
             directory,
             name: OsStr::from_bytes(name),
+            volume,
             connection,
             is_held: held >= bytes.len(),
         })

@@ -1,7 +1,7 @@
-//! The origin's root.
+//! The top directory of a volume: the origin's root, or a mount point beneath it.
 //!
-//! No descriptor is held between calls, so an idle or dead origin can be unmounted. Each call opens
-//! the root by its path and checks that it is still the origin. No symlink is ever followed.
+//! No descriptor is held between calls, so an idle or dead volume can be unmounted. Each call opens
+//! the directory by its path and checks which filesystem is there. No symlink is ever followed.
 
 use std::ffi::OsStr;
 use std::io;
@@ -11,11 +11,14 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::RwLock;
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags, openat2, statx};
+use rustix::fs::{
+    AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxAttributes, StatxFlags, openat2, statx,
+};
 use rustix::io::Errno;
 
-use super::answers::{OriginError, Result};
-use super::filesystem::{Filesystem, Route};
+use super::answers::{OriginError, Result, Usage};
+use super::filesystem::Filesystem;
+use super::mounts::Route;
 use super::traits::Traits;
 
 /// Asks for a mount id that is never reused. Kernels before 6.8 give the reusable one.
@@ -23,29 +26,33 @@ const STATX_MNT_ID_UNIQUE: StatxFlags = StatxFlags::from_bits_retain(0x4000);
 
 pub struct Root {
     path: PathBuf,
-    filesystem: String,
-    kind: String,
+    /// The filesystem that must be there. A mount point beneath the origin's root may have any.
+    required: Option<String>,
     /// Never held across a system call.
     known: RwLock<Known>,
     connection: AtomicU64,
     mounts_seen: AtomicU64,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Default)]
 struct Known {
     mark: Mark,
-    traits: Traits,
+    filesystem: Filesystem,
+    /// The mount table has changed, so another disk may have the same mark.
+    is_in_doubt: bool,
 }
 
 /// What tells one root from another without asking a server.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 struct Mark {
     mount: u64,
     device: (u32, u32),
     inode: u64,
+    is_mount_root: bool,
 }
 
 impl Root {
+    /// The origin's root.
     pub fn find(path: &Path) -> io::Result<Self> {
         let directory =
             open_directory(CWD, path.as_os_str(), ResolveFlags::empty()).map_err(|errno| {
@@ -56,28 +63,41 @@ impl Root {
                     errno => errno.into(),
                 }
             })?;
-        let Filesystem { name, kind, traits } = Filesystem::holding(directory.as_fd())?;
-        Ok(Self {
+        let filesystem = Filesystem::holding(directory.as_fd(), true)?;
+        let required = Some(filesystem.name.clone());
+        let known = Known { mark: Mark::of(directory.as_fd())?, filesystem, is_in_doubt: false };
+        Ok(Self { required, known: known.into(), ..Self::at_mount_point(path) })
+    }
+
+    /// Nothing is known of it until it is opened.
+    pub fn at_mount_point(path: &Path) -> Self {
+        Self {
             path: path.to_owned(),
-            filesystem: name,
-            kind,
-            known: RwLock::new(Known { mark: Mark::of(directory.as_fd())?, traits }),
-            connection: AtomicU64::new(1),
-            mounts_seen: AtomicU64::new(1),
-        })
+            required: None,
+            known: RwLock::default(),
+            connection: 1.into(),
+            mounts_seen: 1.into(),
+        }
     }
 
-    pub fn filesystem(&self) -> &str {
-        &self.filesystem
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
-    /// The filesystem's type, as in `fuse.sshfs`.
-    pub fn kind(&self) -> &str {
-        &self.kind
+    pub fn filesystem(&self) -> Filesystem {
+        self.known.read().filesystem.clone()
     }
 
     pub fn traits(&self) -> Traits {
-        self.known.read().traits
+        self.known.read().filesystem.traits
+    }
+
+    pub fn note_usage(&self, usage: Usage) {
+        self.known.write().filesystem.usage = Some(usage);
+    }
+
+    pub fn note_mounts_changed(&self) {
+        self.known.write().is_in_doubt = true;
     }
 
     pub fn route(&self) -> Route {
@@ -97,38 +117,40 @@ impl Root {
         self.connection.fetch_add(1, SeqCst);
     }
 
-    /// The root and the connection that it belongs to.
-    pub fn open(&self) -> Result<(OwnedFd, u64)> {
-        let directory = match open_directory(CWD, self.path.as_os_str(), ResolveFlags::empty()) {
+    pub fn open(&self) -> Result<OwnedFd> {
+        // A file can be a mount point too.
+        let kind = if self.required.is_some() { OFlags::DIRECTORY } else { OFlags::empty() };
+        let directory = match pin(CWD, self.path.as_os_str(), kind, ResolveFlags::empty()) {
             Err(Errno::NOENT | Errno::NOTDIR) => return Err(OriginError::Offline),
             opened => opened?,
         };
-        let mark = Mark::of(directory.as_fd())?;
-        let known = self.known.read();
-        if known.matches(mark) {
-            return Ok((directory, self.connection()));
+        let (mark, known) = (Mark::of(directory.as_fd())?, self.known.read());
+        if known.matches(mark) && !known.is_in_doubt {
+            return Ok(directory);
         }
         drop(known);
 
-        let found = Filesystem::holding(directory.as_fd())
+        let found = Filesystem::holding(directory.as_fd(), self.required.is_some())
             .map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::IO))?;
-        if found.name != self.filesystem {
+        if !self.required.as_ref().map_or(mark.is_mount_root, |name| *name == found.name) {
             return Err(OriginError::Offline);
         }
         let mut known = self.known.write();
-        if !known.matches(mark) {
-            *known = Known { mark, traits: found.traits };
+        let is_first = known.mark == Mark::default();
+        if !is_first && (!known.matches(mark) || known.filesystem.name != found.name) {
             self.mounts_seen.fetch_add(1, SeqCst);
             self.note_return();
         }
-        Ok((directory, self.connection()))
+        *known = Known { mark, filesystem: found, is_in_doubt: false };
+        Ok(directory)
     }
 }
 
 impl Known {
     fn matches(&self, mark: Mark) -> bool {
         // sshfs renumbers a directory whenever the kernel has forgotten it.
-        let inode = if self.traits.stable_identity { mark.inode } else { self.mark.inode };
+        let inode =
+            if self.filesystem.traits.stable_identity { mark.inode } else { self.mark.inode };
         self.mark == Mark { inode, ..mark }
     }
 }
@@ -142,6 +164,7 @@ impl Mark {
             mount: found.stx_mnt_id,
             device: (found.stx_dev_major, found.stx_dev_minor),
             inode: found.stx_ino,
+            is_mount_root: found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
         })
     }
 }
@@ -151,7 +174,16 @@ pub fn open_directory(
     path: &OsStr,
     resolve: ResolveFlags,
 ) -> rustix::io::Result<OwnedFd> {
-    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    pin(from, path, OFlags::DIRECTORY, resolve)
+}
+
+fn pin(
+    from: BorrowedFd,
+    path: &OsStr,
+    kind: OFlags,
+    resolve: ResolveFlags,
+) -> rustix::io::Result<OwnedFd> {
+    let flags = OFlags::PATH | OFlags::CLOEXEC | kind;
     match openat2(from, path, flags, Mode::empty(), resolve | ResolveFlags::NO_SYMLINKS) {
         Err(Errno::LOOP) => Err(Errno::NOTDIR),
         opened => opened,

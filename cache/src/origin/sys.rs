@@ -8,7 +8,9 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
 
 use rustix::io::{Errno, Result};
 use rustix::ioctl::{Getter, Opcode, ioctl, opcode};
+use rustix::path::Arg;
 use rustix::thread::{UnshareFlags, unshare_unsafe};
+use xxhash_rust::xxh3::xxh3_64;
 
 /// Gives this thread a umask and a working directory of its own.
 pub fn unshare_umask() -> Result<()> {
@@ -37,6 +39,33 @@ pub fn filesystem_uuid(file: impl AsFd) -> Result<Vec<u8>> {
     // SAFETY: the request fills a `struct fsuuid2`, which is a length byte and 16 more bytes.
     let [len, uuid @ ..] = unsafe { ioctl(file, Getter::<FS_IOC_GETFSUUID, Reply>::new()) }?;
     Ok(uuid.into_iter().take(len.into()).collect())
+}
+
+/// A hash of the handle of `name` in `directory`, or of `directory` itself if the name is empty.
+pub fn file_handle(directory: BorrowedFd, name: impl Arg) -> Result<u64> {
+    #[repr(C)]
+    struct Handle {
+        len: u32,
+        kind: i32,
+        bytes: [u8; 128],
+    }
+
+    let (mut handle, mut mount) = (Handle { len: 128, kind: 0, bytes: [0; 128] }, 0i32);
+    name.into_with_c_str(|name| {
+        // SAFETY: `handle` is a `struct file_handle` with room for the `len` bytes that it states.
+        let status = unsafe {
+            libc::syscall(
+                libc::SYS_name_to_handle_at,
+                directory.as_raw_fd(),
+                name.as_ptr(),
+                &raw mut handle,
+                &raw mut mount,
+                libc::AT_EMPTY_PATH,
+            )
+        };
+        outcome(status as libc::c_int)
+    })?;
+    Ok(xxh3_64(handle.bytes.get(..handle.len as usize).ok_or(Errno::OVERFLOW)?))
 }
 
 fn outcome(status: libc::c_int) -> Result<()> {

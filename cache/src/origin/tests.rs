@@ -14,10 +14,11 @@ use rustix::io::Errno;
 use tempfile::TempDir;
 
 use super::answers::{OriginError, Result};
-use super::calls::{Origin, Special, Target};
+use super::calls::{Special, Target};
 use super::faults::{Call, Faults, Verdict};
+use super::state::Origin;
 use crate::types::{
-    AttrChange, Credentials, Kind, NewTime, Opening, OriginPath, RenameMode, Stat, Time,
+    AttrChange, Credentials, Kind, NewTime, Opening, OriginPath, RenameMode, Stat, Time, VolumeId,
 };
 
 struct Rule<F>(F);
@@ -224,7 +225,7 @@ fn an_error_from_a_present_origin_is_passed_on() {
             scope.spawn(|| assert_eq!(refusal(stat(&fixture.origin, "file")), Errno::IO));
         }
     });
-    assert!(!fixture.origin.is_offline());
+    assert!(!fixture.origin.is_offline(VolumeId::ROOT));
 }
 
 #[test]
@@ -232,13 +233,13 @@ fn a_disconnected_origin_is_offline_until_it_returns() {
     let verdict = Arc::new(RwLock::new(Verdict::Fail(Errno::NOTCONN)));
     let current = Arc::clone(&verdict);
     let Fixture { origin, outside: _outside, .. } = faulty(move |_| *current.read());
-    let before = origin.connection();
+    let before = origin.volumes.top().root.connection();
     assert_eq!(stat(&origin, "file"), Err(OriginError::Offline));
-    assert!(origin.is_offline());
+    assert!(origin.is_offline(VolumeId::ROOT));
     *verdict.write() = Verdict::Pass;
-    wait_until(|| !origin.is_offline());
-    assert!(origin.connection() > before);
-    wait_until(|| origin.channel.health.is_asleep());
+    wait_until(|| !origin.is_offline(VolumeId::ROOT));
+    assert!(origin.volumes.top().root.connection() > before);
+    wait_until(|| origin.volumes.top().health.is_asleep());
 }
 
 #[test]
@@ -248,7 +249,7 @@ fn a_missing_or_symlinked_root_is_offline_not_empty() {
     fs::rename(&root, &away).unwrap();
     assert_eq!(stat(&origin, "file"), Err(OriginError::Offline));
     symlink(&away, &root).unwrap();
-    assert_eq!(origin.channel.root.open().err(), Some(OriginError::Offline));
+    assert_eq!(origin.volumes.top().root.open().err(), Some(OriginError::Offline));
     fs::remove_file(&root).unwrap();
     fs::rename(&away, &root).unwrap();
     wait_until(|| stat(&origin, "file").is_ok());
@@ -264,18 +265,18 @@ fn a_hung_origin_goes_offline_after_the_timeout() {
     });
     let timeout = Duration::from_millis(300);
     origin.set_timeout(timeout);
-    wait_until(|| origin.channel.health.is_asleep());
+    wait_until(|| origin.volumes.top().health.is_asleep());
     thread::scope(|scope| {
         let hang = gate.write();
         let late = scope.spawn(|| stat(&origin, "file"));
-        wait_until(|| origin.is_offline());
-        assert!(origin.silent_for() >= timeout);
+        wait_until(|| origin.is_offline(VolumeId::ROOT));
+        assert!(origin.silent_for(VolumeId::ROOT) >= timeout);
         assert_eq!(stat(&origin, "file"), Err(OriginError::Offline));
-        assert_eq!(origin.stranded_before(), None);
+        assert_eq!(origin.stranded_before(VolumeId::ROOT), None);
         drop(hang);
         late.join().unwrap().unwrap();
     });
-    wait_until(|| !origin.is_offline());
+    wait_until(|| !origin.is_offline(VolumeId::ROOT));
 }
 
 #[test]
@@ -291,5 +292,5 @@ fn a_slow_call_is_no_outage_while_probes_are_answered() {
     });
     let file = fixture.origin.open(&path("file"), Opening::Write, own()).unwrap();
     file.sync().unwrap();
-    assert_eq!(fixture.origin.connection(), file.connection());
+    assert!(file.is_connected());
 }

@@ -181,7 +181,7 @@ impl PendingChanges {
         if self.names.has_unwritten(&state.meta) || state.meta.ops() > own_ops {
             return Ok(None);
         }
-        if !self.names.is_ours(&state.meta, found) {
+        if !state.meta.is_ours(found) {
             return Err(Errno::NOENT.into());
         }
         self.queue.start_lap(node.id);

@@ -6,15 +6,17 @@ use std::time::{Duration, Instant};
 
 use derive_new::new;
 use fcache_store::Position;
+use rustc_hash::FxHashSet;
 
 use super::queue::Queue;
 use super::rejections::Rejections;
+use super::tasks::Task;
 use crate::data::{DataCache, EDIT_BYTES};
 use crate::journal::{Allowance, Journal, Purpose, Record, Reservation, entry_bytes};
 use crate::names::{NameCache, Node, Saved, State};
 use crate::options::{Mode, Settings};
 use crate::threads::Activity;
-use crate::types::{Action, Caller, Credentials, Error, Meta, NodeId, Op, Result};
+use crate::types::{Action, Caller, Credentials, Error, Meta, NodeId, Op, Result, VolumeId};
 
 #[derive(new)]
 pub struct PendingChanges {
@@ -24,8 +26,8 @@ pub struct PendingChanges {
     pub(super) data: Arc<DataCache>,
     pub(super) names: Arc<NameCache>,
     pub(super) queue: Queue,
-    /// Nobody waits for write-back to an origin that is away.
-    is_origin_offline: Box<dyn Fn() -> bool + Send + Sync>,
+    /// Nobody waits for write-back to a volume that is away.
+    is_origin_offline: Box<dyn Fn(VolumeId) -> bool + Send + Sync>,
     #[new(default)]
     pub(super) rejections: Rejections,
 }
@@ -41,6 +43,19 @@ impl PendingChanges {
         self.data.dirty_bytes().saturating_sub(self.rejections.kept_bytes())
     }
 
+    /// The part of that which is for one volume.
+    pub fn dirty_bytes_for(&self, volume: VolumeId) -> u64 {
+        let nodes = self
+            .names
+            .tracked()
+            .into_iter()
+            .filter(|node| self.names.volume_of(node).may_be(volume));
+        nodes
+            .filter_map(|node| self.data.get(node.read().meta.content))
+            .map(|file| file.dirty_bytes())
+            .sum()
+    }
+
     /// Whether write-back should not wait for `writeback_delay`.
     pub fn is_urgent(&self) -> bool {
         let options = self.settings.get();
@@ -50,12 +65,20 @@ impl PendingChanges {
             || self.journal.is_fuller_than(options.gc_percent.max(80))
     }
 
-    pub(super) fn is_origin_offline(&self) -> bool {
-        (self.is_origin_offline)()
+    /// Whether any of these tasks is for a volume that is away, or has found it missing.
+    pub(super) fn waits_for_outage(&self, tasks: &[Task]) -> bool {
+        let nodes = self.queue.nodes_of(tasks).into_iter().filter_map(|id| self.names.get(id).ok());
+        let volumes: FxHashSet<_> =
+            nodes.map(|node| self.names.volume_of(&node)).chain([VolumeId::ROOT]).collect();
+        volumes.into_iter().any(&self.is_origin_offline) || self.queue.has_met_outage(tasks)
     }
 
     pub(super) fn may_wait_for_origin(&self, caller: &Caller) -> Result<()> {
-        if self.is_origin_offline() { Err(Error::Offline) } else { caller.may_wait() }
+        if (self.is_origin_offline)(caller.volume()) {
+            Err(Error::Offline)
+        } else {
+            caller.may_wait()
+        }
     }
 
     pub fn new_op(&self, node: NodeId, action: Action, who: &Credentials, is_deferred: bool) -> Op {

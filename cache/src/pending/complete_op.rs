@@ -238,7 +238,7 @@ impl PendingChanges {
                 effects::expire(&mut change, std::slice::from_ref(dir));
             }
         })?;
-        let node = change.insert_seen(at, &stat, checked);
+        let node = change.insert_seen(at, &stat, checked, true);
         if what.kind() == Kind::Directory {
             change.start_empty(&node, checked);
         }
@@ -269,8 +269,7 @@ impl PendingChanges {
         let bytes = node.read().record_bytes();
         let mut room = self.reserve_completion(bytes)?;
         let mut state = node.write();
-        if state.meta.stamp.is_some_and(|stamp| stamp.same_data(stat))
-            || !self.names.is_ours(&state.meta, stat)
+        if state.meta.stamp.is_some_and(|stamp| stamp.same_data(stat)) || !state.meta.is_ours(stat)
         {
             return Ok(());
         }

@@ -6,7 +6,8 @@ use rustix::io::Errno;
 
 use super::changes::PendingChanges;
 use super::effects;
-use super::route::{Request, new_mode, ordered_part};
+use super::request::Request;
+use super::route::{new_mode, ordered_part};
 use super::submission::{Attempt, Submission};
 use crate::journal::{DONE_BYTES, Purpose, Record, Reservation, entry_bytes};
 use crate::names::{Change, Node};
@@ -35,7 +36,7 @@ impl PendingChanges {
             return Err(Errno::EXIST.into());
         }
         let at = Link { dir: dir.id, name: name.into() };
-        let id = change.new_id(&at, what.kind());
+        let id = change.new_id(&at, what.kind(), None);
         let op = self.new_op(id, Action::Make { at, what: what.clone(), mode }, who, true);
         let bytes = change.record_bytes(std::slice::from_ref(dir)) + NEW_NODE_BYTES;
         let mut room = self.journal.reserve(Purpose::NewWork, bytes + 3 * entry_bytes(&op))?;

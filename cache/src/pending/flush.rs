@@ -1,6 +1,6 @@
 //! Waiting for write-back: for some nodes, for a tree, or for room.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use derive_new::new;
 use fcache_store::PAGE;
@@ -40,7 +40,7 @@ impl PendingChanges {
         }
         self.may_wait_for_origin(caller)?;
         let moment = Instant::now();
-        self.wait(self.queue.want(nodes, false, needs, moment), moment, |_, _| {
+        self.wait(self.queue.want(nodes, false, needs, moment), moment, |_| {
             self.may_wait_for_origin(caller)
         })
     }
@@ -56,7 +56,7 @@ impl PendingChanges {
             return Ok(());
         }
         let moment = Instant::now();
-        self.wait(self.queue.want(&[], true, Needs::Names, moment), moment, |_, _| {
+        self.wait(self.queue.want(&[], true, Needs::Names, moment), moment, |_| {
             self.may_wait_for_origin(caller)
         })
     }
@@ -65,7 +65,7 @@ impl PendingChanges {
         &self,
         mut tasks: Vec<Task>,
         moment: Instant,
-        mut go_on: impl FnMut(&[Task], Duration) -> Result<()>,
+        mut go_on: impl FnMut(&[Task]) -> Result<()>,
     ) -> Result<()> {
         loop {
             match self.queue.watch(&mut tasks, moment, POLL) {
@@ -78,7 +78,13 @@ impl PendingChanges {
                 }
                 Progress::Waiting { last_success } => {
                     self.activity.running()?;
-                    go_on(&tasks, last_success.max(moment).elapsed())?;
+                    let stalled = last_success.max(moment).elapsed();
+                    if stalled >= self.settings.get().origin_timeout
+                        && self.waits_for_outage(&tasks)
+                    {
+                        return Err(Error::Offline);
+                    }
+                    go_on(&tasks)?;
                 }
             }
         }
@@ -106,12 +112,7 @@ impl PendingChanges {
             let _ = self.data.commit_all();
         }
         let tasks = self.queue.want(&nodes, top == NodeId::ROOT, Needs::Everything, moment);
-        self.wait(tasks, moment, |tasks, stalled| {
-            let is_away = self.is_origin_offline()
-                || self.queue.failures().iter().any(|(_, error)| matches!(error, Error::Offline));
-            if is_away && stalled >= self.settings.get().origin_timeout {
-                return Err(Error::Offline);
-            }
+        self.wait(tasks, moment, |tasks| {
             let ops = tasks.iter().filter(|task| matches!(task, Task::Op(_))).count() as u64;
             let content =
                 |id: &NodeId| self.data.get(self.names.get(*id).ok()?.read().meta.content);

@@ -21,6 +21,7 @@ mod recovery;
 mod reject;
 mod rejected;
 mod rejections;
+mod request;
 mod restore;
 mod route;
 mod submission;
@@ -36,8 +37,8 @@ pub use self::dependents::Cause;
 pub use self::queue::{Job, LoggedOp, Pace, Queue};
 pub use self::recovery::{Recovered, Repair, recover};
 pub use self::rejected::Listed;
+pub use self::request::Request;
 #[cfg(test)]
 pub use self::route::{Inode, Route, Rules, route};
-pub use self::route::{Request, xattr_feature};
 pub use self::submission::{Submission, Submitted};
 pub use self::tasks::{Needs, Task};

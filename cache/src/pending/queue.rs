@@ -18,6 +18,7 @@ use crate::journal::Allowance;
 use crate::types::{Action, Error, LockKey, LockMode, LockSet, NodeId, Op, OpId};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY_IN_OUTAGE: Duration = Duration::from_secs(4);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 
 /// An operation, and where the journal has it.
@@ -319,10 +320,14 @@ impl Queue {
     fn rest(&self, table: &mut MutexGuard<Tasks>, task: Task, error: Error) -> u32 {
         let (now, mut failures) = (Instant::now(), 0);
         table.update(task, |item| {
-            // The scheduler itself waits for an origin that is away.
-            item.failures = if matches!(error, Error::Offline) { 0 } else { item.failures + 1 };
-            failures = item.failures;
-            let pause = FIRST_RETRY.saturating_mul(1 << failures.min(10)).min(LONGEST_RETRY);
+            let is_outage = matches!(error, Error::Offline);
+            let was_outage = matches!(item.failure, Some((_, Error::Offline)));
+            item.failures = if is_outage == was_outage { item.failures + 1 } else { 1 };
+            // An outage is logged once for all, and its end must be noticed soon.
+            failures = if is_outage { 0 } else { item.failures };
+            let pause = FIRST_RETRY
+                .saturating_mul(1 << (item.failures - u32::from(is_outage)).min(10))
+                .min(if is_outage { LONGEST_RETRY_IN_OUTAGE } else { LONGEST_RETRY });
             (item.status, item.failure) = (Status::Resting(now + pause), Some((now, error)));
         });
         failures

@@ -2,15 +2,15 @@
 //! abilities and the node: only what the origin is expected to accept is deferred.
 
 use std::ffi::OsStr;
-use std::ops::Range;
 
 use rustix::io::Errno;
 use rustix::thread::CapabilitySet;
 
+use super::request::Request;
 use super::tasks::Needs;
 use crate::types::{
-    Abilities, Action, Attr, AttrChange, Credentials, Feature, Kind, MAY_WRITE, MOST_WRITERS, Meta,
-    NewNode, PUNCH_HOLE, RenameMode, SETGID, SETUID, Time, Xattrs, acl, is_user_xattr,
+    Abilities, Action, Attr, AttrChange, Credentials, Kind, MAY_WRITE, MOST_WRITERS, Meta, NewNode,
+    PUNCH_HOLE, RenameMode, SETGID, SETUID, Xattrs, acl, is_user_xattr,
 };
 
 /// Only the origin knows whether it can hold a file larger than this.
@@ -19,53 +19,6 @@ const SURELY_FITTING_SIZE: u64 = 1 << 40;
 const SURELY_FITTING_TARGET: usize = 1023;
 /// Every filesystem with hard links allows this many.
 const SURELY_ALLOWED_LINKS: u32 = 1000;
-
-/// A change that a caller asks for, to one node.
-#[derive(Clone, Debug)]
-pub enum Request<'a> {
-    /// To the directory.
-    Make {
-        name: &'a OsStr,
-        what: &'a NewNode,
-        mode: u16,
-    },
-    /// A link, a removal or a rename. It `is_doubtful` if only the origin can say what becomes
-    /// of the node that loses a name by it.
-    Name {
-        action: &'a Action,
-        is_doubtful: bool,
-    },
-    /// With no size.
-    Attributes(AttrChange),
-    /// Has the origin given the mtime that the kernel keeps under `writeback_cache`.
-    Date(Option<Time>),
-    Xattr {
-        name: &'a OsStr,
-        value: Option<&'a [u8]>,
-        flags: i32,
-    },
-    Write {
-        offset: u64,
-        data: &'a [u8],
-        append: bool,
-    },
-    Resize(u64),
-    Allocate {
-        range: Range<u64>,
-        mode: i32,
-    },
-}
-
-impl Request<'_> {
-    /// Whether it sets a mode, an owner or an access ACL.
-    pub fn changes_rights(&self) -> bool {
-        match self {
-            Self::Attributes(change) => change.names_rights(),
-            Self::Xattr { name, .. } => *name == acl::ACCESS,
-            _ => false,
-        }
-    }
-}
 
 /// What the options, and the state of the cache, allow.
 #[derive(Clone, Copy, Debug)]
@@ -112,12 +65,15 @@ pub fn route(
     inode: Inode,
     who: &Credentials,
 ) -> Route {
-    let defers_names = rules.writeback && rules.exclusive && rules.can_log;
     let meta = inode.meta;
+    let is_able = abilities.features.contains(request.features(meta, who))
+        && request.new_name().is_none_or(|name| name.len() <= abilities.name_max as usize);
+    let rules = Rules { can_log: rules.can_log && is_able, ..rules };
+    let defers_names = rules.writeback && rules.exclusive && rules.can_log;
     match *request {
         _ if abilities.read_only => Route::Refuse(Errno::ROFS),
         Request::Make { .. } if meta.is_orphan() => Route::Refuse(Errno::NOENT),
-        Request::Make { what, .. } if defers_names => make(what, abilities, meta),
+        Request::Make { what, mode, .. } if defers_names => make(what, mode, abilities, meta),
         Request::Make { .. } => Route::Now(Needs::Names),
         // The origin must first give them descriptors, or do their work, by the rights shown.
         _ if request.changes_rights()
@@ -132,18 +88,16 @@ pub fn route(
         {
             Route::FlushFirst
         }
-        Request::Name { action, is_doubtful } => {
-            name(action, is_doubtful, defers_names, abilities, meta)
-        }
+        Request::Name { action, is_doubtful, .. } => name(action, is_doubtful, defers_names, meta),
         Request::Attributes(ref change)
             if defers_names || (rules.writeback && rules.can_log && inode.is_dirty) =>
         {
-            attributes(change, defers_names, abilities, meta, who)
+            attributes(change, defers_names, meta, who)
         }
         Request::Date(_) if rules.writeback && rules.can_log => Route::Defer,
         Request::Attributes(_) | Request::Date(_) => Route::Now(Needs::Everything),
         Request::Xattr { name, value, flags } => {
-            let deferred = defers_names.then(|| xattr(name, value, flags, abilities, meta));
+            let deferred = defers_names.then(|| xattr(name, value, flags, meta));
             // Later writes drop capabilities, and a later mode rewrites ACLs.
             let is_independent = is_user_xattr(name) && !meta.unsent().mode;
             deferred.flatten().unwrap_or(Route::Now(if is_independent {
@@ -163,16 +117,18 @@ pub fn route(
         }
         Request::Resize(size) => data(size, rules, inode, who),
         // Space that is promised must be the origin's, so only holes are deferred.
-        Request::Allocate { mode, .. } if mode == PUNCH_HOLE && abilities.has(Feature::Holes) => {
-            data(0, rules, inode, who)
-        }
+        Request::Allocate { mode, .. } if mode == PUNCH_HOLE => data(0, rules, inode, who),
         Request::Allocate { .. } => Route::Now(Needs::Everything),
     }
 }
 
-fn make(what: &NewNode, abilities: Abilities, dir: &Meta) -> Route {
+fn make(what: &NewNode, mode: u16, abilities: Abilities, dir: &Meta) -> Route {
     let fits = what.target().is_none_or(|target| target.len() <= SURELY_FITTING_TARGET);
-    if !fits || !abilities.has(Feature::Making(what.kind())) {
+    // The mount must show the owner and the mode that the origin will give it.
+    let is_as_asked = abilities
+        .creation_mode
+        .is_some_and(|given| what.kind() == Kind::Symlink || mode & 0o777 & !given == 0);
+    if !fits || !is_as_asked {
         Route::Now(Needs::Names)
     } else if !dir.xattrs.are_current() {
         Route::LoadXattrs
@@ -184,25 +140,13 @@ fn make(what: &NewNode, abilities: Abilities, dir: &Meta) -> Route {
     }
 }
 
-fn name(
-    action: &Action,
-    is_doubtful: bool,
-    defers: bool,
-    abilities: Abilities,
-    meta: &Meta,
-) -> Route {
+fn name(action: &Action, is_doubtful: bool, defers: bool, meta: &Meta) -> Route {
     match action {
         // A file that gets its first name appears whole.
         Action::Link(_) if meta.is_orphan() => Route::Now(Needs::Everything),
         // The right to link may rest on the mode.
         Action::Link(_) if meta.unsent().mode => Route::FlushFirst,
-        Action::Link(_)
-            if defers
-                && abilities.has(Feature::HardLinks)
-                && meta.attr.nlink < SURELY_ALLOWED_LINKS =>
-        {
-            Route::Defer
-        }
+        Action::Link(_) if defers && meta.attr.nlink < SURELY_ALLOWED_LINKS => Route::Defer,
         _ if is_doubtful => Route::Now(Needs::Everything),
         Action::Remove { .. }
         | Action::Rename { mode: RenameMode::Replace | RenameMode::NoReplace, .. }
@@ -234,20 +178,14 @@ pub fn ordered_part(change: &AttrChange, meta: &Meta) -> Option<AttrChange> {
     part.names_rights().then_some(part)
 }
 
-fn attributes(
-    change: &AttrChange,
-    defers_names: bool,
-    abilities: Abilities,
-    meta: &Meta,
-    who: &Credentials,
-) -> Route {
+fn attributes(change: &AttrChange, defers_names: bool, meta: &Meta, who: &Credentials) -> Route {
     let (attr, op) = (&meta.attr, ordered_part(change, meta));
     let gives_away = op.is_some_and(|op| op.uid.is_some());
     let is_setid_file = attr.mode & (SETUID | SETGID) != 0 && attr.kind != Kind::Directory;
     let directory_mode = op.and_then(|op| op.mode);
 
     let is_doubtful = (op.is_some() && (!defers_names || meta.is_orphan()))
-        || (op.is_some_and(|op| op.names_owner()) && !abilities.has(Feature::Owners))
+
         // The origin decides what becomes of set-id bits.
         || (change.names_owner() && is_setid_file)
         // What is pending must not come to depend on rights that this takes away.
@@ -271,14 +209,10 @@ fn attributes(
 }
 
 /// `None` if the origin must make the change now.
-fn xattr(
-    name: &OsStr,
-    value: Option<&[u8]>,
-    flags: i32,
-    abilities: Abilities,
-    meta: &Meta,
-) -> Option<Route> {
-    xattr_feature(name).filter(|feature| abilities.has(*feature))?;
+fn xattr(name: &OsStr, value: Option<&[u8]>, flags: i32, meta: &Meta) -> Option<Route> {
+    if !(acl::is_acl(name) || (is_user_xattr(name) && name != "user.")) {
+        return None;
+    }
     if !meta.xattrs.are_current() {
         return Some(Route::LoadXattrs);
     }
@@ -303,12 +237,6 @@ fn xattr(
         // The right to set it may rest on a mode that the origin does not have yet.
         || (is_user_xattr(name) && meta.unsent().mode);
     (!is_doubtful && after.fit_in_journal() && !meta.is_orphan()).then_some(Route::Defer)
-}
-
-/// What the origin needs for an xattr that may be deferred.
-pub fn xattr_feature(name: &OsStr) -> Option<Feature> {
-    let is_named = is_user_xattr(name) && name != "user.";
-    is_named.then_some(Feature::Xattrs).or(acl::is_acl(name).then_some(Feature::Acls))
 }
 
 /// A change to data that reaches up to `end`.

@@ -1,7 +1,8 @@
 //! What goes in at the one door for changes, and what comes back.
 
 use super::changes::PendingChanges;
-use super::route::{Inode, Request, Route, Rules, route};
+use super::request::Request;
+use super::route::{Inode, Route, Rules, route};
 use super::tasks::Needs;
 use crate::names::{Node, State};
 use crate::types::{Abilities, Caller, Credentials};
@@ -13,6 +14,8 @@ pub struct Submission<'a> {
     pub node: &'a Node,
     pub request: Request<'a>,
     pub abilities: Abilities,
+    /// Nothing speaks against it on the origin, as far as it has been asked.
+    pub is_expected: bool,
     /// For a change to data: the file loses its set-id bits.
     pub clears_setid: bool,
 }

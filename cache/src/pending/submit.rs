@@ -4,7 +4,8 @@ use smallvec::SmallVec;
 
 use super::changes::PendingChanges;
 use super::flush::Waiting;
-use super::route::{Request, Route};
+use super::request::Request;
+use super::route::Route;
 use super::submission::{Attempt, Submission, Submitted};
 use super::tasks::Needs;
 use crate::types::{Action, Edit, Error, Result, overlap};
@@ -26,7 +27,8 @@ impl PendingChanges {
         if !above.changing.is_empty() {
             self.flush(caller, &above.changing, Needs::Names)?;
         }
-        let (mut can_log, mut has_flushed, mut waiting) = (!above.is_closed, false, None);
+        let (mut can_log, mut has_flushed, mut waiting) =
+            (submission.is_expected && !above.is_closed, false, None);
         loop {
             let route = self.route_of(submission, &node.read(), can_log);
             let attempt = match route {

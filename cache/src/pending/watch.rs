@@ -130,6 +130,20 @@ impl Queue {
         )
     }
 
+    pub(super) fn nodes_of(&self, tasks: &[Task]) -> Vec<NodeId> {
+        let table = self.table.lock();
+        tasks.iter().map(|task| table.node_of(*task)).collect()
+    }
+
+    /// Whether the last attempt at one of these, or at an operation, found its volume away.
+    pub(super) fn has_met_outage(&self, tasks: &[Task]) -> bool {
+        let table = self.table.lock();
+        let ops =
+            table.resting.iter().map(|(_, task)| task).filter(|task| matches!(task, Task::Op(_)));
+        let mut items = tasks.iter().chain(ops).filter_map(|task| table.items.get(task));
+        items.any(|item| matches!(item.failure, Some((_, Error::Offline))))
+    }
+
     /// The nodes whose last attempt failed.
     pub fn failures(&self) -> Vec<(NodeId, Error)> {
         let table = self.table.lock();

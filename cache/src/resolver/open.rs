@@ -16,8 +16,8 @@ impl Resolver {
     /// An unlinked file cannot be opened again, so any descriptor on that file is its best.
     pub fn is_current(&self, descriptor: &Descriptor, node: &Node) -> bool {
         let state = node.read();
-        let is_recent = descriptor.version == Some(state.version)
-            && descriptor.file.connection() == self.origin.connection();
+        let is_recent =
+            descriptor.version == Some(state.version) && self.origin.is_current(&descriptor.file);
         descriptor.incarnation == state.incarnation
             && (is_recent || state.meta.origin_names().is_empty())
     }
@@ -25,7 +25,7 @@ impl Resolver {
     /// Whether it is still open on the node's file, though that may have changed.
     pub fn is_usable(&self, descriptor: &Descriptor, node: &Node) -> bool {
         descriptor.incarnation == node.read().incarnation
-            && descriptor.file.connection() == self.origin.connection()
+            && self.origin.is_current(&descriptor.file)
     }
 
     fn held(&self, node: &Node) -> impl Iterator<Item = Descriptor> {
@@ -77,14 +77,13 @@ impl Resolver {
         &self,
         caller: &Caller,
         node: &Node,
+        opening: Opening,
         writer: &Credentials,
     ) -> Result<Descriptor> {
         let mut kept = self.descriptors.kept(node).into_iter();
-        match kept
-            .find(|kept| kept.file.serves(Opening::Write, writer) && self.is_current(kept, node))
-        {
+        match kept.find(|kept| kept.file.serves(opening, writer) && self.is_current(kept, node)) {
             Some(kept) => Ok(kept),
-            None => self.open_anew(caller, node, Opening::Write, writer),
+            None => self.open_anew(caller, node, opening, writer),
         }
     }
 
@@ -99,7 +98,7 @@ impl Resolver {
         let lent = self
             .descriptors
             .lent(node)
-            .filter(|lent| opening != Opening::Write && self.is_current(lent, node));
+            .filter(|lent| !opening.writes() && self.is_current(lent, node));
         Descriptor::opened(node, || match lent.or_else(|| self.unlinked(node)) {
             Some(other) => Ok(other.file.reopen(opening, who)?),
             None => self.at_path(caller, who, node, |path| self.open_at(node, path, opening, who)),
@@ -134,9 +133,9 @@ impl Resolver {
         who: &Credentials,
     ) -> Result<OriginFile> {
         let file = self.origin.open(path, opening, who)?;
-        if self.origin.traits().stable_identity {
+        if file.traits().stable_identity {
             let (stat, meta) = (file.stamp(false)?, &mut node.write().meta);
-            if meta.stamp.is_some_and(|stamp| !stamp.same_file(&stat, true)) {
+            if meta.stamp.is_some_and(|stamp| !stamp.same_file(&stat)) {
                 meta.expired = true;
                 return Err(Errno::STALE.into());
             }
@@ -162,7 +161,7 @@ impl Resolver {
                 ),
             };
             let openings = [
-                writes.then_some(Opening::Write),
+                writes.then(|| opener.writing()),
                 (!opener.is_write_only()).then(|| opener.reading()),
             ];
             for opening in openings.into_iter().flatten().filter(|_| !is_safe) {

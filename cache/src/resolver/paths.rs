@@ -73,7 +73,8 @@ impl Resolver {
     /// ones for the file's other names. Opening each makes it ask again.
     pub fn refresh_other_names(&self, node: &Node, who: &Credentials) {
         let others = node.read().meta.origin_names().iter().skip(1).cloned().collect::<Vec<_>>();
-        for link in others.iter().filter(|_| !self.origin.traits().stable_identity) {
+        let is_stable = || self.origin.traits(self.names.volume_of(node)).stable_identity;
+        for link in others.iter().filter(|_| !is_stable()) {
             // At worst the names are taken for separate files, as sshfs itself shows them.
             if let Ok(path) = self.names.origin_path_by(link, who) {
                 let _ =

@@ -30,6 +30,7 @@ fn rig() -> Rig {
 #[test]
 fn late_fetch_for_a_deleted_file_spares_the_next_one_with_its_id() {
     let mut rig = rig();
+    fs::hard_link(rig.origin.join("file"), rig.origin.join("link")).unwrap();
     rig.start().unwrap();
     let (fetcher, caller) = (rig.engine().fetcher().clone(), &Caller::daemon());
     let opener = Opener::new(caller, libc::O_RDONLY);
@@ -38,8 +39,8 @@ fn late_fetch_for_a_deleted_file_spares_the_next_one_with_its_id() {
     let file = fetcher.content(node).unwrap();
     let (fill, _) = late.claim(&file, &(0..LEN), Access::Prefetch).remove(0);
 
-    let unlink = Step::Unlink("file".into());
-    rig.take_all(&[unlink.clone(), Step::Create(0, "file".into()), WRITE, unlink]);
+    let unlink = |name: &str| Step::Unlink(name.into());
+    rig.take_all(&[unlink("file"), Step::Open(0, "link".into()), WRITE, unlink("link")]);
     assert_eq!(rig.handles[0].as_ref().unwrap().node(), node.id);
     late.run(&file, &fill);
     assert_same_bytes("the second file", &rig.take(&READ).unwrap(), &pattern(2, LEN));

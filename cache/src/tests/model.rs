@@ -1,7 +1,7 @@
 //! The seeded runs, in each configuration.
 
 use super::run::Run;
-use super::{for_each_seed, refusal, revocation, setting};
+use super::{for_each_seed, origins, refusal, revocation, setting};
 use crate::options::{JournalMode, Mode, Options};
 
 /// The seeds of a run that ends after one refusal, and so is short.
@@ -52,6 +52,11 @@ macro_rules! configurations {
             #[test]
             fn delivers_or_lists_what_it_accepted() {
                 for_each_seed(SHORT_SEEDS, |seed| refusal::run(seed, options()));
+            }
+
+            #[test]
+            fn keeps_to_what_its_origin_can_do() {
+                for_each_seed(SHORT_SEEDS, |seed| origins::run(seed, options()));
             }
 
             #[test]

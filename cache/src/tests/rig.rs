@@ -1,6 +1,6 @@
 //! An engine over a simulated disk, driven the way that the kernel and the FUSE adapter drive it.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,15 +11,16 @@ use rustix::io::Errno;
 use tempfile::TempDir;
 
 use super::plain::{DIRECTORY_MODE, FILE_MODE};
+use super::quirks::Quirks;
 use super::scratch::scratch_folder;
 use super::step::{Answer, Item, SLOTS, Seen, Slot, Snapshot, Step, date, pattern};
 use crate::engine::{Engine, Lookup, Seams};
 use crate::files::{Entry, Handle, WriteMode};
 use crate::options::{Amount, Options};
-use crate::origin::{Call, Faults, Verdict};
+use crate::origin::{Call, Faults, Traits, Verdict};
 use crate::stats::Value;
 use crate::types::{
-    AttrChange, Caller, Error, Kind, NewNode, NewTime, NodeId, OpenError, Result, Time,
+    AttrChange, Caller, Error, Features, Kind, NewNode, NewTime, NodeId, OpenError, Result, Time,
 };
 
 pub const NEVER: Duration = Duration::from_secs(3600);
@@ -32,12 +33,31 @@ pub type Script = Arc<dyn Fn(Call, &Path) -> Verdict + Send + Sync>;
 struct Wire {
     disk: Arc<SimDisk>,
     script: Script,
+    quirks: Option<Quirks>,
 }
 
 impl Faults for Wire {
     fn before(&self, call: Call, path: &Path) -> Verdict {
         let verdict = (self.script)(call, path);
+        let verdict = self
+            .quirks
+            .as_ref()
+            .and_then(|quirks| quirks.refusal(call, path))
+            .map_or(verdict, Verdict::Fail);
         if self.disk.is_killed() { Verdict::Fail(Errno::NOTCONN) } else { verdict }
+    }
+
+    fn traits(&self, found: Traits) -> Traits {
+        let remote = Traits { local: false, is_whole: false, features: Features::empty(), ..found };
+        if self.quirks.is_some() { remote } else { found }
+    }
+
+    fn stored_name(&self, path: &Path) -> Option<OsString> {
+        self.quirks.as_ref()?.stored_name(path)
+    }
+
+    fn before_move(&self, from: &Path, to: &Path) -> std::result::Result<(), Errno> {
+        self.quirks.as_ref().and_then(|quirks| quirks.refusal_of_move(from, to)).map_or(Ok(()), Err)
     }
 }
 
@@ -48,6 +68,8 @@ pub struct Rig {
     pub caller: Caller,
     pub options: Options,
     pub script: Script,
+    /// Makes the origin a server with limits of its own.
+    pub quirks: Option<Quirks>,
     pub disk: Arc<SimDisk>,
     pub origin: PathBuf,
     pub folder: TempDir,
@@ -74,7 +96,7 @@ impl Rig {
         options.journal_size.get_or_insert(1 << 20);
         let (script, disk) = (Arc::new(|_, _: &Path| Verdict::Pass), SimDisk::new());
         let (handles, caller) = (Default::default(), Caller::daemon());
-        Self { handles, engine: None, caller, options, script, disk, origin, folder }
+        Self { handles, engine: None, caller, options, script, quirks: None, disk, origin, folder }
     }
 
     pub fn layout(&self) -> Layout {
@@ -88,7 +110,11 @@ impl Rig {
     pub fn start(&mut self) -> std::result::Result<(), OpenError> {
         let mut opened = None;
         wait_until("the last engine has let go of the cache", || {
-            let wire = Wire { disk: self.disk.clone(), script: self.script.clone() };
+            let wire = Wire {
+                disk: self.disk.clone(),
+                script: self.script.clone(),
+                quirks: self.quirks.clone(),
+            };
             let seams = Seams { disk: self.disk.clone(), faults: Some(Arc::new(wire)) };
             let attempt = Engine::open_with(&self.origin, self.options.clone(), None, seams);
             !opened.insert(attempt).as_ref().is_err_and(OpenError::is_in_use)

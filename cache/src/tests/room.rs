@@ -68,6 +68,8 @@ fn journal_that_a_stuck_origin_has_filled_mounts_and_drains() {
         });
         rig.start().unwrap();
         let name = |number: usize| format!("{number:0200}");
+        // The origin must have taken one such name before any is deferred.
+        rig.take(&Step::MakeDirectory(name(usize::MAX).into())).unwrap();
         let mut accepted = 0;
         while rig.take(&Step::Create(0, name(accepted).into())).is_ok() {
             let is_written = rig.take(&WRITE).and_then(|_| rig.take(&Step::Sync(0))).is_ok();

@@ -5,12 +5,17 @@ use rustix::thread::CapabilitySet;
 
 use crate::pending::{Inode, Needs, Request, Route, Rules, route};
 use crate::types::{
-    Abilities, Action, Attr, AttrChange, Credentials, Kind, Link, Meta, NodeId, Pending,
-    RenameMode, Time, Unsent, Xattrs,
+    Abilities, Action, Attr, AttrChange, Credentials, Features, Kind, Link, Meta, NewNode, NodeId,
+    Pending, RenameMode, Time, Unsent, Xattrs,
 };
 
 const EXCLUSIVE: Rules = Rules { writeback: true, exclusive: true, ordered: false, can_log: true };
-const ABLE: Abilities = Abilities { features: u32::MAX, read_only: false };
+const ABLE: Abilities = Abilities {
+    features: Features::all(),
+    creation_mode: Some(0o777),
+    name_max: 255,
+    read_only: false,
+};
 const WRITE: Request = Request::Write { offset: 0, data: b"x", append: false };
 const NOW: Route = Route::Now(Needs::Everything);
 
@@ -77,7 +82,12 @@ fn replacing_rename_that_is_not_deferred_waits_for_its_data() {
             other,
             directory: false,
         };
-        way(&Request::Name { action: &action, is_doubtful: false }, rules, &meta, 1)
+        way(
+            &Request::Name { action: &action, is_doubtful: false, replaces_open: false },
+            rules,
+            &meta,
+            1,
+        )
     };
     assert_eq!(way_of(Some(NodeId(3)), EXCLUSIVE), Route::Defer);
     assert_eq!(way_of(Some(NodeId(3)), full), NOW);
@@ -92,4 +102,27 @@ fn pending_work_never_rests_on_another_users_pending_rights() {
     let widened = file(Pending { unsent, mode_by: Some(user(1)), ..Pending::default() });
     assert_eq!(way(&WRITE, EXCLUSIVE, &widened, 2), Route::FlushFirst);
     assert_eq!(way(&WRITE, EXCLUSIVE, &widened, 1), Route::Defer);
+}
+
+#[test]
+fn change_that_a_volume_has_not_shown_to_take_goes_to_it_at_once() {
+    let dir = file(Pending::default());
+    let inode =
+        Inode { meta: &dir, is_dirty: false, is_used_by_others: false, needs_origin: false };
+    let way = |name: &str, mode, abilities| {
+        let request = Request::Make { name: name.as_ref(), what: &NewNode::FILE, mode };
+        route(&request, EXCLUSIVE, abilities, inode, &user(1))
+    };
+    let plain = Abilities { features: Features::empty(), creation_mode: Some(0o644), ..ABLE };
+    assert_eq!(way("log", 0o600, plain), Route::Defer);
+    assert_eq!(way("12:30", 0o600, ABLE), Route::Defer);
+    for (name, mode, abilities) in [
+        ("12:30", 0o600, plain),
+        ("log", 0o664, plain),
+        ("log", 0o600, Abilities { creation_mode: None, ..ABLE }),
+        ("log", 0o600, Abilities { name_max: 2, ..ABLE }),
+    ] {
+        assert_eq!(way(name, mode, abilities), Route::Now(Needs::Names), "{name} {mode:o}");
+    }
+    assert_eq!(route(&Request::Resize(1 << 32), EXCLUSIVE, plain, inode, &user(1)), NOW);
 }

@@ -178,9 +178,14 @@ impl Run {
 
     /// If the engine dies in the step, the model has taken it, but `tree` and `past` do not know.
     pub fn take(&mut self, user: User, step: Step) -> Option<()> {
+        self.take_typed(user, step.clone(), &step)
+    }
+
+    /// The same, with names that the engine gets in another spelling.
+    pub fn take_typed(&mut self, user: User, step: Step, typed: &Step) -> Option<()> {
         let wanted = self.model.take_as(user, &step);
         self.trace.push(format!("{user:?}: {}: {:?}", step.describe(), wanted.as_ref().err()));
-        let got = take_as(&mut self.rig, user, &step);
+        let got = take_as(&mut self.rig, user, typed);
         step.slot().inspect(|slot| self.openers[*slot] = user);
         if let Step::Write { slot, .. } | Step::Truncate(slot, _) | Step::Punch { slot, .. } = step
             && let Some(meta) = self.model.file(slot).metadata().ok().filter(|m| m.nlink() == 0)

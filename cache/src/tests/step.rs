@@ -174,6 +174,26 @@ impl Step {
         }
     }
 
+    pub fn paths_mut(&mut self) -> Vec<&mut PathBuf> {
+        match self {
+            Self::Link(from, to) | Self::Rename(from, to, _) => vec![from, to],
+            Self::Create(_, path)
+            | Self::CreateWith(_, path, _)
+            | Self::Open(_, path)
+            | Self::MakeDirectory(path)
+            | Self::MakeDirectoryWith(path, _)
+            | Self::SyncDirectory(path)
+            | Self::Unlink(path)
+            | Self::RemoveDirectory(path)
+            | Self::Symlink(path, _)
+            | Self::Chmod(path, _)
+            | Self::Chown(path, ..)
+            | Self::Date(path, _)
+            | Self::Xattr(path, ..) => vec![path],
+            _ => Vec::new(),
+        }
+    }
+
     /// One short line.
     pub fn describe(&self) -> String {
         match self {

@@ -1,42 +1,67 @@
-//! What the origin is known to be able to do.
+//! What a volume is known to be able to do.
 //!
-//! Only a known feature is deferred. Its first use goes to the origin at once, so that a feature
-//! which the origin lacks is refused with the origin's own error.
+//! Only a change that needs known features is deferred. The first use of any other goes to the
+//! origin at once, and so gets the origin's own error.
 
-use super::attr::Kind;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy)]
-pub enum Feature {
-    Making(Kind),
-    HardLinks,
-    Owners,
-    Xattrs,
-    Acls,
-    Holes,
+/// A filesystem beneath the origin's root. A remount keeps the id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct VolumeId(pub u32);
+
+impl VolumeId {
+    /// Matches any.
+    pub const UNKNOWN: Self = Self(0);
+    /// The one that holds the root.
+    pub const ROOT: Self = Self(1);
+
+    pub fn may_be(self, other: Self) -> bool {
+        self == other || self == Self::UNKNOWN || other == Self::UNKNOWN
+    }
 }
 
-impl Feature {
-    pub fn bit(self) -> u32 {
-        1 << match self {
-            Self::HardLinks => 0,
-            Self::Owners => 1,
-            Self::Xattrs => 2,
-            Self::Acls => 3,
-            Self::Holes => 4,
-            Self::Making(kind) => 5 + kind as u32,
-        }
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Features: u64 {
+        const SYMLINKS = 1;
+        const FIFOS = 1 << 1;
+        const SOCKETS = 1 << 2;
+        const DEVICES = 1 << 3;
+        const HARD_LINKS = 1 << 4;
+        const REMOVALS = 1 << 5;
+        const RENAMES = 1 << 6;
+        const DIRECTORY_RENAMES = 1 << 7;
+        const REPLACING = 1 << 8;
+        const REPLACING_OPEN_FILES = 1 << 9;
+        const MODES = 1 << 10;
+        const OWNERS = 1 << 11;
+        /// Capabilities count, as they do not under root squash.
+        const PRIVILEGE = 1 << 12;
+        const XATTRS = 1 << 13;
+        const ACLS = 1 << 14;
+        const HOLES = 1 << 15;
+        /// Files of 4 GiB and more.
+        const LARGE_FILES = 1 << 16;
+
+        /// Names that differ in case are one name, or are two.
+        const FOLDS_CASE = 1 << 20;
+        const KEEPS_CASE = 1 << 21;
+        /// The same for names that differ in their Unicode normal form.
+        const FOLDS_FORMS = 1 << 22;
+        const KEEPS_FORMS = 1 << 23;
+
+        /// A bit for each sort of name that some filesystems forbid.
+        const NAMES = 0xffff << 32;
     }
 }
 
 #[derive(Clone, Copy)]
 pub struct Abilities {
-    /// The bits of the features that it is known to have.
-    pub features: u32,
+    pub features: Features,
+    /// The permission bits that it is known to give what this user makes. `None` unless it is
+    /// known to make the user its owner.
+    pub creation_mode: Option<u16>,
+    /// No name of more bytes is sure to fit.
+    pub name_max: u32,
     pub read_only: bool,
-}
-
-impl Abilities {
-    pub fn has(self, feature: Feature) -> bool {
-        self.features & feature.bit() != 0
-    }
 }

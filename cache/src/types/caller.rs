@@ -1,8 +1,9 @@
 //! Who asks for an operation, and how long they can wait for it.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use super::abilities::VolumeId;
 use super::credentials::Credentials;
 use super::error::{Error, Result};
 use super::process::credentials_of;
@@ -14,6 +15,8 @@ struct Identity {
     pid: u32,
     credentials: OnceLock<Credentials>,
     abandoned: AtomicBool,
+    /// The volume that its request is about.
+    volume: AtomicU32,
 }
 
 /// The process behind one request.
@@ -28,9 +31,9 @@ impl Caller {
     /// A caller that may wait. A `pid` of 0 has no secondary groups, and no capabilities unless it
     /// is root.
     pub fn new(uid: u32, gid: u32, pid: u32) -> Self {
-        let (credentials, abandoned) = Default::default();
+        let (credentials, abandoned, volume) = Default::default();
         Self {
-            identity: Arc::new(Identity { uid, gid, pid, credentials, abandoned }),
+            identity: Arc::new(Identity { uid, gid, pid, credentials, abandoned, volume }),
             nonblocking: false,
             synchronous: false,
         }
@@ -89,10 +92,20 @@ impl Caller {
     /// A caller with the same identity that outlives this request.
     pub(crate) fn detached(&self) -> Self {
         let caller = Self::new(self.identity.uid, self.identity.gid, self.identity.pid);
+        caller.set_volume(self.volume());
         if let Some(known) = self.identity.credentials.get() {
             caller.identity.credentials.get_or_init(|| known.clone());
         }
         caller
+    }
+
+    /// Has its waits end when this volume is away, as well as when the whole origin is.
+    pub(crate) fn set_volume(&self, volume: VolumeId) {
+        self.identity.volume.store(volume.0, Ordering::Relaxed);
+    }
+
+    pub(crate) fn volume(&self) -> VolumeId {
+        VolumeId(self.identity.volume.load(Ordering::Relaxed))
     }
 
     pub(crate) fn uid(&self) -> u32 {

@@ -102,6 +102,32 @@ impl Error {
         }
     }
 
+    /// Whether a lost connection may be the cause.
+    pub(crate) fn suggests_outage(&self) -> bool {
+        const OF_OUTAGES: [Errno; 19] = [
+            Errno::IO,
+            Errno::STALE,
+            Errno::NOTCONN,
+            Errno::CONNABORTED,
+            Errno::CONNREFUSED,
+            Errno::CONNRESET,
+            Errno::SHUTDOWN,
+            Errno::PIPE,
+            Errno::TIMEDOUT,
+            Errno::HOSTDOWN,
+            Errno::HOSTUNREACH,
+            Errno::NETDOWN,
+            Errno::NETRESET,
+            Errno::NETUNREACH,
+            Errno::NOLINK,
+            Errno::COMM,
+            Errno::REMOTEIO,
+            Errno::NODEV,
+            Errno::NOMEDIUM,
+        ];
+        matches!(self, Self::Offline) || OF_OUTAGES.iter().any(|errno| self.is(*errno))
+    }
+
     /// The error without the path that it may name.
     pub(crate) fn cause(&self) -> &Self {
         if let Self::At { cause, .. } = self { cause.cause() } else { self }

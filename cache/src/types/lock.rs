@@ -8,7 +8,7 @@ use super::name::NodeId;
 pub enum LockKey {
     /// Shared to fetch or write back, exclusive to change the node on the origin.
     Node(NodeId),
-    /// A name in a directory, by its hash.
+    /// A name in a directory, by what all its spellings share.
     Name(NodeId, u64),
     /// Opening one node's descriptor for reading.
     Opening(NodeId),

@@ -9,7 +9,7 @@ use super::credentials::Credentials;
 use super::name::{Link, Links, Name, NodeId};
 use super::pending::{Pending, Unsent, WritebackState};
 use super::stamp::Stamp;
-use super::stat::Stat;
+use super::stat::{FileFlags, Stat};
 use super::trust::Micros;
 use super::xattrs::Xattrs;
 
@@ -76,6 +76,10 @@ impl Meta {
 
     pub fn is_linked(&self) -> bool {
         !self.is_directory() && self.attr.nlink > 1
+    }
+
+    pub fn flags(&self) -> FileFlags {
+        self.stamp.map(|stamp| stamp.flags).unwrap_or_default()
     }
 
     pub fn ops(&self) -> u32 {
@@ -148,12 +152,11 @@ impl Meta {
     }
 
     /// Whether the origin's file is the one that our changes were made to, or what we left of it.
-    pub fn is_ours(&self, stat: &Stat, stable_identity: bool) -> bool {
+    pub fn is_ours(&self, stat: &Stat) -> bool {
         self.stamp.is_some_and(|stamp| {
-            let is_unchanged = stamp.same_data(stat)
-                || self.writeback().explains(&stamp, &stat.attr, stable_identity);
+            let is_unchanged = stamp.same_bytes(stat) || self.writeback().explains(&stamp, stat);
             stat.attr.kind == self.attr.kind
-                && stamp.same_file(stat, stable_identity)
+                && stamp.same_file(stat)
                 && (stat.attr.kind != Kind::File || is_unchanged)
         })
     }
@@ -178,7 +181,7 @@ impl Meta {
         }
         (self.attr.uid, self.attr.gid) = (origin.uid, origin.gid);
         // Our names are the worse count, since others may have removed some.
-        let known = if stat.counts_links { 0 } else { self.names.len() as u32 };
+        let known = if stat.is_stable { 0 } else { self.names.len() as u32 };
         self.attr.nlink = origin.nlink.max(known);
         if !self.unsent().mode {
             self.attr.mode = origin.mode;

@@ -17,13 +17,14 @@ mod pending;
 mod process;
 mod ranges;
 mod rejection;
+pub mod spelling;
 mod stamp;
 mod stat;
 mod text;
 pub mod trust;
 mod xattrs;
 
-pub use self::abilities::{Abilities, Feature};
+pub use self::abilities::{Abilities, Features, VolumeId};
 pub use self::attr::{
     Attr, AttrChange, Kind, MAY_READ, MAY_SEARCH, MAY_WRITE, NewNode, NewTime, PUNCH_HOLE,
     RenameMode, SETGID, SETUID, Time,
@@ -42,7 +43,7 @@ pub use self::pending::{MOST_WRITERS, PassBounds, Pending, Unsent, WritebackStat
 pub use self::ranges::{END, checked_range, overlap, page_range, pieces, span, units, widen};
 pub use self::rejection::{KeptData, RejectedChange, Rejection};
 pub use self::stamp::Stamp;
-pub use self::stat::Stat;
+pub use self::stat::{FileFlags, Stat};
 pub use self::text::{marked_name, printable, size_text};
 pub use self::trust::{Micros, Trust};
 pub use self::xattrs::{PartialXattrs, Xattrs, is_trusted_xattr, is_user_xattr};

@@ -6,12 +6,12 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::acl;
 use super::attr::{AttrChange, NewNode, RenameMode};
 use super::credentials::Credentials;
 use super::lock::{LockKey, LockMode, LockSet};
-use super::name::{Link, NodeId, cookie};
+use super::name::{Link, NodeId};
 use super::ranges::END;
+use super::{acl, spelling};
 
 /// Operations that depend on each other have their ids in that order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -140,7 +140,7 @@ impl Op {
     /// The locks that it needs while the origin does it.
     pub fn locks(&self) -> LockSet {
         let names =
-            self.links().into_iter().map(|link| LockKey::Name(link.dir, cookie(&link.name)));
+            self.links().into_iter().map(|link| LockKey::Name(link.dir, spelling::key(&link.name)));
         let exclusive = self.subjects().into_iter().map(LockKey::Node).chain(names);
         let dated =
             self.links().into_iter().map(|link| (LockKey::Sending(link.dir), LockMode::Shared));

@@ -15,11 +15,24 @@ pub enum Opening {
     Read,
     /// Can also read, unless the origin refuses that.
     Write,
+    /// The same, or only to append if the file allows no more.
+    Append,
     /// Reading on the kernel's behalf, for a user who need only have the right to execute.
     ReadToExecute,
     /// Reading on the kernel's behalf, to complete pages for a user who need only have the right
     /// to write.
     ReadToWrite,
+}
+
+impl Opening {
+    pub fn writes(self) -> bool {
+        matches!(self, Self::Write | Self::Append)
+    }
+
+    /// Whether it needs no more rights than the user has.
+    pub fn is_users_own(self) -> bool {
+        matches!(self, Self::Read | Self::Write | Self::Append)
+    }
 }
 
 pub struct Opener {
@@ -43,6 +56,11 @@ impl Opener {
 
     pub fn is_write_only(&self) -> bool {
         self.flags & libc::O_ACCMODE == libc::O_WRONLY
+    }
+
+    /// How its writes open the file, if they go straight to the origin.
+    pub fn writing(&self) -> Opening {
+        if self.flags & libc::O_APPEND == 0 { Opening::Write } else { Opening::Append }
     }
 
     /// How its misses open the file.

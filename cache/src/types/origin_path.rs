@@ -3,18 +3,44 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
+use super::abilities::VolumeId;
+
 /// A path from the origin's root, which is the empty path.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct OriginPath {
     path: PathBuf,
     /// The length of the part that needs no right to search. The user can only have come that far
     /// through a working directory or a descriptor, which the origin would honour too.
     held: usize,
+    /// A volume that the path must lead through. Without it, the path would lead under its bare
+    /// mount point.
+    volume: VolumeId,
+}
+
+impl Default for OriginPath {
+    fn default() -> Self {
+        "".into()
+    }
 }
 
 impl OriginPath {
     pub fn join(&self, name: impl AsRef<Path>) -> Self {
-        Self { path: self.path.join(name), held: self.held }
+        Self { path: self.path.join(name), ..*self }
+    }
+
+    /// Another name in the same directory.
+    pub fn with_name(&self, name: &OsStr) -> Self {
+        let path = self.path.with_file_name(name);
+        let is_held = self.held >= self.path.as_os_str().len();
+        Self { held: if is_held { path.as_os_str().len() } else { self.held }, path, ..*self }
+    }
+
+    pub fn through(self, volume: VolumeId) -> Self {
+        Self { volume, ..self }
+    }
+
+    pub fn volume(&self) -> VolumeId {
+        self.volume
     }
 
     pub fn push(&mut self, name: &OsStr, is_held: bool) {
@@ -35,6 +61,6 @@ impl OriginPath {
 
 impl<P: AsRef<Path> + ?Sized> From<&P> for OriginPath {
     fn from(path: &P) -> Self {
-        Self { path: path.as_ref().into(), held: 0 }
+        Self { path: path.as_ref().into(), held: 0, volume: VolumeId::UNKNOWN }
     }
 }

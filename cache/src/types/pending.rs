@@ -3,10 +3,11 @@
 use fcache_store::Position;
 use serde::{Deserialize, Serialize};
 
-use super::attr::{Attr, Time};
+use super::attr::Time;
 use super::credentials::Credentials;
 use super::name::Links;
 use super::stamp::Stamp;
+use super::stat::Stat;
 
 /// A further user who writes to a file waits until the origin has what these wrote.
 pub const MOST_WRITERS: usize = 8;
@@ -101,10 +102,11 @@ pub struct PassBounds {
 
 impl WritebackState {
     /// Whether our own work can have turned the file of `stamp` into `found`.
-    pub fn explains(self, stamp: &Stamp, found: &Attr, stable_identity: bool) -> bool {
+    pub fn explains(self, stamp: &Stamp, found: &Stat) -> bool {
         const LONGEST_PASS_SECS: i64 = 3600;
         const COARSEST_TIME_SECS: i64 = 2;
         const MOST_CLOCK_SKEW_SECS: i64 = 300;
+        let (stable_identity, found) = (found.is_stable, &found.attr);
         // Undoing only takes a file back in time; anyone's change would have a later ctime.
         // Origins without identities have no ctime either, and give the mtime in its place.
         let is_undone = found.ctime <= stamp.ctime && (stable_identity || found.size == 0);

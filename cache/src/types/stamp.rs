@@ -2,8 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::abilities::VolumeId;
 use super::attr::Time;
-use super::stat::Stat;
+use super::stat::{FileFlags, Stat};
 
 /// The version of the origin's file that the cached data belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -13,6 +14,10 @@ pub struct Stamp {
     pub ctime: Time,
     /// 0 matches any.
     pub identity: u64,
+    /// 0 matches any.
+    pub handle: u64,
+    pub volume: VolumeId,
+    pub flags: FileFlags,
 }
 
 impl Stamp {
@@ -22,21 +27,47 @@ impl Stamp {
             mtime: stat.attr.mtime,
             ctime: stat.attr.ctime,
             identity: stat.identity,
+            handle: stat.handle,
+            volume: stat.volume,
+            flags: stat.flags,
         }
+    }
+
+    /// Has it stand for whichever file is at its name.
+    pub fn forget_identity(&mut self) {
+        (self.identity, self.handle, self.volume) = (0, 0, VolumeId::UNKNOWN);
+    }
+
+    /// Equal for all names of one file.
+    pub fn file_key(&self) -> u64 {
+        self.identity ^ self.handle
     }
 
     pub fn same_data(&self, stat: &Stat) -> bool {
         self.size == stat.attr.size && self.mtime == stat.attr.mtime
     }
 
-    pub fn same_file(&self, stat: &Stat, stable_identity: bool) -> bool {
-        !stable_identity || self.identity == 0 || self.identity == stat.identity
+    /// Whether the file has the bytes that it had. Some origins date a new file again when it is
+    /// closed, and an empty one has no bytes to differ in.
+    pub fn same_bytes(&self, stat: &Stat) -> bool {
+        self.same_data(stat) || (self.size, stat.attr.size) == (0, 0)
     }
 
-    pub fn matches(&self, stat: &Stat, stable_identity: bool) -> bool {
-        self.same_data(stat)
-            && self.ctime == stat.attr.ctime
-            && self.same_file(stat, stable_identity)
+    /// False only if `stat` is known to be of another file.
+    pub fn same_file(&self, stat: &Stat) -> bool {
+        let same_inode = self.identity == stat.identity
+            || (self.handle == 0 && self.identity == stat.inode_identity);
+        // A server may hand out new handles, as when its export is set up again.
+        let same_handle = self.handle == stat.handle
+            || self.handle == 0
+            || stat.handle == 0
+            || (!stat.is_local && self.same_data(stat));
+        let cannot_tell = !stat.is_stable || self.identity == 0 || stat.identity == 0;
+        self.volume.may_be(stat.volume) && (cannot_tell || (same_inode && same_handle))
+    }
+
+    pub fn matches(&self, stat: &Stat) -> bool {
+        self.same_data(stat) && self.ctime == stat.attr.ctime && self.same_file(stat)
     }
 
     pub fn has_whole_seconds(&self) -> bool {

@@ -14,7 +14,7 @@ use crate::names::Node;
 use crate::origin::{OriginFile, Special, Target};
 use crate::types::{
     Attr, AttrChange, Caller, Credentials, Error, MAY_READ, Name, NodeId, OriginPath, PassBounds,
-    Result, Stat, Time, WritebackState, Xattrs, acl, marked_name, printable,
+    Result, Stamp, Stat, Time, WritebackState, Xattrs, acl, marked_name, printable,
 };
 
 /// A UTC time such as `20240229T235959Z`.
@@ -86,11 +86,12 @@ impl Sender {
             (self.pending.reserve_for_copy(node)?, self.names.path(node).unwrap_or_default());
         let partial = if self.pending.gaps(node).is_empty() { "" } else { ".partial" };
         let (mut dir, time, mut attempt) = (self.names.get(old.dir)?, time_text(Time::now()), 1);
+        // Where the limit is on characters, more bytes than these may be too many.
+        let name_max = self.origin.traits(self.names.volume_of(node)).name_max.min(255) as usize;
         let (name, (file, stat)) = loop {
             let number = if attempt > 1 { format!("-{attempt}") } else { String::new() };
             let suffix = format!(".fcache-conflict-{time}{number}{partial}");
-            let name =
-                Name::from(marked_name(&old.name, &suffix, self.origin.traits().name_max as usize));
+            let name = Name::from(marked_name(&old.name, &suffix, name_max));
             self.names.change().hold_name(&dir, &name);
             let create = |path: &OriginPath| {
                 self.create_copy(
@@ -162,8 +163,9 @@ impl Sender {
             };
             let theirs_has_acl =
                 theirs.and(old_name.as_ref()).map(|path| has_acl(Target::Path(path)));
-            let had_acl = cached.or(theirs_has_acl).unwrap_or_else(|| self.has_xattrs())
-                || theirs_has_acl == Some(true);
+            let had_acl =
+                cached.or(theirs_has_acl).unwrap_or_else(|| !self.names.lacks_xattrs(node))
+                    || theirs_has_acl == Some(true);
             let is_home = home.is_some_and(|home| self.is_unchanged_directory(home, dir, maker));
             let uid = maker
                 .has_over(
@@ -206,18 +208,11 @@ impl Sender {
         }
     }
 
-    fn has_xattrs(&self) -> bool {
-        !self
-            .names
-            .get(NodeId::ROOT)
-            .is_ok_and(|root| matches!(root.read().meta.xattrs, Xattrs::Unsupported))
-    }
-
     /// Whether the origin's directory is the one that the mount shows, with the same rights.
     fn is_unchanged_directory(&self, dir: &Node, path: &OriginPath, who: &Credentials) -> bool {
         self.origin.stat(Target::Path(path), who).is_ok_and(|stat| {
             let meta = &dir.read().meta;
-            self.names.is_ours(meta, &stat) && meta.attr.rights() == stat.attr.rights()
+            meta.is_ours(&stat) && meta.attr.rights() == stat.attr.rights()
         })
     }
 
@@ -233,13 +228,9 @@ impl Sender {
             match self.resolver.at_path(caller, &maker, dir, |path| {
                 Ok(self.origin.make(path, Special::Directory, mode, 0, &maker)?)
             }) {
-                Ok(()) => self
-                    .names
-                    .change()
-                    .edit(dir)
-                    .stamp
-                    .iter_mut()
-                    .for_each(|stamp| stamp.identity = 0),
+                Ok(()) => {
+                    self.names.change().edit(dir).stamp.iter_mut().for_each(Stamp::forget_identity)
+                }
                 Err(error) if error.is(Errno::EXIST) => {}
                 Err(error) => return Err(error),
             }

@@ -71,14 +71,14 @@ impl Direct {
 impl Changing<'_> {
     /// Drops the cached data unless the origin still has that version. Says whether it had.
     pub fn compare(&self, stat: &Stat) -> Result<bool> {
-        let (names, stable) = (&self.direct.names, self.direct.origin.traits().stable_identity);
+        let names = &self.direct.names;
         let mut state = self.node.write();
-        let is_other = state.meta.stamp.is_some_and(|stamp| !stamp.same_file(stat, stable));
+        let is_other = state.meta.stamp.is_some_and(|stamp| !stamp.same_file(stat));
         if (is_other || stat.attr.kind != state.meta.attr.kind) && self.node.id != NodeId::ROOT {
             state.meta.expired = true;
             return Err(Errno::STALE.into());
         }
-        let holds = state.meta.stamp.is_some_and(|stamp| stamp.matches(stat, stable));
+        let holds = state.meta.stamp.is_some_and(|stamp| stamp.matches(stat));
         if !holds {
             state.meta.xattrs.expire();
         }

@@ -7,10 +7,11 @@ use rustix::thread::CapabilitySet;
 use super::direct::Direct;
 use crate::names::{Node, State};
 use crate::origin::Target;
-use crate::pending::{Needs, xattr_feature};
+use crate::pending::Needs;
 use crate::resolver::Losing;
 use crate::types::{
-    Attr, AttrChange, Caller, Credentials, Error, Feature, Kind, Opening, Result, Stat, Xattrs, acl,
+    Attr, AttrChange, Caller, Credentials, Error, Features, Kind, Opening, Result, Stat, Xattrs,
+    acl,
 };
 
 impl Direct {
@@ -51,8 +52,10 @@ impl Direct {
             if let Ok(stat) = &stat {
                 state.meta.attr.ctime = stat.attr.ctime;
             }
-            if result.is_ok() && change.uid.is_some_and(|uid| uid != attr.uid) {
-                self.origin.learn(Feature::Owners);
+            if let Some(stat) = stat.as_ref().ok().filter(|_| result.is_ok()) {
+                self.origin.learn(stat.volume, |learned| {
+                    learned.note(shown_by(change, who, &attr, &stat.attr))
+                });
             }
             self.names.save(&mut state);
             Ok(result?)
@@ -96,10 +99,7 @@ impl Direct {
                 Ok(stat) => self.names.refresh(&mut state, &stat),
                 Err(_) => state.meta.expired = true,
             }
-            if let Some(feature) = xattr_feature(name).filter(|_| result.is_ok() && value.is_some())
-            {
-                self.origin.learn(feature);
-            }
+
             Ok(result?)
         })
     }
@@ -131,6 +131,18 @@ impl Direct {
         };
         who.uid == attr.uid || who.has_over(CapabilitySet::CHOWN, attr) || may_write()
     }
+}
+
+/// What a change that succeeded proves of its volume. Some report success and keep what they have.
+fn shown_by(change: &AttrChange, who: &Credentials, before: &Attr, after: &Attr) -> Features {
+    let mut shown = Features::empty();
+    shown.set(Features::MODES, change.mode == Some(after.mode) && after.mode != before.mode);
+    shown.set(Features::OWNERS, change.uid == Some(after.uid) && after.uid != before.uid);
+    shown.set(
+        Features::PRIVILEGE,
+        shown.contains(Features::OWNERS) || (!shown.is_empty() && who.uid != before.uid),
+    );
+    shown
 }
 
 /// Takes in what a change of ours has made of a node's xattrs and of a directory's rights, which

@@ -72,7 +72,12 @@ impl Direct {
         self.attach(
             node,
             file,
-            self.resolver.open_checked(caller, node, Opening::Write, file.opener.credentials())?,
+            self.resolver.open_checked(
+                caller,
+                node,
+                file.opener.writing(),
+                file.opener.credentials(),
+            )?,
         );
         Ok(())
     }
@@ -196,13 +201,14 @@ impl Direct {
             }
         }
         self.flush(node, file)?;
-        let fresh = self.resolver.for_writing(caller, node, file.opener.credentials()).or_else(
-            |error| {
+        let fresh = self
+            .resolver
+            .for_writing(caller, node, file.opener.writing(), file.opener.credentials())
+            .or_else(|error| {
                 // As on the origin, a change of rights does not close what is open.
                 own.filter(|own| error.is_denial() && self.resolver.is_usable(own, node))
                     .ok_or(error)
-            },
-        )?;
+            })?;
         let stat = fresh.file.stamp(false)?;
         changing.compare(&stat)?;
         self.attach(node, file, fresh.renewed(node));
@@ -222,6 +228,10 @@ impl Direct {
         let is_cached = self.data.get(node.read().meta.content).is_some();
         let cached = is_cached.then(|| self.pending.begin_write_through(node, &range)).flatten();
         let result = act();
+        if self.settings.is_writeback() {
+            // Deferred writes may follow, and must find the file as this leaves it.
+            file.hold_mtime();
+        }
         let stat = file.stamp(false).map_err(Error::from);
         self.resolver.refresh_other_names(node, file.opener());
         let mut state = node.write();
@@ -243,6 +253,7 @@ impl Direct {
         let mtime = state.meta.attr.mtime;
         changing.adopt(state, stat, size);
         state.is_refused &= size.is_none();
+        state.writable_by.clear();
         if self.settings.get().writeback_cache {
             // Only the kernel dates the file.
             state.meta.attr.mtime = mtime;

@@ -13,7 +13,7 @@ use crate::origin::{Origin, OriginFile};
 use crate::pending::{Needs, PendingChanges};
 use crate::resolver::{Descriptor, Resolver};
 use crate::types::{
-    Action, Caller, Credentials, Error, Link, LockKey, LockMode, NewNode, NodeId, Result, cookie,
+    Action, Caller, Credentials, Error, Link, LockKey, LockMode, NewNode, NodeId, Result, spelling,
     trust,
 };
 
@@ -87,7 +87,7 @@ impl DirectNames {
         self.pending.flush(caller, &[dir.id], Needs::Names)?;
         self.pending.flush_log(caller)?;
         let locks = [
-            (LockKey::Name(dir.id, cookie(name)), LockMode::Exclusive),
+            (LockKey::Name(dir.id, spelling::key(name)), LockMode::Exclusive),
             (LockKey::Sending(dir.id), LockMode::Shared),
         ];
         let _guard = self.origin.lock(caller, &locks)?;
@@ -121,7 +121,7 @@ impl DirectNames {
             file.stamp(false)?,
             Link { dir: dir.id, name: OsStr::new(&format!("/{}", trust::now())).into() },
         );
-        let node = self.names.change().insert_seen(&unique, &stat, trust::now());
+        let node = self.names.change().insert_seen(&unique, &stat, trust::now(), true);
         self.resolver.descriptors().keep(&node, Descriptor::new(&node, file));
         Ok(node)
     }

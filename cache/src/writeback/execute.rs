@@ -218,7 +218,9 @@ impl Executor {
         directory: bool,
         who: &Credentials,
     ) -> std::result::Result<(), OriginError> {
-        let may_hide = directory && !self.origin.traits().local && node.read().unsynced;
+        let may_hide = directory
+            && !self.origin.traits(self.names.volume_of(node)).local
+            && node.read().unsynced;
         let is_emptied = || self.names.children(node, 0, 1).is_ok_and(|left| left.is_empty());
         let mut pauses = CLOSING_PAUSES_MS.iter().filter(|_| may_hide && is_emptied());
         loop {

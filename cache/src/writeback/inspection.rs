@@ -11,8 +11,8 @@ use crate::origin::{Origin, Target};
 use crate::pending::NodeStats;
 use crate::resolver::unless_absent;
 use crate::types::{
-    Action, Attr, Credentials, Error, Kind, Link, NewNode, NodeId, Op, Opening, OriginPath,
-    RenameMode, Result, Stat, printable,
+    Action, Credentials, Error, Kind, Link, NewNode, NodeId, Op, Opening, OriginPath, RenameMode,
+    Result, Stat, printable,
 };
 
 /// How origins answer even a lookup of a name that they could not hold.
@@ -79,39 +79,35 @@ impl Inspection<'_> {
             NewNode::Node { kind: Kind::File, .. } => stat.attr.size == 0,
             _ => true,
         };
-        Ok((is_same && self.could_have_made(&stat.attr)).then_some(stat))
+        Ok((is_same && self.could_have_made(&stat)).then_some(stat))
     }
 
     /// What goes into a node must not become another user's, or more open than was asked for. A
     /// server may give everything one owner or one mode, or squash its users.
-    fn could_have_made(&self, found: &Attr) -> bool {
+    fn could_have_made(&self, stat: &Stat) -> bool {
         const NOBODY: u32 = 65534;
-        let (traits, daemon) = (self.origin.traits(), Credentials::daemon());
+        let (found, daemon) = (&stat.attr, Credentials::daemon());
         let maker = if daemon.uid == 0 { self.op.who.uid } else { daemon.uid };
         let asked = if let Action::Make { mode, .. } = self.op.action { mode } else { 0 };
         let is_narrow = found.kind == Kind::Symlink || found.mode & !asked & 0o077 == 0;
-        !traits.stable_identity
-            || (is_narrow && (found.uid == maker || (!traits.local && found.uid == NOBODY)))
+        !stat.is_stable
+            || (is_narrow && (found.uid == maker || (!stat.is_local && found.uid == NOBODY)))
     }
 
     /// Whether `stat` may describe the node, changed or not.
     fn may_be(&self, node: &Node, stat: &Stat) -> bool {
         let meta = &node.read().meta;
-        meta.attr.kind == stat.attr.kind
-            && meta
-                .stamp
-                .is_some_and(|stamp| stamp.same_file(stat, self.origin.traits().stable_identity))
+        meta.attr.kind == stat.attr.kind && meta.stamp.is_some_and(|stamp| stamp.same_file(stat))
     }
 
     /// Whether it does. Where identities do not last, only unchanged data can say so.
     fn is(&self, node: &Node, stat: &Stat) -> bool {
-        self.may_be(node, stat)
-            && (self.origin.traits().stable_identity || self.names.is_ours(&node.read().meta, stat))
+        self.may_be(node, stat) && (stat.is_stable || node.read().meta.is_ours(stat))
     }
 
     /// Whether what is at `link` is the node, with nothing in it that its user has not seen.
     fn is_as_seen(&self, node: &Node, link: &Link, stat: &Stat) -> bool {
-        let is_ours = |stat: &Stat| self.names.is_ours(&node.read().meta, stat);
+        let is_ours = |stat: &Stat| node.read().meta.is_ours(stat);
         // A client may answer for a name from its cache, but not for a file that it opens.
         let afresh = || {
             self.origin
@@ -121,7 +117,7 @@ impl Inspection<'_> {
                 .ok()
         };
         is_ours(stat)
-            || (!self.origin.traits().local
+            || (!stat.is_local
                 && stat.attr.kind == Kind::File
                 && afresh().is_some_and(|stat| is_ours(&stat)))
     }
@@ -151,8 +147,8 @@ impl Inspection<'_> {
                 // An origin that folds case has the source under both names.
                 let is_replaced = target.filter(|target| {
                     target.attr != source.attr
-                        || (self.origin.traits().stable_identity
-                            && target.identity != source.identity)
+                        || (target.is_stable
+                            && (target.identity, target.handle) != (source.identity, source.handle))
                 });
                 let is_meant = match is_replaced {
                     None => self.may_be(node, &source),
@@ -164,7 +160,7 @@ impl Inspection<'_> {
                 if is_meant { Ok(Left::All) } else { Err(Error::Changed) }
             }
             Action::Link(_) | Action::Set(_) | Action::Xattr { .. }
-                if self.origin.traits().stable_identity =>
+                if self.origin.traits(self.names.volume_of(node)).stable_identity =>
             {
                 if self.may_be(node, &self.stat_node(node)?.ok_or(Errno::NOENT)?) {
                     Ok(Left::All)
@@ -184,7 +180,7 @@ impl Inspection<'_> {
         target: Option<Stat>,
     ) -> bool {
         let Some(target) = target.filter(|target| self.may_be(node, target)) else { return false };
-        match self.origin.traits().stable_identity {
+        match target.is_stable {
             true => !source.is_some_and(|source| self.may_be(node, &source)),
             false => {
                 source.is_none()

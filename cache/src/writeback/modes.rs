@@ -7,7 +7,7 @@ use super::sender::Sender;
 use crate::names::Node;
 use crate::origin::{Origin, OriginFile, Target};
 use crate::resolver::Descriptor;
-use crate::types::{Attr, AttrChange, Caller, Credentials, Error, Result, Stat};
+use crate::types::{Attr, AttrChange, Caller, Credentials, Error, Opening, Result, Stat};
 
 /// Takes from a file the set-id bits that a write by `writer` costs it. An origin that we reach as
 /// root, or as one remote user, would not.
@@ -60,7 +60,7 @@ impl Sender {
             }
             widened => widened?,
         }
-        let opened = self.resolver.for_writing(caller, node, writer);
+        let opened = self.resolver.for_writing(caller, node, Opening::Write, writer);
         let narrow = |target: Target| {
             Ok(self.origin.change(target, &AttrChange::of_mode(found.attr.mode), writer)?)
         };

@@ -14,8 +14,8 @@ use crate::origin::{OriginError, OriginFile, Target};
 use crate::pending::{Announced, LoggedOp, Outgoing};
 use crate::resolver::{Loan, unless_absent};
 use crate::types::{
-    Attr, AttrChange, Caller, Credentials, END, Error, OriginPath, PUNCH_HOLE, PassBounds, Result,
-    Stat, WritebackState, pieces,
+    Attr, AttrChange, Caller, Credentials, END, Error, Opening, OriginPath, PUNCH_HOLE, PassBounds,
+    Result, Stat, WritebackState, pieces,
 };
 
 const MOST_WRITE_BYTES: u64 = 1 << 20;
@@ -56,7 +56,7 @@ impl<'a> Pass<'a> {
         let is_unlinked = state.meta.origin_names().is_empty();
         drop(state);
         let caller = &Caller::daemon();
-        let opened = sender.resolver.for_writing(caller, node, &writer);
+        let opened = sender.resolver.for_writing(caller, node, Opening::Write, &writer);
         let stat = match &opened {
             Ok(descriptor) => Some(descriptor.file.stamp(true)?),
             Err(Error::Refused(_)) if !is_unlinked => {
@@ -66,9 +66,7 @@ impl<'a> Pass<'a> {
             }
             Err(error) => return Err(error.clone()),
         };
-        let Some(found) =
-            stat.filter(|stat| is_unlinked || sender.names.is_ours(&node.read().meta, stat))
-        else {
+        let Some(found) = stat.filter(|stat| is_unlinked || node.read().meta.is_ours(stat)) else {
             return match sender.prefer_surviving_name(node, &writer)? {
                 true => Self::open(sender, node, None),
                 false => fresh(sender.resolve_conflict(node, stat.as_ref())?),
@@ -124,7 +122,9 @@ impl<'a> Pass<'a> {
         let narrowing = mode_by.filter(|_| self.mode & !wanted & 0o077 != 0).cloned();
         drop(state);
         for writer in new {
-            if let Err(error) = sender.resolver.for_writing(&Caller::daemon(), self.node, &writer) {
+            if let Err(error) =
+                sender.resolver.for_writing(&Caller::daemon(), self.node, Opening::Write, &writer)
+            {
                 sender.open_read_only(self.node, &writer, &self.file.stamp(false)?, error)?;
             }
             self.admitted.push(writer);
@@ -204,6 +204,7 @@ impl<'a> Pass<'a> {
         match written.and_then(|()| self.sync(announced.outgoing())) {
             Ok(stat) => announced.finish(&stat, run),
             Err(error) => {
+                self.file.hold_mtime();
                 let _ = self.file.flush();
                 if let Ok(stat) = self.file.stamp(true) {
                     announced.fail(&stat, &error);
@@ -217,6 +218,9 @@ impl<'a> Pass<'a> {
         let (sender, node) = (self.sender, self.node);
         sender.keep_open_for(node, outgoing)?;
         let refused = sender.set_attributes(node, Target::File(&self.file), outgoing)?;
+        if outgoing.times_by.is_none() {
+            self.file.hold_mtime();
+        }
         self.file.sync()?;
         self.file.flush()?;
         sender.resolver.refresh_other_names(node, self.file.opener());

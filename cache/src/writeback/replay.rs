@@ -12,7 +12,7 @@ use super::execute::Executor;
 use super::sender::Sender;
 use crate::names::{NameCache, Node};
 use crate::options::Settings;
-use crate::origin::{Origin, OriginFile};
+use crate::origin::{Learned, Origin, OriginFile};
 use crate::pending::{Cause, PendingChanges};
 use crate::resolver::{Descriptor, Resolver};
 use crate::types::{Action, Caller, Error, Kind, NodeId, Op, Result};
@@ -43,6 +43,9 @@ impl Replayer {
         let is_ended = if is_maybe_done || !op.is_deferred { self.resume(op) } else { Ok(false) };
         let attempt =
             is_ended.and_then(|is_ended| if is_ended { Ok(()) } else { self.attempt(op, &node) });
+        if attempt.as_ref().is_err_and(|error| error.is(Errno::XDEV)) {
+            self.origin.learn(self.names.volume_of(&node), Learned::note_divided);
+        }
         match attempt {
             Err(error) if !error.is_lasting() => Err(error),
             // Nobody was told that it is done, and the origin will not say.

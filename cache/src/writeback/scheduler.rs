@@ -1,6 +1,5 @@
 //! Starts the jobs of the queue as they fall due.
 
-use crate::threads::descriptor_share;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,8 +11,8 @@ use crate::names::NameCache;
 use crate::options::Settings;
 use crate::origin::Origin;
 use crate::pending::{Job, Pace, PendingChanges, Task};
-use crate::threads::{Activity, Pool, guarded};
-use crate::types::NodeId;
+use crate::threads::{Activity, Pool, descriptor_share, guarded};
+use crate::types::{NodeId, VolumeId};
 
 const MOST_RUNNING: usize = 32;
 
@@ -46,7 +45,7 @@ impl Scheduler {
         }
     }
 
-    /// Jobs that hang on an earlier mount of the origin must not keep the others from running.
+    /// Jobs that hang on one volume, or on an earlier mount, must not keep the others from running.
     fn most_with_stranded(&self) -> usize {
         4 * self.most_running
     }
@@ -58,10 +57,10 @@ impl Scheduler {
             } else {
                 self.settings.get().writeback_delay
             },
-            most_running: match self.origin.stranded_before() {
-                _ if self.origin.is_offline() => 0,
-                Some(_) => self.most_with_stranded(),
-                None => self.most_running,
+            most_running: match self.origin.has_hung_calls() {
+                _ if self.origin.is_offline(VolumeId::ROOT) => 0,
+                true => self.most_with_stranded(),
+                false => self.most_running,
             },
         }
     }

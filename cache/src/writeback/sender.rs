@@ -53,7 +53,7 @@ impl Sender {
             let stat = self.resolver.stat_link(&Caller::daemon(), who, link);
             let mut state = node.write();
             match stat {
-                Ok(Some(stat)) if self.names.is_ours(&state.meta, &stat) => {
+                Ok(Some(stat)) if state.meta.is_ours(&stat) => {
                     state.meta.prefer_name(link);
                     // What was opened by the name that is lost may be someone else's file.
                     state.version = state.version.wrapping_add(u32::from(index > 0));

@@ -78,3 +78,8 @@ pub fn within<T>(seconds: u64, work: impl FnOnce() -> T) -> T {
 pub fn let_pass(milliseconds: u64) {
     std::thread::sleep(Duration::from_millis(milliseconds));
 }
+
+/// Says that the calling test cannot run on this kernel. The run shows that, though the test passes.
+pub fn left_out(reason: &str) {
+    println!("{}{reason}", sandbox::LEFT_OUT);
+}

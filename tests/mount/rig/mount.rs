@@ -163,6 +163,16 @@ impl Mount {
         sh(&format!("fcache flush {}", self.point));
     }
 
+    /// Has the origin show that it takes the usual changes to names, which are deferred from then on.
+    #[track_caller]
+    pub fn try_out_origin(&self) {
+        sh(&format!(
+            "cd {}; mkdir trial; cd trial; touch a b; mv a c; mv b c; rm c; cd ..; rmdir trial",
+            self.point
+        ));
+        self.flush();
+    }
+
     /// Drains, and checks that the origin then holds what the mount showed, with no conflict.
     #[track_caller]
     pub fn assert_drains(&self) {

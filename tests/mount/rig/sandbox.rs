@@ -5,6 +5,7 @@
 //! and none sees another's mounts or inherits its descriptors.
 
 use std::fs::{self, File, Permissions};
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 
 use rustix::mount::{UnmountFlags, mount_bind, unmount};
 
+pub const LEFT_OUT: &str = "left out: ";
 const INSIDE: &str = "FCACHE_TEST_SANDBOX";
 const BINARY: &str = env!("CARGO_BIN_EXE_fcache");
 const TOOLS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/bin");
@@ -67,6 +69,10 @@ fn supervise(limit: Duration) {
 
     let said = last_lines(&home.join("output"), 100);
     println!("{said}");
+    if let Some((_, reason)) = said.lines().find_map(|line| line.split_once(LEFT_OUT)) {
+        // The test runner captures only what the macros print.
+        writeln!(std::io::stderr(), "{test} was {LEFT_OUT}{reason}").unwrap();
+    }
     if !passed {
         println!("The daemon's log ends:\n{}", last_lines(&home.join("log"), 15));
     }

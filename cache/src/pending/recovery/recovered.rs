@@ -11,7 +11,8 @@ use super::file::Repair;
 use crate::data::Contents;
 use crate::journal::{ENTRY_OVERHEAD, Record, encode};
 use crate::types::{
-    Action, Link, Meta, NodeId, Op, OpId, Rejection, Stamp, WritebackState, marked_name,
+    Action, FileFlags, Link, Meta, NodeId, Op, OpId, Rejection, Stamp, VolumeId, WritebackState,
+    marked_name,
 };
 
 #[derive(Default)]
@@ -75,6 +76,9 @@ impl Recovered {
                     mtime: meta.attr.mtime,
                     ctime: meta.attr.ctime,
                     identity: 1,
+                    handle: 0,
+                    volume: VolumeId::UNKNOWN,
+                    flags: FileFlags::empty(),
                 });
             }
         }

@@ -1,4 +1,5 @@
-//! What every call to the origin goes through: the test seam, retries, and the watch on its health.
+//! One filesystem beneath the origin, and what every call to it goes through: the test seam,
+//! retries, and the watch on its health.
 //!
 //! An error that may come from a lost connection is passed on only once a probe has found the
 //! origin present. Otherwise it becomes `Offline`, which nobody takes for a fact about a file.
@@ -15,22 +16,27 @@ use rustix::io::Errno;
 use super::answers::{OriginError, Result};
 use super::faults::{Call, Faults, Verdict};
 use super::health::Health;
+use super::learned::Learned;
 use super::root::Root;
-use crate::threads::Pool;
+use super::traits::Traits;
+use crate::threads::{POLL, Pool};
+use crate::types::{Error, Features};
 
 const MOST_INTERRUPTIONS: u32 = 1000;
 const STALE_RETRIES: u32 = 2;
 const CLOSE_WAIT: Duration = Duration::from_millis(250);
-const MOST_HUNG_CLOSES: usize = 1024;
+const MOST_HUNG_HELPERS: usize = 1024;
 
-pub struct Channel {
+pub struct Volume {
     pub root: Arc<Root>,
     pub health: Health,
     faults: Option<Arc<dyn Faults>>,
-    closers: Pool,
+    pub learned: Learned,
+    /// Makes the calls that nobody waits long for.
+    helpers: Pool,
 }
 
-impl Channel {
+impl Volume {
     pub fn new(root: Root, faults: Option<Arc<dyn Faults>>) -> io::Result<Self> {
         let root = Arc::new(root);
         let ask = {
@@ -41,8 +47,57 @@ impl Channel {
             health: Health::watch(Arc::clone(&root), Box::new(ask))?,
             root,
             faults,
-            closers: Pool::new("origin-close", MOST_HUNG_CLOSES),
+            learned: Learned::default(),
+            helpers: Pool::new("origin-helper", MOST_HUNG_HELPERS),
         })
+    }
+
+    pub fn traits(&self) -> Traits {
+        let found = self.root.traits();
+        self.faults.as_ref().map_or(found, |faults| faults.traits(found))
+    }
+
+    pub fn features(&self) -> Features {
+        self.traits().features | self.learned.features()
+    }
+
+    /// Finds out which filesystem is at the mount point now.
+    pub fn identify(&self) -> Result<()> {
+        let before = self.root.traits().volume;
+        match self.root.open() {
+            // It is another user's FUSE mount, or lies where a server shuts the daemon out.
+            Ok(_) | Err(OriginError::Refused(Errno::ACCESS | Errno::PERM)) => {}
+            Err(error) => return Err(error),
+        }
+        if self.root.traits().volume != before {
+            self.learned.forget();
+        }
+        Ok(())
+    }
+
+    /// Makes a call that changes nothing, and gives up on it once the volume has been silent for
+    /// `patience`, or is offline.
+    pub fn ask_within<T: Send + 'static>(
+        self: &Arc<Self>,
+        patience: Duration,
+        path: &Path,
+        ask: impl Fn(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let is_away = || self.health.is_offline() || self.health.silent_for() >= patience;
+        let (answer, wait) = mpsc::channel();
+        if !is_away() {
+            let (volume, path) = (Arc::clone(self), path.to_owned());
+            self.helpers.spawn(move || {
+                drop(answer.send(volume.by_path(Call::Stat, &path, || ask(&volume))))
+            });
+        }
+        loop {
+            match wait.recv_timeout(if is_away() { Duration::ZERO } else { POLL }) {
+                Ok(answer) => return answer,
+                Err(mpsc::RecvTimeoutError::Timeout) if !is_away() => {}
+                Err(_) => return Err(OriginError::Offline),
+            }
+        }
     }
 
     /// Makes a call that resolves `path` anew at each attempt, which may cure a stale handle.
@@ -71,13 +126,13 @@ impl Channel {
 
     /// Closes a file without hanging on a silent origin.
     pub fn close(self: &Arc<Self>, files: [Option<OwnedFd>; 2]) {
-        if self.root.traits().local {
+        if self.traits().local {
             return;
         }
         let (closed, wait) = mpsc::sync_channel::<()>(0);
-        let channel = Arc::clone(self);
-        self.closers.spawn(move || {
-            let _in_flight = channel.health.begin_call();
+        let volume = Arc::clone(self);
+        self.helpers.spawn(move || {
+            let _in_flight = volume.health.begin_call();
             drop(files);
             drop(closed);
         });
@@ -107,6 +162,7 @@ impl Channel {
                 let undisturbed = self.health.confirm() && self.root.connection() == connection;
                 Err(if undisturbed { error } else { OriginError::Offline })
             }
+
             outcome => outcome,
         }
     }
@@ -134,37 +190,13 @@ fn persist<T>(
     Err(Errno::IO.into())
 }
 
-/// The probe. statfs is the one call that no client answers from its cache.
+/// The probe. statfs is the call that the fewest clients answer from a cache.
 fn is_present(root: &Root, faults: Option<&dyn Faults>) -> bool {
-    let ask = |_| Ok(fstatvfs(root.open()?.0)?);
+    let ask = |_| Ok(fstatvfs(root.open()?)?);
     let answer = persist(faults, Call::Probe, Path::new(""), STALE_RETRIES, ask);
     !answer.is_err_and(suggests_outage)
 }
 
 fn suggests_outage(error: OriginError) -> bool {
-    matches!(
-        error,
-        OriginError::Offline
-            | OriginError::Refused(
-                Errno::IO
-                    | Errno::STALE
-                    | Errno::NOTCONN
-                    | Errno::CONNABORTED
-                    | Errno::CONNREFUSED
-                    | Errno::CONNRESET
-                    | Errno::SHUTDOWN
-                    | Errno::PIPE
-                    | Errno::TIMEDOUT
-                    | Errno::HOSTDOWN
-                    | Errno::HOSTUNREACH
-                    | Errno::NETDOWN
-                    | Errno::NETRESET
-                    | Errno::NETUNREACH
-                    | Errno::NOLINK
-                    | Errno::COMM
-                    | Errno::REMOTEIO
-                    | Errno::NODEV
-                    | Errno::NOMEDIUM
-            )
-    )
+    Error::from(error).suggests_outage()
 }

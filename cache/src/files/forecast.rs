@@ -1,0 +1,177 @@
+//! Whether the origin is expected to accept a change, by where its nodes lie and by what it has
+//! answered. And learning from the changes that it has made.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use rustix::io::Errno;
+
+use crate::fetch::Revalidator;
+use crate::names::{NameCache, Node, Site};
+use crate::options::Settings;
+use crate::origin::Origin;
+use crate::pending::Request;
+use crate::types::{
+    Action, Caller, Credentials, Features, FileFlags, Kind, NodeId, Result, VolumeId,
+};
+
+const STICKY: u16 = 0o1000;
+
+#[derive(Clone, new)]
+pub struct Forecast {
+    settings: Arc<Settings>,
+    names: Arc<NameCache>,
+    origin: Arc<Origin>,
+    revalidator: Arc<Revalidator>,
+}
+
+impl Forecast {
+    /// What the volume can do at all is for the route to check.
+    pub fn expects(
+        &self,
+        caller: &Caller,
+        who: &Credentials,
+        node: &Node,
+        request: &Request,
+    ) -> Result<bool> {
+        let (writeback, exclusive) = self.settings.deferral();
+        let is_writable = |node: &Node| self.is_writable(caller, who, node);
+        match request {
+            _ if !writeback => Ok(true),
+            Request::Write { .. } | Request::Resize(_) | Request::Allocate { .. } => {
+                is_writable(node)
+            }
+            Request::Date(_) => Ok(true),
+            _ if !exclusive => Ok(true),
+            Request::Make { .. } => is_writable(node),
+            Request::Name { action, .. } => self.expects_name(caller, who, node, action),
+            Request::Attributes(_) | Request::Xattr { .. } => {
+                let state = node.read();
+                let (is_known, is_directory) = (
+                    state.writable_by.contains(&who.uid) || state.meta.stamp.is_none(),
+                    state.meta.is_directory(),
+                );
+                drop(state);
+                // Its owner may change a file that nobody may write, unless all around it is read-only.
+                let around = self.names.parent(node).filter(|_| !is_directory);
+                Ok(is_known
+                    || (!self.is_protected(node) && is_writable(around.as_ref().unwrap_or(node))?))
+            }
+        }
+    }
+
+    fn is_protected(&self, node: &Node) -> bool {
+        node.read().meta.flags().contains(FileFlags::PROTECTED)
+    }
+
+    fn is_writable(&self, caller: &Caller, who: &Credentials, node: &Node) -> Result<bool> {
+        Ok(!self.is_protected(node) && self.revalidator.is_writable(caller, who, node)?)
+    }
+
+    fn expects_name(
+        &self,
+        caller: &Caller,
+        who: &Credentials,
+        node: &Node,
+        action: &Action,
+    ) -> Result<bool> {
+        let dirs = action
+            .links()
+            .iter()
+            .map(|link| self.names.get(link.dir))
+            .collect::<Result<Vec<_>>>()?;
+        let other = if let Action::Rename { other: Some(id), .. } = action {
+            self.names.get(*id).ok()
+        } else {
+            None
+        };
+        let home = self.names.site_of(&dirs[0]);
+        // A mount point or a subvolume has its own rules, and nothing moves out of one.
+        let is_plain = |node: &Node| {
+            let site = self.names.site_of(node);
+            let is_elsewhere = site.device != home.device && site.device != 0 && home.device != 0;
+            site.volume.may_be(home.volume)
+                && !is_elsewhere
+                && !site.flags.contains(FileFlags::PROTECTED)
+        };
+        let subjects = || [node].into_iter().chain(&other);
+        let is_others = |node: &Node| node.read().meta.attr.uid != who.uid;
+        let is_guarded = |dir: &Node| is_others(dir) && dir.read().meta.attr.mode & STICKY != 0;
+        let lacks_privilege = dirs.iter().any(is_guarded)
+            && subjects().any(is_others)
+            && !self.origin.features(home.volume).contains(Features::PRIVILEGE);
+        if lacks_privilege
+            || !subjects().chain(&dirs).all(is_plain)
+            || !self.can_move(node, action, home.volume)
+        {
+            return Ok(false);
+        }
+        dirs.iter().try_fold(true, |all, dir| Ok(all && self.is_writable(caller, who, dir)?))
+    }
+
+    fn can_move(&self, node: &Node, action: &Action, volume: VolumeId) -> bool {
+        // An overlay renames only the directories that were made in it.
+        let is_old_directory = matches!(action, Action::Rename { directory: true, .. })
+            && node.read().meta.stamp.is_some();
+        if is_old_directory && !self.origin.traits(volume).is_whole {
+            return false;
+        }
+        self.ends(node, action).is_none_or(|(from, to)| {
+            let site = |dir| self.names.get(dir).ok().map(|dir| self.names.site_of(&dir));
+            let is_open_to = |(from, to): (Site, Site)| {
+                from.device == to.device
+                    && to.device != 0
+                    && !to.flags.contains(FileFlags::ENCLOSED)
+            };
+            site(from).zip(site(to)).is_some_and(is_open_to)
+                && self.origin.can_move(volume, from, to)
+        })
+    }
+
+    /// The directories that a link or a rename goes from and to, if they are two.
+    fn ends(&self, node: &Node, action: &Action) -> Option<(NodeId, NodeId)> {
+        let ends = match action {
+            Action::Rename { from, to, .. } => (from.dir, to.dir),
+            Action::Link(at) => (node.read().meta.names.first()?.dir, at.dir),
+            _ => return None,
+        };
+        Some(ends).filter(|(from, to)| from != to)
+    }
+
+    /// Has the origin `make` a change now, and notes what that shows of its volume.
+    pub fn learning<T>(
+        &self,
+        who: &Credentials,
+        node: &Node,
+        request: &Request,
+        make: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        // Success alone does not prove these.
+        let unproven = Features::MODES | Features::OWNERS | Features::PRIVILEGE;
+        let (volume, features) =
+            (self.names.volume_of(node), request.features(&node.read().meta, who) - unproven);
+        let ends =
+            if let Request::Name { action, .. } = request { self.ends(node, action) } else { None };
+        let made = make();
+        self.origin.learn(volume, |learned| match &made {
+            Ok(_) if matches!(request, Request::Xattr { value: None, .. }) => {}
+            Ok(_) => {
+                learned.note(features);
+                ends.inspect(|(from, to)| learned.note_move(*from, *to));
+            }
+            Err(error) if error.is(Errno::XDEV) => learned.note_divided(),
+            Err(_) => {}
+        });
+        made
+    }
+
+    /// Notes the owner and mode that the origin has given a node for which `who` asked with `mode`.
+    pub fn note_made(&self, who: &Credentials, node: &Node, mode: u16) {
+        let attr = node.read().meta.attr;
+        if attr.kind != Kind::Symlink {
+            self.origin.learn(self.names.volume_of(node), |learned| {
+                learned.note_creation(who.uid, mode, &attr)
+            });
+        }
+    }
+}
