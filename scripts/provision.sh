@@ -6,6 +6,11 @@ checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 tools=$checkout/target/tools
 # The latest release, whose caches and public items must keep working.
 release=815e6fc8b6941f8c7ae469357660fb3dc59a148c
+# What the Rust tests and the suite of scripts/test-origins call, here and in a guest.
+test_packages=(acl btrfs-progs e2fsprogs fuse3 git make openssh-sftp-server python3 sqlite3 sshfs
+    util-linux xfsprogs)
+origin_packages=(acl btrfs-progs e2fsprogs exfat-fuse exfatprogs fuse3 git mergerfs ntfs-3g
+    openssh-sftp-server python3 rsync sqlite3 sshfs util-linux xfsprogs)
 export PATH=$tools/bin:$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin
 
 as_root() {
@@ -80,11 +85,15 @@ need_juicefs() {
 
 need_test_tools() {
     need_rust
-    need_packages acl btrfs-progs e2fsprogs fuse3 git make openssh-sftp-server python3 sqlite3 \
-        sshfs util-linux xfsprogs
+    need_packages "${test_packages[@]}"
     need_juicefs
     need_crate pjdfstest 0.2.2 --debug
     need_crate fsx 0.3.2
+}
+
+need_origin_tools() {
+    need_packages "${origin_packages[@]}"
+    need_rclone
 }
 
 # Builds as the calling user, and runs the tests as root.
@@ -127,15 +136,19 @@ need_released_fcache() {
     export FCACHE_RELEASED=$release_source/target/release/fcache
 }
 
-# Runs a module of scripts/measure as root, in namespaces that take its mounts and daemons with them.
-measure() {
+# Runs a Python module of scripts/ as root, in namespaces that take its mounts and daemons with them.
+run_module() {
     local scratch status=0
-    scratch=$(mktemp -d "${TMPDIR:-/var/tmp}/fcache-measure-XXXXXX")
+    scratch=$(mktemp -d "${TMPDIR:-/var/tmp}/fcache-${1%%.*}-XXXXXX")
     # Without a trap, an interrupt would end this shell before it has removed the scratch folder.
     trap : INT
     as_root env "PYTHONPATH=$checkout/scripts" "SCRATCH=$scratch" \
         unshare --mount --net --pid --kill-child --mount-proc \
-        sh -c 'python3 -B -m "$@"; exit $?' init "measure.$1" "${@:2}" || status=$?
+        sh -c 'python3 -B -m "$@"; exit $?' init "$@" || status=$?
     as_root rm -rf "$scratch"
     return "$status"
+}
+
+measure() {
+    run_module "measure.$1" "${@:2}"
 }

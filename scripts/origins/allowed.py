@@ -1,0 +1,108 @@
+"""The differences from the bare origin that are no fault."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+SEMANTICS = Path(__file__).parents[2] / "docs" / "semantics.md"
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """Each pattern is a regular expression for the whole of its subject."""
+
+    origins: str
+    modes: str
+    # STEP.USER
+    jobs: str
+    # Only the start of a difference, as it is printed.
+    differences: str
+    # Words from docs/semantics.md.
+    reason: str
+
+
+ALL = ".*"
+DEFERRING = "writeback|exclusive|ordered"
+ALLOWED = [
+    Allowance(
+        "sshfs|rclone",
+        ALL,
+        r"change_owners\.user",
+        r"result .*os\.chown.*: EPERM; bare: (EACCES|ok)",
+        "The kernel checks every access against the owners, modes and POSIX ACLs that the origin "
+        "reports.",
+    ),
+    Allowance(
+        "exfat|ntfs|ntfs-nocase|sshfs|samba",
+        DEFERRING,
+        r"set_a_time_in_nanoseconds\..*",
+        "shown near/new: mtime: 1500000001123456789;",
+        "Write-back keeps the mtime that the mount showed.",
+    ),
+    Allowance(
+        "exfat|samba",
+        ALL,
+        r"spellings_are_one_inode\..*|copy_to_another_case\..*",
+        r"result .*(: True; bare: False|are the same file at .*; bare: ran)"
+        r"|(shown|stored) near/photo\.jpg: (bytes: 100 bytes|size: 100;|mtime: 15)",
+        "One file under two spellings is one inode",
+    ),
+    Allowance(
+        "exfat|samba",
+        ALL,
+        r"rename_to_another_case\..*",
+        r".*: \['report\.txt'\]; bare: \['Report\.txt'\]|\w+ near: directory mtime: 15",
+        "a rename that only changes case does nothing",
+    ),
+    Allowance(
+        "rclone",
+        DEFERRING,
+        r"unlink_an_open_file\..*",
+        r"result .*os\.pread.*: 105 bytes, \w+; bare: EIO",
+        "A deleted file that is still open is written to the origin only if the cache needs",
+    ),
+    Allowance(
+        "rclone",
+        ALL,
+        r"inode_number_follows_a_rename\..*",
+        r"result .*: \(True, False\);",
+        "An inode number survives a rename",
+    ),
+    Allowance(
+        "sshfs",
+        ALL,
+        r"(make_hard_links|hard_links_are_one_inode|link_far)\..*",
+        r"result .*same_inode.*: True;"
+        r"|shown .*: (links: 2; bare: 1|same inode as: .*; bare: nothing)",
+        "A hard link that is made through the mount shows as one",
+    ),
+    Allowance(
+        "sshfs",
+        DEFERRING,
+        r"write_through_an_old_hard_link\..*",
+        r'result 1\. w\.see\(read\("old"\)\): 100 bytes|shown near/old: (bytes|size|mtime): 1',
+        "Where the origin hides that two names are hard links, a write to one shows under the "
+        "other only after write-back",
+    ),
+    Allowance(
+        "exfat|ntfs|ntfs-nocase|sshfs|rclone|samba",
+        ALL,
+        r"name_.*",
+        r"result \d+\. w\.attempt\(read, .*: ENOENT; bare: E",
+        "A name that a cached listing lacks gives `ENOENT`",
+    ),
+]
+
+
+def allowance(origin: str, mode: str, job: str, difference: str) -> Allowance | None:
+    for entry in ALLOWED:
+        subjects = ((entry.origins, origin), (entry.modes, mode), (entry.jobs, job))
+        applies = all(re.fullmatch(pattern, subject) for pattern, subject in subjects)
+        if applies and re.match(entry.differences, difference):
+            return entry
+    return None
+
+
+def undocumented() -> list[str]:
+    text = " ".join(SEMANTICS.read_text().split())
+    return sorted({entry.reason for entry in ALLOWED if entry.reason not in text})

@@ -1,0 +1,137 @@
+"""NFS and Samba, with their servers on the loopback of the suite's own network namespace.
+
+They need the kernel's NFS server and its NFS and SMB clients, which scripts/test-guest provides.
+"""
+
+import socket
+import subprocess
+from functools import cache
+from pathlib import Path
+from typing import ClassVar
+
+from .filesystems import Feature, Origin, halves, subvolumes
+from .machine import SCRATCH, USER, USER_NAME, await_that, call
+
+NOBODY = 65534
+PASSWORD = "everyday"
+
+
+def listens(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@cache
+def start_nfs() -> None:
+    call("ip", "link", "set", "lo", "up")
+    call("modprobe", "nfsd")
+    call("mount", "-t", "nfsd", "nfsd", "/proc/fs/nfsd")
+    call("mount", "-t", "tmpfs", "tmpfs", "/var/lib/nfs")
+    for folder in ("/var/lib/nfs/sm", "/var/lib/nfs/sm.bak", "/var/lib/nfs/v4recovery"):
+        Path(folder).mkdir()
+    Path("/var/lib/nfs/etab").touch()
+    Path("/run/rpcbind").mkdir()
+    call("rpcbind")
+    await_that("rpcbind listens", lambda: listens(111))
+    call("rpc.statd", "--no-notify")
+    call("rpc.mountd")
+    call("rpc.nfsd", "--grace-time", "10", "4")
+
+
+class Nfs4(Origin):
+    version: ClassVar = "4.2"
+    squash: ClassVar = "no_root_squash"
+    exports: ClassVar = 0
+
+    def create(self) -> tuple[Path, Path]:
+        return halves(self.export("ext4"))
+
+    def export(self, kind: str) -> Path:
+        start_nfs()
+        disk = self.disk("export", kind)
+        Nfs4.exports += 1
+        options = f"rw,no_subtree_check,fsid={Nfs4.exports},{self.squash}"
+        call("exportfs", "-i", "-o", options, f"127.0.0.1:{disk}")
+        return disk
+
+    def owner(self, uid: int) -> int:
+        return NOBODY if uid == 0 and self.squash == "root_squash" else uid
+
+    def mount(self) -> None:
+        source = f"127.0.0.1:{self.home}/export"
+        call("mount", "-t", "nfs", "-o", f"vers={self.version}", source, self.path)
+
+    def unmount(self) -> None:
+        # Each subvolume that was entered is a mount, and may expire while the others are unmounted.
+        call("umount", "--lazy", self.path)
+
+    def destroy(self) -> None:
+        call("exportfs", "-ua")
+        super().destroy()
+
+
+class Nfs4Squash(Nfs4):
+    squash: ClassVar = "root_squash"
+
+
+class Nfs3(Nfs4):
+    version: ClassVar = "3"
+
+
+class Nfs3Squash(Nfs3):
+    squash: ClassVar = "root_squash"
+
+
+class Nfs4Btrfs(Nfs4):
+    features: ClassVar = Origin.features | {Feature.SUBVOLUMES}
+
+    def create(self) -> tuple[Path, Path]:
+        return subvolumes(self.export("btrfs"))
+
+
+@cache
+def start_samba() -> None:
+    """Shares the whole scratch folder, of which each origin mounts a part."""
+    call("ip", "link", "set", "lo", "up")
+    state = SCRATCH / "samba"
+    state.mkdir()
+    folders = ["private dir", "lock directory", "state directory", "cache directory"]
+    folders += ["pid directory", "ncalrpc dir"]
+    lines = ["[global]", "interfaces = lo", "bind interfaces only = yes", "smb ports = 445"]
+    lines += ["load printers = no", f"log file = {state}/log"]
+    lines += [f"{folder} = {state}" for folder in folders]
+    lines += ["[scratch]", f"path = {SCRATCH}", "read only = no", ""]
+    settings = state / "smb.conf"
+    settings.write_text("\n".join(lines))
+    call("smbpasswd", "-c", settings, "-s", "-a", USER_NAME, stdin=f"{PASSWORD}\n" * 2)
+    subprocess.Popen(["smbd", "--daemon", "--configfile", settings], stdin=subprocess.DEVNULL)
+    await_that("smbd listens", lambda: listens(445))
+
+
+class Samba(Origin):
+    """Logged in as the ordinary user."""
+
+    time_step_ns: ClassVar = 100
+
+    def create(self) -> tuple[Path, Path]:
+        start_samba()
+        return halves(self.disk("export"))
+
+    def owner(self, uid: int) -> int:
+        return USER
+
+    def mount(self) -> None:
+        source = f"//127.0.0.1/scratch/{self.home.relative_to(SCRATCH)}/export"
+        # With the server's locks, which are mandatory, sqlite locks itself out.
+        options = f"user={USER_NAME},password={PASSWORD},uid={USER},gid={USER},nobrl"
+        call("mount", "-t", "cifs", "-o", options, source, self.path)
+
+
+SHARES: dict[str, type[Origin]] = {
+    "nfs3": Nfs3,
+    "nfs3-squash": Nfs3Squash,
+    "nfs4": Nfs4,
+    "nfs4-squash": Nfs4Squash,
+    "nfs4-btrfs": Nfs4Btrfs,
+    "samba": Samba,
+}
