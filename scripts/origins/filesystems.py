@@ -42,6 +42,8 @@ class Origin:
     features: ClassVar = {Feature.OWNERS, Feature.LINKS}
     # If set, no step may end in an error on the bare origin. That keeps the steps honest.
     runs_every_step: ClassVar = False
+    # If set, the bare origin sometimes differs from itself, so a difference must repeat to count.
+    unsteady: ClassVar = False
     # A stored mtime differs by less than this from the one that was shown.
     time_step_ns: ClassVar = 1
 
@@ -257,6 +259,8 @@ class Rclone(Origin):
 
     # It dates a file again when it learns that the file is closed.
     time_step_ns: ClassVar = SECOND_NS
+    # It finishes closing a file after `close` has returned, which races with the next call.
+    unsteady: ClassVar = True
     delay = "1h"
 
     def create(self) -> tuple[Path, Path]:

@@ -23,6 +23,7 @@ from .steps import STEPS
 from .work import COMPLETED, END, Job, Step
 
 ORIGINS = LOCAL | SHARES
+REPEATS = 3
 
 
 def parse() -> argparse.Namespace:
@@ -103,7 +104,7 @@ class Trial:
         # A refused change stops the ordered log, and with it the jobs that follow.
         while mode == ORDERED and (culprits := [j for j in jobs if j.folder in outcome.trouble]):
             for job in culprits:
-                self.judge(mode, job, [f"trouble {text}" for text in outcome.trouble[job.folder]])
+                self.blame(mode, job, [f"trouble {text}" for text in outcome.trouble[job.folder]])
             jobs = [job for job in jobs if job not in culprits]
             outcome = run(self.kind, mode, jobs, self.verbose)
         for text in outcome.trouble.get("", []):
@@ -111,16 +112,29 @@ class Trial:
         if mode == ORDERED and outcome.stuck:
             self.fault("the mount", "the log has stopped, so no step was compared", mode)
             return
-        for job in jobs:
-            self.judge(mode, job, list(differences(job, outcome, bare, self.kind.time_step_ns)))
+        found = {job: self.faults_in(mode, job, outcome, bare) for job in jobs}
+        for _ in range(REPEATS if self.kind.unsteady else 0):
+            doubted = [job for job in jobs if found[job] and job.folder not in outcome.trouble]
+            if not doubted:
+                break
+            bare, again = run(self.kind, BARE, doubted), run(self.kind, mode, doubted)
+            for job in doubted:
+                if not self.faults_in(mode, job, again, bare):
+                    print(f"  did not repeat in {job.folder} ({mode}): {found[job][0]}")
+                    found[job] = []
+        for job, faults in found.items():
+            self.blame(mode, job, faults)
 
-    def judge(self, mode: str, job: Job, found: list[str]) -> None:
+    def faults_in(self, mode: str, job: Job, outcome: Outcome, bare: Outcome) -> list[str]:
         faults = []
-        for text in found:
+        for text in differences(job, outcome, bare, self.kind.time_step_ns):
             if entry := allowance(self.name, mode, job.folder, text):
                 self.allowed[entry.reason].add(job.step.name)
             else:
                 faults.append(text)
+        return faults
+
+    def blame(self, mode: str, job: Job, faults: list[str]) -> None:
         for text in faults if self.verbose else faults[:1]:
             self.fault(job.step.name, text, mode, job.user)
 
