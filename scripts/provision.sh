@@ -7,10 +7,8 @@ tools=$checkout/target/tools
 # The latest release, whose caches and public items must keep working.
 release=815e6fc8b6941f8c7ae469357660fb3dc59a148c
 # What the Rust tests and the suite of scripts/test-origins call, here and in a guest.
-test_packages=(acl btrfs-progs e2fsprogs fuse3 git make openssh-sftp-server python3 sqlite3 sshfs
-    util-linux xfsprogs)
-origin_packages=(acl btrfs-progs e2fsprogs exfat-fuse exfatprogs fuse3 git mergerfs ntfs-3g
-    openssh-sftp-server python3 rsync sqlite3 sshfs util-linux xfsprogs)
+test_packages=(acl bindfs btrfs-progs e2fsprogs exfat-fuse exfatprogs fuse3 git make mergerfs
+    ntfs-3g openssh-sftp-server python3 rsync sqlite3 sshfs util-linux xfsprogs)
 export PATH=$tools/bin:$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin
 
 as_root() {
@@ -85,14 +83,14 @@ need_juicefs() {
 
 need_test_tools() {
     need_rust
-    need_packages "${test_packages[@]}"
+    need_origin_tools
     need_juicefs
     need_crate pjdfstest 0.2.2 --debug
     need_crate fsx 0.3.2
 }
 
 need_origin_tools() {
-    need_packages "${origin_packages[@]}"
+    need_packages "${test_packages[@]}"
     need_rclone
 }
 

@@ -55,6 +55,41 @@ ALLOWED = [
         "a rename that only changes case does nothing",
     ),
     Allowance(
+        "exfat|samba|rclone",
+        ALL,
+        r"(replace_in_another_case|names_in_nfc_and_nfd)\..*",
+        r"result .*: \['[Rr]eport\.txt'\]; bare: \['REPORT\.TXT'\]|\w+ near(/renamed)?: names: ",
+        "A rename over a file keeps the spelling that the file had",
+    ),
+    Allowance(
+        "exfat",
+        ALL,
+        r"make_symlinks\..*",
+        r"result .*ENOTSUP.*; bare: ENOSYS",
+        "`ENOSYS` from the origin arrives as `EOPNOTSUPP`",
+    ),
+    Allowance(
+        "exfat",
+        "exclusive|ordered",
+        ALL,
+        r"\w+ \S+: directory mtime: recent; bare: 15",
+        "A deferred rename dates its directories",
+    ),
+    Allowance(
+        "exfat",
+        DEFERRING,
+        r"pack_and_unpack\..*",
+        r"\w+ near/out/\S+: (directory )?mtime: 15\d+; bare: recent",
+        "Write-back keeps the mtime that the mount showed.",
+    ),
+    Allowance(
+        "overlayfs",
+        "exclusive|ordered",
+        r"replace_an_old_hard_link\..*",
+        r"shown near/old: (links: 1; bare: 2|same inode as: nothing)",
+        "A deferred removal lowers the link count at once",
+    ),
+    Allowance(
         "rclone",
         DEFERRING,
         r"unlink_an_open_file\..*",
@@ -90,6 +125,20 @@ ALLOWED = [
         r"name_.*",
         r"result \d+\. w\.attempt\(read, .*: ENOENT; bare: E",
         "A name that a cached listing lacks gives `ENOENT`",
+    ),
+    Allowance(
+        "ntfs-nocase",
+        ALL,
+        r"(name_|rename_|rotate_|save_|move_).*",
+        r"shown .*: links: [23]; bare: 1",
+        "A file that was renamed while open may show further links until its next check",
+    ),
+    Allowance(
+        "ntfs-nocase",
+        "exclusive|ordered",
+        r"(use_git|.*_case)\..*",
+        r"shown \S+: names: ",
+        "A name that is made through the mount keeps its spelling until its directory is checked",
     ),
 ]
 

@@ -126,3 +126,15 @@ fn inode_number_survives_an_outside_rename_and_the_loss_of_the_index() {
     mount.start();
     assert_eq!(sh("stat -c %i mnt/dir/new"), before);
 }
+
+#[test]
+fn origin_that_lists_in_lower_case_has_each_file_once() {
+    sandbox!();
+    fuse_disk("mkntfs -Q", "lowntfs-3g -o ignore_case");
+    sh("mkdir origin/many; cd origin/many; touch file-with-a-longer-name-{1..300}");
+    let mount = Mount::new(&format!("{HELD},ttl=0"));
+    assert_eq!(sh("ls mnt/many | wc -l"), "300");
+    assert_eq!(sh("echo precious >mnt/Foo; ls mnt; cat mnt/foo"), "foo\nmany\nprecious");
+    mount.flush();
+    assert_eq!(sh("cat origin/foo"), "precious");
+}

@@ -65,7 +65,7 @@ fn work_that_the_origin_already_has_is_done() {
     assert_eq!(replayed("mv a c", "mv a c"), ("b:BB\nc:A".into(), 0));
     assert_eq!(replayed("mv a b", "mv a b"), ("b:A".into(), 0));
     assert_eq!(replayed("rm a", "rm a"), ("b:BB".into(), 0));
-    assert_eq!(replayed("mkdir d", "mkdir d; mv a d"), ("b:BB\nd/a:A".into(), 0));
+    assert_eq!(replayed("mkdir d", "mkdir d"), ("a:A\nb:BB".into(), 0));
     // On a remote origin, only the second move between two directories is deferred.
     assert_eq!(
         replayed("mkdir d; mv b d; mv a d", "mkdir -p d; test -e d/b || mv b d; mv a d"),

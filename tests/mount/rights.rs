@@ -468,3 +468,13 @@ fn work_below_a_directory_arrives_before_the_mount_closes_it() {
         sh("rm -r origin cache; mkdir origin cache");
     }
 }
+
+#[test]
+fn removal_from_a_sticky_directory_follows_the_chown_that_allows_it() {
+    sandbox!();
+    sh("mkdir -m 1777 origin/tmp; touch origin/tmp/{removed,replaced}");
+    let mount = Mount::new(&format!("{HELD},exclusive"));
+    sh(&format!("chown {ALICE} mnt/tmp/*"));
+    sh(&alice("cd mnt/tmp; rm removed; touch new; mv new replaced"));
+    mount.assert_drains();
+}

@@ -68,7 +68,7 @@ fn work_for_an_unmounted_disk_waits_for_that_disk() {
     mount.start();
     refused("fcache flush mnt", &["does not answer"]);
     assert_eq!(sh("ls -A origin/disk; stat -c %a origin/disk; cat origin/file"), "755\nother");
-    assert!(mount.log().contains("is not mounted in the origin"));
+    assert!(mount.log().contains("is unmounted or covered"));
 
     // Nor will another disk in its place do.
     sh("mount -t tmpfs tmpfs origin/disk");
@@ -219,4 +219,97 @@ fn origin_that_dates_a_file_at_close_gives_no_conflict() {
     mount.flush();
     assert_eq!(mount.count("conflicts"), 0);
     assert_eq!(sh("cmp large origin/large; cat origin/small; ls origin"), "data\nlarge\nsmall");
+}
+
+#[test]
+fn volume_is_followed_when_a_directory_above_it_is_renamed() {
+    sandbox!();
+    sh("mkdir -p /run/origin/old");
+    let disk = Disk::ext4("origin/old/disk", 32);
+    let mount = Mount::new(&format!("{HELD},exclusive,origin_timeout=1"));
+    sh("cd mnt; echo 1 >old/disk/first; mv old new");
+    mount.flush();
+    sh("echo 2 >mnt/new/disk/second; umount origin/new/disk");
+    refused("fcache flush mnt", &["does not answer"]);
+    refused("mv mnt/new/disk mnt/elsewhere", &["busy"]);
+    assert_eq!(sh("ls -A origin/new/disk"), "");
+    drop(disk);
+    sh("mount -o loop /run/origin/old/disk.img origin/new/disk");
+    mount.assert_drains();
+    assert_eq!(sh("cat origin/new/disk/*"), "1\n2");
+}
+
+#[test]
+fn work_waits_while_a_disk_covers_its_directory() {
+    sandbox!();
+    sh("mkdir origin/dir; echo old >origin/dir/file");
+    let mount = Mount::new(&format!("{HELD},exclusive,origin_timeout=1"));
+    sh("cd mnt/dir; echo new >>file; touch made");
+    sh("mount -t tmpfs tmpfs origin/dir");
+    refused("fcache flush mnt", &["does not answer"]);
+    assert_eq!(sh("ls -A origin/dir; umount origin/dir"), "");
+    mount.assert_drains();
+}
+
+#[test]
+fn origin_moved_gives_up_on_a_disk_that_is_gone() {
+    sandbox!();
+    let disk = inner_disk();
+    let mut mount = Mount::new(HELD);
+    sh("echo data >mnt/disk/file");
+    mount.unmount_keeping_dirty();
+    disk.unmount();
+    mount.start_with("origin_moved");
+    mount.flush();
+    assert_eq!(sh("cat origin/disk/file.fcache-conflict-*"), "data");
+}
+
+#[test]
+fn exclusive_mount_sees_a_disk_come_and_go() {
+    sandbox!();
+    let disk = inner_disk();
+    sh("touch origin/disk/file");
+    let _mount = Mount::new(&format!("{HELD},exclusive"));
+    assert_eq!(sh("ls mnt/disk"), "file");
+    disk.unmount();
+    wait_until("it has gone", || attempt("test -z \"$(ls mnt/disk 2>&1)\"").code == Some(0));
+    disk.mount();
+    wait_until("it is back", || attempt("ls mnt/disk").out == "file\n");
+}
+
+#[test]
+fn one_folder_at_two_mount_points_loses_no_name_and_no_write() {
+    sandbox!();
+    sh("mkdir -p real origin/{a,b}/data; echo old >real/f
+        mount --bind real origin/a/data; mount --bind real origin/b/data");
+    let mount = Mount::new(HELD);
+    assert_eq!(sh("ls mnt/?/data >/dev/null; cat mnt/?/data/f"), "old\nold");
+    sh("echo a >>mnt/a/data/f; echo b >>mnt/b/data/f");
+    mount.flush();
+    assert_eq!(sh("sort real/*"), "a\nb\nold\nold");
+}
+
+#[test]
+fn data_goes_into_no_empty_file_of_someone_else() {
+    sandbox!();
+    let _server = serve("real", "origin");
+    let mount = Mount::new(HELD);
+    sh(
+        "umask 077; echo secret >mnt/file; rm real/file; install -m 666 -o 2002 /dev/null real/file",
+    );
+    mount.flush();
+    assert_eq!(sh("cat real/file; stat -c %a real/file.fcache-conflict-*"), "600");
+}
+
+#[test]
+fn snapshots_behind_a_fuse_layer_are_other_files() {
+    sandbox!();
+    let _disk = Disk::formatted("real", 128, "mkfs.btrfs -q");
+    sh(
+        "cd real; btrfs -q subvolume create a; echo old >a/f; ln a/f a/g; btrfs -q subvolume snapshot a b",
+    );
+    let _server = serve("real", "origin");
+    let _mount = Mount::new("");
+    sh("test mnt/a/f -ef mnt/a/g; stat mnt/b/f; echo new >>mnt/a/f");
+    assert_eq!(sh("cat real/a/g real/b/f"), "old\nnew\nold");
 }

@@ -18,8 +18,8 @@ use crate::resolver::Resolver;
 use crate::stats::Counters;
 use crate::threads::{Outcome, POLL, Pool, guarded};
 use crate::types::{
-    Caller, Credentials, Error, LockKey, LockMode, MAY_SEARCH, Micros, Name, NodeId, Opener,
-    OriginPath, Result, Stat, trust,
+    Caller, Credentials, Error, Features, FileFlags, LockKey, LockMode, MAY_SEARCH, Micros, Name,
+    NodeId, Opener, OriginPath, Result, Stat, trust,
 };
 
 /// With the probe's own delay, this keeps a check's wait under two seconds.
@@ -317,7 +317,13 @@ impl Revalidator {
                 }
                 listed => listed?,
             };
-            look.saw_listing(dir, entries);
+            let site = self.names.site_of(dir);
+            let folds = site.flags.contains(FileFlags::FOLDS_CASE)
+                || self
+                    .origin
+                    .features(site.volume)
+                    .intersects(Features::FOLDS_CASE | Features::FOLDS_FORMS);
+            look.saw_listing(dir, entries, folds);
             self.finish(look);
             Ok(())
         })?;

@@ -12,7 +12,8 @@ use crate::options::Settings;
 use crate::origin::Origin;
 use crate::pending::Request;
 use crate::types::{
-    Action, Caller, Credentials, Features, FileFlags, Kind, NodeId, Result, VolumeId,
+    Action, Caller, Credentials, Features, FileFlags, Kind, NodeId, Result, SETGID, VolumeId,
+    spelling,
 };
 
 const STICKY: u16 = 0o1000;
@@ -39,29 +40,41 @@ impl Forecast {
         match request {
             _ if !writeback => Ok(true),
             Request::Write { .. } | Request::Resize(_) | Request::Allocate { .. } => {
-                is_writable(node)
+                Ok(self.has_fitting_name(node) && is_writable(node)?)
             }
             Request::Date(_) => Ok(true),
             _ if !exclusive => Ok(true),
-            Request::Make { .. } => is_writable(node),
+            Request::Make { what, mode, .. } => {
+                let volume = self.names.volume_of(node);
+                Ok(self.origin.makes_as_asked(volume, who.uid, what.kind(), *mode)
+                    && is_writable(node)?)
+            }
             Request::Name { action, .. } => self.expects_name(caller, who, node, action),
             Request::Attributes(_) | Request::Xattr { .. } => {
-                let state = node.read();
-                let (is_known, is_directory) = (
-                    state.writable_by.contains(&who.uid) || state.meta.stamp.is_none(),
-                    state.meta.is_directory(),
-                );
-                drop(state);
                 // Its owner may change a file that nobody may write, unless all around it is read-only.
-                let around = self.names.parent(node).filter(|_| !is_directory);
-                Ok(is_known
-                    || (!self.is_protected(node) && is_writable(around.as_ref().unwrap_or(node))?))
+                let around = self.names.parent(node).filter(|_| !node.read().meta.is_directory());
+                Ok(is_known_writable(who, node)
+                    || (!self.may_be_protected(who, node)
+                        && is_writable(around.as_ref().unwrap_or(node))?))
             }
         }
     }
 
     fn is_protected(&self, node: &Node) -> bool {
         node.read().meta.flags().contains(FileFlags::PROTECTED)
+    }
+
+    fn may_be_protected(&self, who: &Credentials, node: &Node) -> bool {
+        self.is_protected(node)
+            || (!is_known_writable(who, node)
+                && self.origin.traits(self.names.volume_of(node)).hides_flags)
+    }
+
+    /// A cloud drive's client may take a name that is too long, and then fail to store the data.
+    fn has_fitting_name(&self, node: &Node) -> bool {
+        let len = node.read().meta.names.first().map_or(0, |link| link.name.len());
+        len <= spelling::SURELY_FITTING_NAME
+            || len <= self.origin.traits(self.names.volume_of(node)).name_max as usize
     }
 
     fn is_writable(&self, caller: &Caller, who: &Credentials, node: &Node) -> Result<bool> {
@@ -90,7 +103,7 @@ impl Forecast {
         let is_plain = |node: &Node| {
             let site = self.names.site_of(node);
             let is_elsewhere = site.device != home.device && site.device != 0 && home.device != 0;
-            site.volume.may_be(home.volume)
+            site.volume == home.volume
                 && !is_elsewhere
                 && !site.flags.contains(FileFlags::PROTECTED)
         };
@@ -101,6 +114,7 @@ impl Forecast {
             && subjects().any(is_others)
             && !self.origin.features(home.volume).contains(Features::PRIVILEGE);
         if lacks_privilege
+            || subjects().any(|node| self.may_be_protected(who, node))
             || !subjects().chain(&dirs).all(is_plain)
             || !self.can_move(node, action, home.volume)
         {
@@ -147,7 +161,11 @@ impl Forecast {
         make: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
         // Success alone does not prove these.
-        let unproven = Features::MODES | Features::OWNERS | Features::PRIVILEGE;
+        let unproven = Features::MODES
+            | Features::OWNERS
+            | Features::GROUPS
+            | Features::PRIVILEGE
+            | Features::SYMLINK_ATTRIBUTES;
         let (volume, features) =
             (self.names.volume_of(node), request.features(&node.read().meta, who) - unproven);
         let ends =
@@ -165,13 +183,20 @@ impl Forecast {
         made
     }
 
-    /// Notes the owner and mode that the origin has given a node for which `who` asked with `mode`.
-    pub fn note_made(&self, who: &Credentials, node: &Node, mode: u16) {
-        let attr = node.read().meta.attr;
-        if attr.kind != Kind::Symlink {
-            self.origin.learn(self.names.volume_of(node), |learned| {
-                learned.note_creation(who.uid, mode, &attr)
-            });
-        }
+    /// Notes what the origin has made of a node for which `who` asked with `mode`.
+    pub fn note_made(&self, who: &Credentials, dir: &Node, node: &Node, mode: u16) {
+        let dir = dir.read().meta.attr;
+        let made = node.read().meta.attr;
+        let group = if dir.mode & SETGID == 0 { who.gid } else { dir.gid };
+        let has_mode = made.kind == Kind::Symlink || (made.mode ^ mode) & 0o777 == 0;
+        let is_as_asked = has_mode && (made.uid, made.gid) == (who.uid, group);
+        self.origin.learn(self.names.volume_of(node), |learned| {
+            learned.note_creation(who.uid, made.kind, mode, is_as_asked)
+        });
     }
+}
+
+fn is_known_writable(who: &Credentials, node: &Node) -> bool {
+    let state = node.read();
+    state.writable_by.contains(&who.uid) || state.meta.stamp.is_none()
 }

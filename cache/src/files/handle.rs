@@ -7,15 +7,18 @@ use derive_new::new;
 use fcache_policy::Streams;
 use parking_lot::Mutex;
 use rustix::io::Errno;
+use rustix::thread::CapabilitySet;
 
 use crate::data::DataCache;
 use crate::fetch::Revalidator;
 use crate::names::Node;
 use crate::options::Settings;
 use crate::origin::{Origin, OriginFile};
-use crate::pending::PendingChanges;
+use crate::pending::{Needs, PendingChanges};
 use crate::resolver::{Descriptor, Resolver};
-use crate::types::{Caller, LockKey, LockMode, MAY_READ, MAY_WRITE, NodeId, Opener, Result};
+use crate::types::{
+    Caller, Features, LockKey, LockMode, MAY_READ, MAY_WRITE, NodeId, Opener, Result,
+};
 use crate::writeback::{Direct, DirectFile};
 
 /// One opening of a file. It must be given to [`crate::Engine::release`].
@@ -136,6 +139,9 @@ impl Handles {
             self.origin.may_ask(caller)?;
         }
         self.revalidator.node(caller, node)?;
+        if writes {
+            self.doubt_privilege(caller, node)?;
+        }
         // Unless its writes can be deferred, the origin decides now whether the file may be written.
         let opens_origin = writes
             && !(self.settings.is_writeback()
@@ -178,6 +184,20 @@ impl Handles {
             });
         }
         Ok(handle)
+    }
+
+    /// A server may not honour a capability, and must then be asked, about the mode that is shown.
+    fn doubt_privilege(&self, caller: &Caller, node: &Node) -> Result<()> {
+        let (who, state) = (caller.credentials(), node.read());
+        let needs_privilege =
+            !state.meta.permits(&who.without(CapabilitySet::DAC_OVERRIDE), MAY_WRITE);
+        let is_ahead = state.meta.stamp.is_none() || state.meta.has_pending_rights();
+        drop(state);
+        if !needs_privilege || self.origin.traits(caller.volume()).local {
+            return Ok(());
+        }
+        node.write().writable_by.retain(|uid| *uid != who.uid);
+        if is_ahead { self.pending.flush(caller, &[node.id], Needs::Everything) } else { Ok(()) }
     }
 
     pub fn release(&self, caller: &Caller, handle: &Handle) -> Result<()> {

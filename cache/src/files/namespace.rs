@@ -50,6 +50,11 @@ impl Namespace {
         else {
             return Ok((link_to(dir, name), None));
         };
+        // Its volume may be unmounted, and the work for that must find it here again.
+        let has_work = node.read().meta.pending.is_some();
+        if has_work && !self.names.volume_of(&node).may_be(self.names.volume_of(dir)) {
+            return Err(Errno::BUSY.into());
+        }
         if *stored != *name {
             // The kernel takes them for two names. It is told once this call has let go of the directory.
             self.names.tell_kernel(&dir.read(), |kernel| {
@@ -135,7 +140,7 @@ impl Namespace {
                 let made = forecast.learning(who, dir, &request, || {
                     self.direct.make(caller, dir, name, what, mode, umask)
                 })?;
-                forecast.note_made(who, &made.0, mode);
+                forecast.note_made(who, dir, &made.0, mode & !umask);
                 made
             }
         };
@@ -222,7 +227,14 @@ impl Namespace {
                 (Some(other), _) if other.id == node.id => return Ok(None),
                 (Some(other), RenameMode::Replace | RenameMode::Whiteout) => {
                     check_kind(other, directory)?;
-                    self.is_doubtful_loser(caller, other)?
+                    match self.is_doubtful_loser(caller, other) {
+                        // Filesystems differ in how they refuse that.
+                        Err(error) if error.is(Errno::NOTEMPTY) => {
+                            self.pending.flush_under(caller, other.id)?;
+                            true
+                        }
+                        is_doubtful => is_doubtful?,
+                    }
                 }
                 (Some(other), RenameMode::Exchange) => self.outlives_its_names(caller, other)?,
                 (None, _) => false,

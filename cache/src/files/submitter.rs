@@ -56,7 +56,7 @@ impl Submitter {
             caller,
             who,
             node,
-            abilities: self.origin.abilities(self.names.volume_of(node), who),
+            abilities: self.origin.abilities(self.names.volume_of(node)),
             is_expected: self.forecast.expects(caller, who, node, &request)?,
             request,
             clears_setid,

@@ -107,6 +107,10 @@ impl Checkpointer {
                 u64::try_from(options.hot_age_interval.as_millis()).unwrap_or(u64::MAX),
             );
         }
+        self.origin
+            .take_changed_mount_points()
+            .iter()
+            .for_each(|point| self.names.expire_path(point));
         let is_offline = self.origin.is_any_offline();
         if is_offline && !self.was_offline && self.resolver.descriptors().has_recent() {
             let resolver = self.resolver.clone();

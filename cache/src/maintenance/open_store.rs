@@ -7,7 +7,7 @@ use fcache_store::{Disk, Format, Geometry, Layout, OriginId, Store, StoreError, 
 use crate::data::{DataCache, FREE_OVERHEAD};
 use crate::options::{Amount, JournalMode, Options};
 use crate::pending::{Recovered, recover};
-use crate::types::{OpenError, Opened, Stamp, printable, size_text};
+use crate::types::{OpenError, Opened, Stamp, VolumeId, printable, size_text};
 
 const DEFAULT_GEOMETRY: Geometry = Geometry { block_size: 256 << 10, assoc: 512 };
 
@@ -111,9 +111,12 @@ fn take_up(store: &Store, layout: &Layout, options: &Options, wanted: Format) ->
         )));
     }
     let has_moved = known.origin != wanted.origin;
-    if has_moved {
+    if has_moved || options.origin_moved {
         // A copy has other inode numbers, which is no conflict.
-        state.nodes.values_mut().flat_map(|meta| &mut meta.stamp).for_each(Stamp::forget_identity);
+        let stamps = state.nodes.values_mut().flat_map(|meta| &mut meta.stamp);
+        stamps
+            .filter(|stamp| has_moved || !stamp.volume.may_be(VolumeId::ROOT))
+            .for_each(Stamp::forget_identity);
         state.judged = state.nodes.keys().copied().collect();
     }
     state.commit(store)?;

@@ -13,7 +13,7 @@ use super::row_key::RowKey;
 use crate::journal::{Lag, Purpose, Record, Reservation, encode};
 use crate::types::{
     Kind, Link, Links, Meta, Micros, Name, NodeId, Pending, Result, Stamp, Stat, WritebackState,
-    cookie, trust,
+    cookie, spelling, trust,
 };
 
 struct Locked {
@@ -229,7 +229,8 @@ impl Change<'_> {
         if directory.busy.len() >= 8 && directory.busy.len().is_power_of_two() {
             directory.purge_busy(oldest_look);
         }
-        directory.busy.entry(cookie(name)).or_default().changes += 1;
+        let busy = directory.busy.entry(cookie(name)).or_default();
+        (busy.key, busy.changes) = (spelling::key(name), busy.changes + 1);
     }
 
     pub fn release_name(&mut self, dir: &Node, name: &OsStr) {

@@ -8,7 +8,7 @@ use std::ffi::OsStr;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::data::Round;
 use crate::types::{Cookie, Micros, Name, cookie, spelling};
@@ -18,6 +18,8 @@ const MOST_ABSENT: usize = 256;
 /// A name that we are changing, or lately changed, on the origin.
 #[derive(Default)]
 pub(super) struct Busy {
+    /// The name's [`spelling::key`].
+    pub key: u64,
     pub changes: u32,
     pub ended: Tick,
 }
@@ -133,6 +135,15 @@ impl<N> Directory<N> {
 
     pub(super) fn outdates(&self, name: &OsStr, look: Tick) -> bool {
         self.busy.get(&cookie(name)).is_some_and(|busy| busy.changes > 0 || busy.ended > look)
+    }
+
+    /// The keys of the names for which a look is out of date.
+    pub(super) fn outdated_keys(&self, look: Tick) -> FxHashSet<u64> {
+        self.busy
+            .values()
+            .filter(|busy| busy.changes > 0 || busy.ended > look)
+            .map(|busy| busy.key)
+            .collect()
     }
 
     pub(super) fn note_absent(&mut self, name: Name, when: Micros) {

@@ -28,10 +28,9 @@ impl NameCache {
     /// Takes in the origin's attributes after a change of ours that left the data alone.
     pub fn refresh(&self, state: &mut State, stat: &Stat) {
         let is_file = state.meta.attr.kind == Kind::File;
-        let is_same = state
-            .meta
-            .stamp
-            .is_none_or(|stamp| (stamp.same_bytes(stat) || !is_file) && stamp.same_file(stat));
+        let is_same = state.meta.stamp.is_none_or(|stamp| {
+            (state.meta.has_same_bytes(stat) || !is_file) && stamp.same_file(stat)
+        });
         let shown = state.meta.attr;
         if !is_same {
             state.meta.expired = true;

@@ -14,7 +14,7 @@ use super::change::Change;
 use super::directory::Tick;
 use super::node::{Node, State};
 use super::row_key::RowKey;
-use crate::types::{FileFlags, Kind, Link, Micros, Name, NodeId, Stamp, Stat, trust};
+use crate::types::{FileFlags, Kind, Link, Micros, Name, NodeId, Stamp, Stat, spelling, trust};
 
 /// Under a shorter `ttl`, the date of a check is of no use after a remount.
 const DATES_MATTER: Duration = Duration::from_secs(5);
@@ -82,8 +82,11 @@ impl Look<'_> {
         self.merge(&mut change, dir, name, stat);
     }
 
-    /// Takes in a whole directory.
-    pub fn saw_listing(&mut self, dir: &Node, listing: Vec<(OsString, Stat)>) {
+    /// Takes in a whole directory, which may be one that `folds` names.
+    pub fn saw_listing(&mut self, dir: &Node, mut listing: Vec<(OsString, Stat)>, folds: bool) {
+        if folds {
+            self.respell(dir, &mut listing);
+        }
         let mut seen = FxHashSet::default();
         // The structure lock is let go now and then, so that a huge directory stalls nobody.
         for batch in listing.chunks(512) {
@@ -109,6 +112,38 @@ impl Look<'_> {
                 change.mark_directory(dir, RowKey::header(dir.id));
             }
         }
+    }
+
+    /// Gives entries the spellings of a listing, and takes from that those of names that we are
+    /// changing.
+    /// Some origins list a name in another case than it was made with.
+    fn respell(&self, dir: &Node, listing: &mut Vec<(OsString, Stat)>) {
+        let listed: FxHashSet<OsString> = listing.iter().map(|(name, _)| name.clone()).collect();
+        let mut change = self.tree.change();
+        change.load(dir);
+        let changing = change.state(dir).directory_mut().outdated_keys(self.tick);
+        listing.retain(|(name, _)| {
+            let directory = change.state(dir).directory_mut();
+            if directory.get(name).is_some() {
+                return true;
+            }
+            if changing.contains(&spelling::key(name)) {
+                return false;
+            }
+            let mut unlisted =
+                directory.spelled_like(name).filter(|(own, _)| !listed.contains(&***own));
+            if let Some((old, node)) =
+                unlisted.next().map(|(own, node)| (own.clone(), node.clone()))
+            {
+                drop(unlisted);
+                let link = Link { dir: dir.id, name: name.as_os_str().into() };
+                change.attach(dir, &link.name, &node);
+                change.set_origin_name(&node, &link, true);
+                change.remove(dir, &old, &node);
+                change.finish();
+            }
+            true
+        });
     }
 
     fn merge(&mut self, change: &mut Change, dir: &Node, name: &Name, stat: Option<&Stat>) {
@@ -162,7 +197,8 @@ impl Look<'_> {
         node: Node,
         stat: &Stat,
     ) {
-        let has_duplicate = self.other_name_of(change, stat).is_some_and(|same| same.id != node.id);
+        let has_duplicate =
+            self.other_name_of(change, dir, stat).is_some_and(|same| same.id != node.id);
         let state = change.state(&node);
         if has_duplicate && !state.is_open() && !state.changing && !self.tree.has_work(&state.meta)
         {
@@ -204,7 +240,7 @@ impl Look<'_> {
             return change.attach(dir, name, &node);
         }
         let node = self
-            .other_name_of(change, stat)
+            .other_name_of(change, dir, stat)
             .unwrap_or_else(|| change.insert_seen(&link, stat, self.at, false));
         let left = change.state(&node).meta.names.clone();
         change.attach(dir, name, &node);
@@ -228,7 +264,7 @@ impl Look<'_> {
     }
 
     /// The node that is the same file as `stat` under another name.
-    fn other_name_of(&self, change: &mut Change, stat: &Stat) -> Option<Node> {
+    fn other_name_of(&self, change: &mut Change, dir: &Node, stat: &Stat) -> Option<Node> {
         if stat.attr.kind == Kind::Directory {
             return None;
         }
@@ -256,7 +292,31 @@ impl Look<'_> {
             }
             handle => handle == stat.handle,
         };
-        (is_same && meta.attr.kind == stat.attr.kind && may_gain_name).then_some(node)
+        if !(is_same && meta.attr.kind == stat.attr.kind && may_gain_name) {
+            return None;
+        }
+        let home = meta.names.first().and_then(|link| self.tree.get(link.dir).ok());
+        let is_copy =
+            stat.handle == 0 && home.is_some_and(|home| self.lie_in_copies(change, &home, dir));
+        (!is_copy).then_some(node)
+    }
+
+    /// Whether the way from one directory to another enters a subvolume that repeats inode numbers,
+    /// beginning with that of its top directory.
+    fn lie_in_copies(&self, change: &mut Change, one: &Node, other: &Node) -> bool {
+        let [one, other] = [one, other].map(|dir| {
+            let (mut above, mut at) = (FxHashSet::default(), Some(dir.clone()));
+            while let Some(dir) = at {
+                let meta = &change.state(&dir).meta;
+                above.extend(meta.stamp.map(|stamp| (dir.id, stamp.file_key())));
+                at = meta.names.first().and_then(|link| self.tree.get(link.dir).ok());
+            }
+            above
+        });
+        let repeats = |(id, key): &(NodeId, u64)| {
+            one.union(&other).any(|(own, same)| own != id && same == key)
+        };
+        one.symmetric_difference(&other).any(repeats)
     }
 
     /// Whether removing a name would strand unwritten work, which is then noted as contested.
@@ -299,7 +359,7 @@ impl Look<'_> {
             return Seen::Replaced;
         }
         let has_unwritten = tree.has_unwritten(meta);
-        if has_unwritten && !stamp.same_bytes(stat) {
+        if has_unwritten && !meta.has_same_bytes(stat) {
             return Seen::Contested;
         }
         let moved = !stamp.matches(stat);

@@ -1,7 +1,7 @@
 //! Where a node is, in the mount and on the origin.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rustc_hash::FxHashSet;
 use rustix::io::Errno;
@@ -46,6 +46,18 @@ impl NameCache {
             }
         }
         Ok(names.iter().rev().map(|name| &**name).collect())
+    }
+
+    /// Has the origin asked again about what is at a path, if that is in memory.
+    pub fn expire_path(&self, path: &Path) {
+        let child = |dir: &Node, name| dir.read().directory.as_ref()?.get(name).cloned();
+        let root = self.get(NodeId::ROOT).ok();
+        let dir = path.parent().into_iter().flatten().fold(root, |dir, name| child(&dir?, name));
+        let Some((dir, name)) = dir.zip(path.file_name()) else { return };
+        if let Some(node) = child(&dir, name) {
+            node.write().meta.expired = true;
+            self.tell_kernel(&dir.read(), |kernel| kernel.forget_name(dir.id, name));
+        }
     }
 
     /// The directories among `nodes` and above them on the origin, the root aside.
@@ -154,7 +166,7 @@ impl NameCache {
 
     /// The path at which the origin has the node now, as `who` may walk it.
     pub fn origin_path(&self, node: &Node, who: &Credentials) -> Result<OriginPath> {
-        let (mut steps, mut at, mut volume) = (Vec::new(), node.clone(), VolumeId::UNKNOWN);
+        let (mut steps, mut at, mut volume) = (Vec::new(), node.clone(), None);
         while at.id != NodeId::ROOT {
             let state = at.read();
             let link = match state.meta.origin_names().first() {
@@ -164,14 +176,13 @@ impl NameCache {
                 None if state.meta.is_directory() => return Err(Errno::NOENT.into()),
                 None => return Err(Errno::STALE.into()),
             };
-            if let Some(stamp) = state.meta.stamp.filter(|_| volume == VolumeId::UNKNOWN) {
-                volume = stamp.volume;
-            }
+            volume = volume.or(state.meta.stamp.map(|stamp| stamp.volume));
             drop(state);
             at = self.get(link.dir)?;
             steps.push((link.name, is_passed(&at.read().meta, who)));
         }
-        let mut path = OriginPath::default().through(volume);
+        let has_work = node.read().meta.pending.is_some();
+        let mut path = OriginPath::default().through(volume.unwrap_or(VolumeId::UNKNOWN), has_work);
         steps.iter().rev().for_each(|(name, is_held)| path.push(name, *is_held));
         Ok(path)
     }

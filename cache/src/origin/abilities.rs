@@ -9,7 +9,7 @@ use super::learned::Learned;
 use super::state::Origin;
 use super::traits::Traits;
 use crate::types::{
-    Abilities, Credentials, Features, NodeId, OriginPath, Stamp, Stat, VolumeId, spelling,
+    Abilities, Credentials, Features, Kind, NodeId, OriginPath, Stamp, Stat, VolumeId, spelling,
 };
 
 impl Origin {
@@ -28,15 +28,19 @@ impl Origin {
             .is_some_and(|volume| self.volumes.is_read_only(&volume) == Some(true))
     }
 
-    pub fn abilities(&self, volume: VolumeId, who: &Credentials) -> Abilities {
-        let traits = self.traits(volume);
-        let learned = || self.volumes.get(volume)?.learned.creation_mode(who.uid);
+    pub fn abilities(&self, volume: VolumeId) -> Abilities {
         Abilities {
             features: self.features(volume),
-            creation_mode: if traits.local { Some(0o777) } else { learned() },
-            name_max: traits.name_max,
+            name_max: self.traits(volume).name_max,
             read_only: self.is_read_only(volume),
         }
+    }
+
+    /// Whether a volume is expected to give a new node its maker as its owner, and this mode.
+    pub fn makes_as_asked(&self, volume: VolumeId, uid: u32, kind: Kind, mode: u16) -> bool {
+        self.volumes
+            .get(volume)
+            .is_some_and(|volume| volume.traits().local || volume.learned.has_made(uid, kind, mode))
     }
 
     /// Whether a volume is expected to move or link a name from one directory to another of the

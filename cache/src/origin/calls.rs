@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 use std::time::Duration;
 
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
+use rustix::fs::{self, AtFlags, FileType, IFlags, Mode, OFlags, RenameFlags};
 use rustix::io::{Errno, fcntl_dupfd_cloexec};
 use rustix::thread::CapabilitySet;
 
@@ -18,12 +18,12 @@ use super::faults::Call;
 use super::file::{Opened, OriginFile};
 use super::listing;
 use super::place::{Place, change_names};
-use super::stat::read_stat;
+use super::stat::{inode_flags, read_stat};
 use super::state::Origin;
 use super::umask::create_under;
 use crate::types::{
-    AttrChange, Credentials, Kind, NewNode, Opening, OriginPath, PartialXattrs, RenameMode, Stat,
-    VolumeId, Xattrs, spelling,
+    AttrChange, Credentials, FileFlags, Kind, NewNode, Opening, OriginPath, PartialXattrs,
+    RenameMode, Stat, VolumeId, Xattrs, spelling,
 };
 
 /// The file that a call is about.
@@ -51,7 +51,7 @@ impl Origin {
             path.as_path().parent().filter(|_| self.volumes.is_mount_point(path.as_path()))
         {
             // The way there is the parent's, and must not fail for what is mounted at its end.
-            let beside = path.with_name(".".as_ref()).through(VolumeId::UNKNOWN);
+            let beside = path.with_name(".".as_ref()).through(VolumeId::UNKNOWN, false);
             let place = self
                 .volumes
                 .holding(parent)?
@@ -68,6 +68,12 @@ impl Origin {
             return if is_expected { Ok(stat) } else { Err(OriginError::Offline) };
         }
         let stat = self.stat_name(path, who)?;
+        if stat.flags.contains(FileFlags::MOUNT_POINT) && path.as_path().parent().is_some() {
+            self.volumes.follow_renames();
+            if self.volumes.is_mount_point(path.as_path()) {
+                return self.stat(target, who);
+            }
+        }
         self.learn_folding(path, &stat, who);
         Ok(stat)
     }
@@ -87,7 +93,18 @@ impl Origin {
         self.inside(Call::Stat, path, who, |place| {
             let directory = place.directory.as_fd();
             on_file(who, directory, || {
-                check_access(directory, fs::Access::WRITE_OK | fs::Access::EXEC_OK)
+                check_access(directory, fs::Access::WRITE_OK | fs::Access::EXEC_OK)?;
+                let flags = place
+                    .volume
+                    .traits()
+                    .hides_flags
+                    .then(|| inode_flags(directory, c"."))
+                    .flatten();
+                if flags.is_some_and(|flags| flags.intersects(IFlags::IMMUTABLE | IFlags::APPEND)) {
+                    Err(Errno::PERM.into())
+                } else {
+                    Ok(())
+                }
             })
         })
     }
@@ -268,7 +285,12 @@ impl Origin {
             change_names(who, &[from, &to], None, || {
                 Ok(fs::renameat_with(&from.directory, from.name, &to.directory, to.name, flags)?)
             })
-        })
+        })?;
+        let is_above_mounts = |path: &OriginPath| self.volumes.has_mounts_under(path.as_path());
+        if is_above_mounts(from) || is_above_mounts(to) {
+            self.volumes.follow_renames();
+        }
+        Ok(())
     }
 
     /// Changes the owner, then the size, the mode and the times, and stops at the first error.

@@ -3,8 +3,9 @@
 //! Names are stored in superblocks, and their hashes in stamps: a change to their wording orphans
 //! existing caches.
 
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
 use std::path::Path;
 use std::{fs, io};
 
@@ -41,11 +42,13 @@ impl Filesystem {
         if mount.subtree != Path::new("/") {
             which += &format!(", subtree {}", mount.subtree.display());
         }
-        // The directories above a mount point can be renamed, and it cannot.
-        let point = mount.point.file_name().unwrap_or_default().display();
-        let hash = xxh3_64(format!("{} on {point}{which}", mount.kind).as_bytes()) as u32;
-        let volume =
-            if is_root { VolumeId::ROOT } else { VolumeId(hash.max(VolumeId::ROOT.0 + 1)) };
+        let serial = (!is_root && which.is_empty()).then(|| serial_number(&mount.source)).flatten();
+        let inner = format!("{}{which}{}", mount.kind, serial.unwrap_or_default());
+        let inner = VolumeId::inner(
+            xxh3_64(inner.as_bytes()),
+            xxh3_64(mount.point.as_os_str().as_encoded_bytes()),
+        );
+        let volume = if is_root { VolumeId::ROOT } else { inner };
         let usage = Usage::from(found);
         Ok(Self {
             name: format!("{} on {}{which}", mount.kind, mount.point.display()),
@@ -53,6 +56,20 @@ impl Filesystem {
             usage: Some(usage),
         })
     }
+}
+
+/// What stands for the UUID of a Windows filesystem, read from its disk where udev is missing.
+fn serial_number(disk: &Path) -> Option<String> {
+    // Where each has its signature, that, and where it has its number.
+    const LAYOUTS: [(usize, &[u8], Range<usize>); 3] =
+        [(3, b"EXFAT", 100..104), (3, b"NTFS", 72..80), (82, b"FAT32", 67..71)];
+    let mut sector = [0; 512];
+    let is_disk = fs::metadata(disk).ok()?.file_type().is_block_device();
+    is_disk.then(|| fs::File::open(disk).ok())??.read_exact_at(&mut sector, 0).ok()?;
+    let (.., number) =
+        LAYOUTS.into_iter().find(|(at, signature, _)| sector[*at..].starts_with(signature))?;
+    let digits: String = sector[number].iter().rev().map(|byte| format!("{byte:02x}")).collect();
+    Some(format!(" with uuid {digits}"))
 }
 
 /// In lower case without dashes, so that the kernel and udev agree.

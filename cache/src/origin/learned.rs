@@ -4,9 +4,9 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
-use crate::types::{Attr, Features, NodeId};
+use crate::types::{Features, Kind, NodeId};
 
 const MOST_MOVES: usize = 4096;
 
@@ -18,8 +18,8 @@ pub struct Learned {
 
 #[derive(Default)]
 struct Details {
-    /// For each user whom it makes the owner of what they create: the bits that it has given.
-    creation_modes: FxHashMap<u32, u16>,
+    /// The users, kinds and modes with which it has made nodes just as they were asked for.
+    creations: FxHashSet<(u32, Kind, u16)>,
     /// The pairs of directories between which it has moved or linked a name.
     moves: FxHashSet<(NodeId, NodeId)>,
     /// It has refused one move as being across filesystems, so no other says anything of the next.
@@ -35,18 +35,17 @@ impl Learned {
         self.features.fetch_or(features.bits(), Relaxed);
     }
 
-    pub fn creation_mode(&self, uid: u32) -> Option<u16> {
-        self.details.lock().creation_modes.get(&uid).copied()
+    pub fn has_made(&self, uid: u32, kind: Kind, mode: u16) -> bool {
+        self.details.lock().creations.contains(&(uid, kind, mode))
     }
 
-    /// Notes what a user got who asked for a node with at most the rights of `mode`.
-    pub fn note_creation(&self, uid: u32, mode: u16, made: &Attr) {
-        let modes = &mut self.details.lock().creation_modes;
-        if made.uid == uid && made.mode & !mode & 0o777 == 0 {
-            *modes.entry(uid).or_default() |= made.mode & 0o777;
+    pub fn note_creation(&self, uid: u32, kind: Kind, mode: u16, is_as_asked: bool) {
+        let creations = &mut self.details.lock().creations;
+        if is_as_asked {
+            creations.insert((uid, kind, mode))
         } else {
-            modes.remove(&uid);
-        }
+            creations.remove(&(uid, kind, mode))
+        };
     }
 
     pub fn is_divided(&self) -> bool {

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rustix::fs::{AtFlags, Dir, Mode, OFlags};
+use rustix::fs::{AtFlags, Mode, OFlags, RawDir};
 use rustix::io::{Errno, fcntl_dupfd_cloexec};
 
 use super::acting::on_file;
@@ -20,10 +20,12 @@ use super::place::Place;
 use super::stat::read_stat;
 use super::sys::proc_path;
 use super::volumes::Volumes;
-use crate::types::{Credentials, Error, Kind, Stat};
+use crate::types::{Credentials, Error, FileFlags, Kind, Stat};
 
 /// A stat that takes longer than this has left the machine.
 const SLOW_STAT: Duration = Duration::from_micros(250);
+/// As much as the C library reads at once. With less, lowntfs-3g loses the entries that do not fit.
+const READ_BYTES: usize = 32 << 10;
 const MOST_HELPERS: usize = 15;
 
 /// How long a listing waits for a filesystem that is mounted on one of its entries.
@@ -41,9 +43,10 @@ pub fn list(
     let (pinned, traits) = (place.directory.as_fd(), place.volume.traits());
     let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
     let open = || Ok(rustix::fs::open(proc_path(pinned), flags, Mode::empty())?);
-    let mut directory = Dir::new(on_file(who, pinned, open)?)?;
-    let mut names = Vec::new();
-    for entry in &mut directory {
+    let (directory, mut names) = (on_file(who, pinned, open)?, Vec::new());
+    let mut buffer = Vec::with_capacity(READ_BYTES);
+    let mut entries = RawDir::new(&directory, buffer.spare_capacity_mut());
+    while let Some(entry) = entries.next() {
         let entry = entry?;
         let kind = kind_of(entry.file_type().as_raw_mode() as u16).unwrap_or(Kind::File);
         match entry.file_name().to_bytes() {
@@ -55,20 +58,24 @@ pub fn list(
     names.sort_unstable_by(|one, other| one.0.cmp(&other.0));
     names.dedup_by(|one, other| one.0 == other.0);
 
-    let (directory, has_mounts) = (directory.fd()?, !volumes.is_single());
+    let (directory, has_mounts) = (directory.as_fd(), !volumes.is_single());
     let stats = map_widening(&names, |(name, kind)| {
-        if has_mounts && volumes.is_mount_point(&path.join(name)) {
-            let stat = stat_mount_point(
-                volumes,
-                &path.join(name),
-                directory,
-                searcher,
-                MOUNT_POINT_PATIENCE,
-            );
-            return Ok(Some(stat.unwrap_or(Stat::unreadable(*kind))));
+        let if_mounted = || {
+            let point = has_mounts
+                .then(|| path.join(name))
+                .filter(|point| volumes.is_mount_point(point))?;
+            let stat = stat_mount_point(volumes, &point, directory, searcher, MOUNT_POINT_PATIENCE);
+            Some(stat.unwrap_or(Stat::unreadable(*kind)))
+        };
+        if let Some(stat) = if_mounted() {
+            return Ok(Some(stat));
         }
         match on_file(searcher, directory, || read_stat(directory, name, AtFlags::empty(), traits))
         {
+            Ok(stat) if stat.flags.contains(FileFlags::MOUNT_POINT) => {
+                volumes.follow_renames();
+                Ok(if_mounted().or(Some(stat)))
+            }
             Ok(stat) => Ok(Some(stat)),
             Err(OriginError::Refused(Errno::NOENT)) => Ok(None),
             Err(error) if is_about_directory(error, place, searcher) => Err(error),

@@ -61,6 +61,10 @@ impl Mount {
         Ok(fs::read(TABLE)?.split(|&byte| byte == b'\n').filter_map(Self::parse).collect())
     }
 
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
     /// Leaves out the mounts that others cover.
     pub fn visible(mut mounts: Vec<Self>) -> Vec<Self> {
         let places: FxHashSet<(&str, &Path)> =

@@ -75,7 +75,7 @@ pub(super) fn read_stat(
         return Ok(Stat { identity: 0, volume: VolumeId::UNKNOWN, ..stat });
     }
     match is_stable.then(|| sys::file_handle(directory, name)) {
-        Some(Ok(handle)) => Ok(Stat { handle: handle ^ u64::from(traits.volume.0), ..stat }),
+        Some(Ok(handle)) => Ok(Stat { handle, ..stat }),
         Some(Err(Errno::NOENT)) => Err(Errno::NOENT.into()),
         _ => Ok(stat),
     }
@@ -91,18 +91,11 @@ fn flags_of(
     let protecting = StatxAttributes::IMMUTABLE | StatxAttributes::APPEND | StatxAttributes::VERITY;
     let mut flags = FileFlags::empty();
     flags.set(FileFlags::PROTECTED, found.intersects(protecting));
+    flags.set(FileFlags::MOUNT_POINT, found.contains(StatxAttributes::MOUNT_ROOT));
     if kind == Kind::Directory && traits.local && !found.contains(StatxAttributes::AUTOMOUNT) {
-        let how = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let opened = openat(
-            directory,
-            if name.is_empty() { ".".as_ref() } else { name },
-            how,
-            Mode::empty(),
-        );
         // One that this user cannot read may have any flag.
-        let more = opened.map_or(IFlags::from_bits_retain(u32::MAX), |opened| {
-            ioctl_getflags(opened).unwrap_or(IFlags::empty())
-        });
+        let more = inode_flags(directory, if name.is_empty() { ".".as_ref() } else { name })
+            .unwrap_or(IFlags::from_bits_retain(u32::MAX));
         flags.set(FileFlags::FOLDS_CASE, more.contains(CASEFOLD));
         flags.set(
             FileFlags::ENCLOSED,
@@ -110,4 +103,10 @@ fn flags_of(
         );
     }
     flags
+}
+
+/// What lsattr(1) shows of a directory, if that can be opened and has such flags.
+pub(super) fn inode_flags(directory: BorrowedFd, name: impl rustix::path::Arg) -> Option<IFlags> {
+    let how = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    ioctl_getflags(openat(directory, name, how, Mode::empty()).ok()?).ok()
 }

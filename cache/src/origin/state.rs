@@ -1,7 +1,7 @@
 //! The origin as a whole: whether it and its volumes are there, and the locks that order work on it.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -60,6 +60,11 @@ impl Origin {
     /// Whether no other filesystem is mounted beneath the root.
     pub fn is_one_volume(&self) -> bool {
         self.volumes.is_single()
+    }
+
+    /// The paths at which something has been mounted or unmounted since the last call.
+    pub fn take_changed_mount_points(&self) -> Vec<PathBuf> {
+        self.volumes.take_changed()
     }
 
     /// Sets how long a volume may be silent before it counts as offline.

@@ -7,6 +7,7 @@ use rustix::fs::{AtFlags, StatxAttributes, StatxFlags, getxattr, statx};
 use rustix::io::Errno;
 
 use super::mounts::Mount;
+use super::stat::inode_flags;
 use super::sys::{self, proc_path};
 use crate::types::{Features, VolumeId, acl};
 
@@ -20,6 +21,8 @@ pub struct Traits {
     pub local: bool,
     /// It is not pieced together from others, so a name can move anywhere in a subvolume.
     pub is_whole: bool,
+    /// It has immutable files, and `statx` does not say which.
+    pub hides_flags: bool,
     pub is_fuse: bool,
     /// Its directories are there to be mounted on when they are entered.
     pub is_automounter: bool,
@@ -36,6 +39,7 @@ impl Default for Traits {
             stable_identity: false,
             local: false,
             is_whole: false,
+            hides_flags: false,
             is_fuse: true,
             is_automounter: false,
             syncs_directories: true,
@@ -65,12 +69,18 @@ impl Traits {
             stable_identity: local || (has_handles && !mount.is_on_disk),
             local,
             is_whole: local || mount.is_on_disk,
+            hides_flags: !known.contains(StatxAttributes::IMMUTABLE)
+                && inode_flags(directory, c".").is_some(),
             is_fuse,
             is_automounter: mount.kind == "autofs",
             // SFTP has no such request, and opening the directory would be a round trip.
             syncs_directories: mount.kind != "fuse.sshfs",
             name_max,
-            features: if local { local_features(directory) } else { Features::empty() },
+            features: match (local, is_fuse) {
+                (true, _) => local_features(directory),
+                (_, false) => Features::SYMLINK_ATTRIBUTES,
+                (_, true) => Features::empty(),
+            },
         })
     }
 }

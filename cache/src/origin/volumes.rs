@@ -29,8 +29,10 @@ pub struct Volumes {
 
 #[derive(Default)]
 struct Table {
-    /// By their paths from the root, whose own is empty. True for a read-only one.
-    mounted: FxHashMap<PathBuf, bool>,
+    /// By their paths from the root, whose own is empty.
+    mounted: FxHashMap<PathBuf, Mount>,
+    /// The mount points that have come or gone, until they are asked for.
+    changed: FxHashSet<PathBuf>,
     /// Those beneath the root that have been used. One that is unmounted stays while calls hang on it.
     used: FxHashMap<PathBuf, Arc<Volume>>,
     /// The missing volumes that the log has named.
@@ -43,6 +45,7 @@ impl Volumes {
         let top = Arc::new(Volume::new(Root::find(root)?, faults.clone())?);
         let volumes = Self { top, faults, watch, table: RwLock::default() };
         volumes.read_table()?;
+        volumes.table.write().changed.clear();
         Ok(volumes)
     }
 
@@ -57,8 +60,23 @@ impl Volumes {
 
     /// Takes in any change of the mount table.
     pub fn refresh(&self) {
+        self.read_again(false);
+    }
+
+    /// The same, for when a directory above a mount point may have been renamed. The kernel does not
+    /// report that.
+    pub fn follow_renames(&self) {
+        self.read_again(!self.is_single());
+    }
+
+    pub fn take_changed(&self) -> Vec<PathBuf> {
+        self.refresh();
+        self.table.write().changed.drain().collect()
+    }
+
+    fn read_again(&self, regardless: bool) {
         let mut watch = self.watch.lock();
-        if watch.has_changed() {
+        if watch.has_changed() || regardless {
             if let Err(error) = self.read_table() {
                 tracing::warn!("cannot read the mount table: {error}");
             }
@@ -67,19 +85,24 @@ impl Volumes {
     }
 
     fn read_table(&self) -> io::Result<()> {
-        let (root, mounts) = (self.top.root.path(), Mount::visible(Mount::all()?));
-        let above = mounts.iter().filter(|mount| root.starts_with(&mount.point));
-        let own = above.max_by_key(|mount| mount.point.as_os_str().len());
-        let beneath = mounts.iter().filter_map(|mount| {
-            Some((mount.point.strip_prefix(root).ok()?.into(), mount.read_only))
-        });
+        let (root, mut mounts) = (self.top.root.path(), Mount::visible(Mount::all()?));
+        mounts.sort_by_key(|mount| mount.point.as_os_str().len());
+        let own = mounts.iter().rposition(|mount| root.starts_with(&mount.point));
+        let own = own.map(|index| mounts.remove(index)).unwrap_or_default();
+        let beneath = mounts
+            .into_iter()
+            .filter_map(|mount| Some((mount.point.strip_prefix(root).ok()?.into(), mount)));
         let table = &mut *self.table.write();
-        table.mounted =
-            beneath.chain([(PathBuf::new(), own.is_some_and(|own| own.read_only))]).collect();
+        let old =
+            std::mem::replace(&mut table.mounted, beneath.chain([(PathBuf::new(), own)]).collect());
+        let differs = |point: &&PathBuf| {
+            old.get(*point).map(Mount::id) != table.mounted.get(*point).map(Mount::id)
+        };
+        table.changed.extend(old.keys().chain(table.mounted.keys()).filter(differs).cloned());
         table
             .used
             .retain(|point, volume| table.mounted.contains_key(point) || volume.health.has_calls());
-        table.reported.clear();
+        table.reported.retain(|_| table.changed.is_empty());
         Ok(())
     }
 
@@ -93,6 +116,10 @@ impl Volumes {
 
     pub fn is_mount_point(&self, path: &Path) -> bool {
         !path.as_os_str().is_empty() && self.table.read().mounted.contains_key(path)
+    }
+
+    pub fn has_mounts_under(&self, path: &Path) -> bool {
+        self.table.read().mounted.keys().any(|point| point.starts_with(path))
     }
 
     /// The volume that a path leads to.
@@ -123,15 +150,19 @@ impl Volumes {
             return Some(self.top.clone());
         }
         let table = self.table.read();
-        let has_id =
-            |volume: &&Arc<Volume>| id != VolumeId::UNKNOWN && volume.root.traits().volume == id;
-        table.used.values().find(has_id).cloned()
+        let id_of = |volume: &Volume| volume.root.traits().volume;
+        let alike = table.used.values().filter(|volume| {
+            id != VolumeId::UNKNOWN
+                && id_of(volume) != VolumeId::UNKNOWN
+                && id_of(volume).may_be(id)
+        });
+        alike.max_by_key(|volume| id_of(volume) == id).cloned()
     }
 
     /// `None` if it is not mounted.
     pub fn is_read_only(&self, volume: &Volume) -> Option<bool> {
         let point = volume.root.path().strip_prefix(self.top.root.path()).ok()?;
-        self.table.read().mounted.get(point).copied()
+        self.table.read().mounted.get(point).map(|mount| mount.read_only)
     }
 
     /// Walks to the directory that holds `path`. Gives `Offline`, whatever is there, unless the way
@@ -139,11 +170,12 @@ impl Volumes {
     pub fn place<'a>(&self, path: &'a OriginPath, who: &Credentials) -> Result<Place<'a>> {
         let mut volume = self.holding(path.as_path())?;
         for _ in 0..MOST_WALKS {
-            if !Arc::ptr_eq(&volume, &self.top) {
-                volume.identify()?;
-            }
-            let place = Place::find(&self.top.root, volume.clone(), path, who);
+            let found = if Arc::ptr_eq(&volume, &self.top) { Ok(()) } else { volume.identify() };
+            let place = found.and_then(|()| Place::find(&self.top.root, volume.clone(), path, who));
             let is_expected = self.leads_through(path)?;
+            if found.is_err() || !is_expected {
+                self.follow_renames();
+            }
             if !is_expected {
                 // Entering it brings back a volume that an automounter has let expire.
                 drop(Place::find(&self.top.root, volume.clone(), &path.join("."), who));
@@ -151,10 +183,7 @@ impl Volumes {
             let before = std::mem::replace(&mut volume, self.holding(path.as_path())?);
             match (Arc::ptr_eq(&before, &volume), is_expected) {
                 (true, true) => return place,
-                (true, false) => {
-                    self.report_missing(path);
-                    break;
-                }
+                (true, false) => return Err(self.missing(path)),
                 (false, _) => {}
             }
         }
@@ -162,27 +191,37 @@ impl Volumes {
     }
 
     fn leads_through(&self, path: &OriginPath) -> Result<bool> {
-        if path.volume().may_be(VolumeId::ROOT) {
+        let expected = path.volume();
+        if expected == VolumeId::UNKNOWN
+            || (expected == VolumeId::ROOT && (!path.is_exact() || self.is_single()))
+        {
             return Ok(true);
         }
-        for point in path.as_path().ancestors().filter(|above| self.is_mount_point(above)) {
+        for (depth, point) in
+            path.as_path().ancestors().enumerate().filter(|(_, above)| self.is_mount_point(above))
+        {
             let volume = self.at_mount_point(point)?;
             if volume.traits().volume == VolumeId::UNKNOWN {
                 volume.identify()?;
             }
-            if volume.traits().volume.may_be(path.volume()) {
+            if expected != VolumeId::ROOT && volume.traits().volume.may_be(expected) {
                 return Ok(true);
             }
+            if path.is_exact() && depth > 0 {
+                return Ok(false);
+            }
         }
-        Ok(false)
+        Ok(expected == VolumeId::ROOT)
     }
 
-    fn report_missing(&self, path: &OriginPath) {
+    /// The answer for a path that does not lead through its volume.
+    fn missing(&self, path: &OriginPath) -> OriginError {
         if self.table.write().reported.insert(path.volume()) {
             tracing::warn!(
-                "the filesystem that held {} is not mounted in the origin",
+                "the filesystem that held {} is unmounted or covered; its changes wait for it",
                 printable(path.as_path())
             );
         }
+        OriginError::Offline
     }
 }

@@ -142,13 +142,17 @@ pub fn show(names: &NameCache, change: &mut Change, op: &Op, is_deferred: bool) 
                 pending.replacing = 0;
             }
         }
-        Action::Rename { from, to, mode, other, .. } => {
+        Action::Rename { from, to, mode, other, directory } => {
             let (other, swaps) =
                 (other.and_then(|other| names.get(other).ok()), *mode == RenameMode::Exchange);
             other.iter().for_each(|other| name(other, to, false, swaps));
             name(&node, from, false, true);
             name(&node, to, true, true);
             other.iter().filter(|_| swaps).for_each(|other| name(other, from, true, true));
+            if *directory && other.is_some() && !is_deferred {
+                // A cloud drive may have merged the two.
+                change.expire_listing(&node);
+            }
             if let Some(dir) = names.get(from.dir).ok().filter(|_| *mode == RenameMode::Whiteout) {
                 change.expire_listing(&dir);
             }

@@ -124,6 +124,8 @@ impl PendingChanges {
         })?;
         // A node that someone else has removed loses its unsent attributes, but not its task.
         self.names.tracked().iter().for_each(|node| self.discharge(node));
+        // Others may use the origin now, and a power cut must not have us repeat work over theirs.
+        self.journal.sync_ends();
         Ok(())
     }
 

@@ -390,7 +390,11 @@ impl Queue {
             table.discharge(node);
         } else {
             ops.retain(|op| {
-                is_plain && is_own(op) && matches!(op.action, Action::Set(_) | Action::Xattr { .. })
+                // The right to remove it may rest on its owner, and the right to link it on its ACL.
+                is_plain
+                    && is_own(op)
+                    && !op.changes_rights()
+                    && matches!(op.action, Action::Set(_) | Action::Xattr { .. })
             });
         }
         table.cancel(&ops);

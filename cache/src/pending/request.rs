@@ -101,7 +101,15 @@ impl Request<'_> {
             Self::Attributes(change) => {
                 let new = change.rights_of(*attr);
                 when(new.mode != attr.mode, Features::MODES)
-                    | when((new.uid, new.gid) != (attr.uid, attr.gid), Features::OWNERS)
+                    | when(
+                        (new.uid, new.gid) != (attr.uid, attr.gid),
+                        if who.has(CapabilitySet::CHOWN) {
+                            Features::OWNERS
+                        } else {
+                            Features::GROUPS
+                        },
+                    )
+                    | when(attr.kind == Kind::Symlink, Features::SYMLINK_ATTRIBUTES)
                     | privilege
             }
             Self::Xattr { name, .. } if acl::is_acl(name) => Features::ACLS | privilege,

@@ -66,14 +66,15 @@ pub fn route(
     who: &Credentials,
 ) -> Route {
     let meta = inode.meta;
-    let is_able = abilities.features.contains(request.features(meta, who))
-        && request.new_name().is_none_or(|name| name.len() <= abilities.name_max as usize);
+    let is_too_long =
+        request.new_name().is_some_and(|name| name.len() > abilities.name_max as usize);
+    let is_able = !is_too_long && abilities.features.contains(request.features(meta, who));
     let rules = Rules { can_log: rules.can_log && is_able, ..rules };
     let defers_names = rules.writeback && rules.exclusive && rules.can_log;
     match *request {
         _ if abilities.read_only => Route::Refuse(Errno::ROFS),
         Request::Make { .. } if meta.is_orphan() => Route::Refuse(Errno::NOENT),
-        Request::Make { what, mode, .. } if defers_names => make(what, mode, abilities, meta),
+        Request::Make { what, .. } if defers_names => make(what, meta),
         Request::Make { .. } => Route::Now(Needs::Names),
         // The origin must first give them descriptors, or do their work, by the rights shown.
         _ if request.changes_rights()
@@ -88,7 +89,9 @@ pub fn route(
         {
             Route::FlushFirst
         }
-        Request::Name { action, is_doubtful, .. } => name(action, is_doubtful, defers_names, meta),
+        Request::Name { action, is_doubtful, .. } => {
+            name(action, is_doubtful || is_too_long, defers_names, meta)
+        }
         Request::Attributes(ref change)
             if defers_names || (rules.writeback && rules.can_log && inode.is_dirty) =>
         {
@@ -122,13 +125,9 @@ pub fn route(
     }
 }
 
-fn make(what: &NewNode, mode: u16, abilities: Abilities, dir: &Meta) -> Route {
+fn make(what: &NewNode, dir: &Meta) -> Route {
     let fits = what.target().is_none_or(|target| target.len() <= SURELY_FITTING_TARGET);
-    // The mount must show the owner and the mode that the origin will give it.
-    let is_as_asked = abilities
-        .creation_mode
-        .is_some_and(|given| what.kind() == Kind::Symlink || mode & 0o777 & !given == 0);
-    if !fits || !is_as_asked {
+    if !fits {
         Route::Now(Needs::Names)
     } else if !dir.xattrs.are_current() {
         Route::LoadXattrs

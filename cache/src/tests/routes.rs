@@ -10,12 +10,7 @@ use crate::types::{
 };
 
 const EXCLUSIVE: Rules = Rules { writeback: true, exclusive: true, ordered: false, can_log: true };
-const ABLE: Abilities = Abilities {
-    features: Features::all(),
-    creation_mode: Some(0o777),
-    name_max: 255,
-    read_only: false,
-};
+const ABLE: Abilities = Abilities { features: Features::all(), name_max: 255, read_only: false };
 const WRITE: Request = Request::Write { offset: 0, data: b"x", append: false };
 const NOW: Route = Route::Now(Needs::Everything);
 
@@ -109,20 +104,14 @@ fn change_that_a_volume_has_not_shown_to_take_goes_to_it_at_once() {
     let dir = file(Pending::default());
     let inode =
         Inode { meta: &dir, is_dirty: false, is_used_by_others: false, needs_origin: false };
-    let way = |name: &str, mode, abilities| {
-        let request = Request::Make { name: name.as_ref(), what: &NewNode::FILE, mode };
+    let way = |name: &str, abilities| {
+        let request = Request::Make { name: name.as_ref(), what: &NewNode::FILE, mode: 0o600 };
         route(&request, EXCLUSIVE, abilities, inode, &user(1))
     };
-    let plain = Abilities { features: Features::empty(), creation_mode: Some(0o644), ..ABLE };
-    assert_eq!(way("log", 0o600, plain), Route::Defer);
-    assert_eq!(way("12:30", 0o600, ABLE), Route::Defer);
-    for (name, mode, abilities) in [
-        ("12:30", 0o600, plain),
-        ("log", 0o664, plain),
-        ("log", 0o600, Abilities { creation_mode: None, ..ABLE }),
-        ("log", 0o600, Abilities { name_max: 2, ..ABLE }),
-    ] {
-        assert_eq!(way(name, mode, abilities), Route::Now(Needs::Names), "{name} {mode:o}");
-    }
+    let plain = Abilities { features: Features::empty(), ..ABLE };
+    assert_eq!(way("log", plain), Route::Defer);
+    assert_eq!(way("12:30", ABLE), Route::Defer);
+    assert_eq!(way("12:30", plain), Route::Now(Needs::Names));
+    assert_eq!(way("log", Abilities { name_max: 2, ..ABLE }), Route::Now(Needs::Names));
     assert_eq!(route(&Request::Resize(1 << 32), EXCLUSIVE, plain, inode, &user(1)), NOW);
 }

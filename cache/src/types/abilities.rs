@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 /// A filesystem beneath the origin's root. A remount keeps the id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct VolumeId(pub u32);
+pub struct VolumeId(pub u64);
 
 impl VolumeId {
     /// Matches any.
@@ -15,8 +15,14 @@ impl VolumeId {
     /// The one that holds the root.
     pub const ROOT: Self = Self(1);
 
+    /// For one beneath the root, from hashes of which filesystem it is and of where it is mounted.
+    pub fn inner(filesystem: u64, point: u64) -> Self {
+        Self((filesystem | 1) << 32 | point >> 32)
+    }
+
+    /// Disregards the mount point, since the directories above that can be renamed.
     pub fn may_be(self, other: Self) -> bool {
-        self == other || self == Self::UNKNOWN || other == Self::UNKNOWN
+        self.0 >> 32 == other.0 >> 32 || self == Self::UNKNOWN || other == Self::UNKNOWN
     }
 }
 
@@ -42,6 +48,10 @@ bitflags::bitflags! {
         const HOLES = 1 << 15;
         /// Files of 4 GiB and more.
         const LARGE_FILES = 1 << 16;
+        /// An owner can give a file any of their groups. A server may know other groups than we do.
+        const GROUPS = 1 << 17;
+        /// A change to a symlink's attributes is not made to its target, as it is over SFTP.
+        const SYMLINK_ATTRIBUTES = 1 << 18;
 
         /// Names that differ in case are one name, or are two.
         const FOLDS_CASE = 1 << 20;
@@ -58,9 +68,7 @@ bitflags::bitflags! {
 #[derive(Clone, Copy)]
 pub struct Abilities {
     pub features: Features,
-    /// The permission bits that it is known to give what this user makes. `None` unless it is
-    /// known to make the user its owner.
-    pub creation_mode: Option<u16>,
+
     /// No name of more bytes is sure to fit.
     pub name_max: u32,
     pub read_only: bool,

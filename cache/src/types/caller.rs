@@ -1,6 +1,6 @@
 //! Who asks for an operation, and how long they can wait for it.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use super::abilities::VolumeId;
@@ -16,7 +16,7 @@ struct Identity {
     credentials: OnceLock<Credentials>,
     abandoned: AtomicBool,
     /// The volume that its request is about.
-    volume: AtomicU32,
+    volume: AtomicU64,
 }
 
 /// The process behind one request.

@@ -15,6 +15,8 @@ pub enum LockKey {
     /// Write-back of one node. A change of name shares its directory's, or a slow pass would
     /// leave the origin with older times and the cache with an older link count.
     Sending(NodeId),
+    /// The same by inode number, since a bind mount shows one file as two nodes.
+    Inode(u64),
     /// Shared while a path through a directory is in use, exclusive while the directory moves.
     Path(NodeId),
     /// One change to a file that goes through the log to the origin before it returns.

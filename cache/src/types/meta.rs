@@ -151,10 +151,21 @@ impl Meta {
         who.may(wanted, &self.attr, self.xattrs.get(acl::ACCESS))
     }
 
+    /// Whether the origin's file has the bytes of the stamp. Some origins date a new file again when
+    /// it is closed, and an empty one can differ only in whom it would show our data to.
+    pub fn has_same_bytes(&self, stat: &Stat) -> bool {
+        let (own, found) = (&self.attr, &stat.attr);
+        let same_rights = (own.uid, own.gid) == (found.uid, found.gid)
+            && (own.mode == found.mode || self.unsent().mode);
+        self.stamp.is_some_and(|stamp| {
+            stamp.same_data(stat) || ((stamp.size, found.size) == (0, 0) && same_rights)
+        })
+    }
+
     /// Whether the origin's file is the one that our changes were made to, or what we left of it.
     pub fn is_ours(&self, stat: &Stat) -> bool {
         self.stamp.is_some_and(|stamp| {
-            let is_unchanged = stamp.same_bytes(stat) || self.writeback().explains(&stamp, stat);
+            let is_unchanged = self.has_same_bytes(stat) || self.writeback().explains(&stamp, stat);
             stat.attr.kind == self.attr.kind
                 && stamp.same_file(stat)
                 && (stat.attr.kind != Kind::File || is_unchanged)

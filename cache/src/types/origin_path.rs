@@ -15,6 +15,8 @@ pub struct OriginPath {
     /// A volume that the path must lead through. Without it, the path would lead under its bare
     /// mount point.
     volume: VolumeId,
+    /// Nor may another volume cover it.
+    is_exact: bool,
 }
 
 impl Default for OriginPath {
@@ -35,8 +37,12 @@ impl OriginPath {
         Self { held: if is_held { path.as_os_str().len() } else { self.held }, path, ..*self }
     }
 
-    pub fn through(self, volume: VolumeId) -> Self {
-        Self { volume, ..self }
+    pub fn through(self, volume: VolumeId, is_exact: bool) -> Self {
+        Self { volume, is_exact, ..self }
+    }
+
+    pub fn is_exact(&self) -> bool {
+        self.is_exact
     }
 
     pub fn volume(&self) -> VolumeId {
@@ -61,6 +67,6 @@ impl OriginPath {
 
 impl<P: AsRef<Path> + ?Sized> From<&P> for OriginPath {
     fn from(path: &P) -> Self {
-        Self { path: path.as_ref().into(), held: 0, volume: VolumeId::UNKNOWN }
+        Self { path: path.as_ref().into(), held: 0, volume: VolumeId::UNKNOWN, is_exact: false }
     }
 }

@@ -11,7 +11,7 @@ use super::abilities::Features;
 /// What Windows forbids in a name.
 const RESERVED_BYTES: &[u8] = br#""*:<>?\|"#;
 /// Encrypting filesystems and cloud drives take longer names only up to limits of their own.
-const SURELY_FITTING_NAME: usize = 128;
+pub const SURELY_FITTING_NAME: usize = 128;
 
 /// Equal for all names that any filesystem may take for one.
 pub fn key(name: &OsStr) -> u64 {

@@ -40,17 +40,11 @@ impl Stamp {
 
     /// Equal for all names of one file.
     pub fn file_key(&self) -> u64 {
-        self.identity ^ self.handle
+        self.identity ^ self.handle ^ self.volume.0
     }
 
     pub fn same_data(&self, stat: &Stat) -> bool {
         self.size == stat.attr.size && self.mtime == stat.attr.mtime
-    }
-
-    /// Whether the file has the bytes that it had. Some origins date a new file again when it is
-    /// closed, and an empty one has no bytes to differ in.
-    pub fn same_bytes(&self, stat: &Stat) -> bool {
-        self.same_data(stat) || (self.size, stat.attr.size) == (0, 0)
     }
 
     /// False only if `stat` is known to be of another file.

@@ -18,6 +18,7 @@ bitflags::bitflags! {
         const ENCLOSED = 1 << 2;
         /// The origin lists the name, and says no more of it.
         const UNREADABLE = 1 << 3;
+        const MOUNT_POINT = 1 << 4;
     }
 }
 
@@ -29,7 +30,7 @@ pub struct Stat {
     pub identity: u64,
     /// The same without the birth time, as format 1 stored it for some local volumes.
     pub inode_identity: u64,
-    /// A hash of the volume and the file handle, or 0. Unlike an inode number, a handle is not
+    /// A hash of the file handle, or 0. Unlike an inode number, a handle is not
     /// repeated in another subvolume or snapshot.
     pub handle: u64,
     pub volume: VolumeId,

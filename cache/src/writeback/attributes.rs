@@ -7,7 +7,7 @@ use crate::names::Node;
 use crate::origin::Target;
 use crate::pending::Outgoing;
 use crate::resolver::Losing;
-use crate::types::{AttrChange, Caller, Credentials, Error, Kind, Opening, Result};
+use crate::types::{AttrChange, Caller, Credentials, Error, Features, Kind, Opening, Result};
 
 /// The changes that the origin has refused their users, with its errno.
 pub type RefusedAttributes = Vec<(Credentials, AttrChange, i32)>;
@@ -36,6 +36,14 @@ impl Sender {
             .times_by
             .as_ref()
             .map(|who| (who, AttrChange::of_times(&outgoing.attr), outgoing.has_chosen_times));
+        // Dating a symlink must not date its target instead.
+        let can_date = outgoing.attr.kind != Kind::Symlink
+            || outgoing.has_chosen_times
+            || self
+                .origin
+                .features(self.names.volume_of(node))
+                .contains(Features::SYMLINK_ATTRIBUTES);
+        let times = times.filter(|_| can_date);
         let mut refused = RefusedAttributes::new();
         for (who, change, is_chosen) in mode.into_iter().chain(times) {
             match self.origin.change(target, &change, who).map_err(Error::from) {

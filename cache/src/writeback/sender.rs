@@ -12,7 +12,7 @@ use crate::pending::{Cause, PendingChanges};
 use crate::resolver::Resolver;
 use crate::stats::Counters;
 use crate::threads::Activity;
-use crate::types::{Caller, Credentials, Error, LockKey, LockMode, NodeId, Result};
+use crate::types::{Caller, Credentials, Error, LockKey, LockMode, LockSet, NodeId, Result};
 
 const MOST_PASS_BYTES: u64 = 64 << 20;
 
@@ -40,9 +40,15 @@ impl Sender {
 
     /// Keeps changes on the origin, and other passes, away from a node.
     pub(super) fn lock(&self, id: NodeId) -> Result<LockGuard<'_>> {
+        let stamp = self.names.get(id).ok().and_then(|node| node.read().meta.stamp);
+        let inode = stamp
+            .filter(|_| !self.origin.is_one_volume())
+            .map(|stamp| LockKey::Inode(stamp.identity ^ stamp.handle));
+        let sole =
+            inode.into_iter().chain([LockKey::Sending(id)]).map(|key| (key, LockMode::Exclusive));
         self.origin.lock(
             &Caller::daemon(),
-            &[(LockKey::Node(id), LockMode::Shared), (LockKey::Sending(id), LockMode::Exclusive)],
+            &sole.chain([(LockKey::Node(id), LockMode::Shared)]).collect::<LockSet>(),
         )
     }
 
