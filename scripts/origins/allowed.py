@@ -140,6 +140,13 @@ ALLOWED = [
         r"shown \S+: names: ",
         "A name that is made through the mount keeps its spelling until its directory is checked",
     ),
+    Allowance(
+        "nfs4.*",
+        "exclusive|ordered",
+        ALL,
+        r"shown .*: xattrs: \{(.*)\}; bare: \{'system\.nfs4_acl': '[^']*'(, )?\1\}",
+        "A file whose creation was deferred lacks the xattrs that the origin adds",
+    ),
 ]
 
 

@@ -106,5 +106,8 @@ fn walk_of_many_files_unloads_idle_nodes_and_spares_bind_mounts() {
     sh("echo mask >mask; : >bound; mount --bind mask mnt/1/1; mount --bind mnt/1/2 bound");
     assert_eq!(sh("find mnt -type f | wc -l"), "210000");
     wait_until("idle nodes are unloaded", || mount.count("nodes") <= 200_000);
+    if kernel_lacks("sparing bind mounts", [6, 18]) {
+        return;
+    }
     assert_eq!(sh("cat mnt/1/1; findmnt -no FSROOT bound; umount mnt/1/1 bound"), "mask\n/1/2");
 }

@@ -307,14 +307,14 @@ fn directory_on_sshfs_can_be_removed_right_after_its_last_file() {
 fn write_that_opts_out_of_appending_lands_at_its_offset() {
     const NOAPPEND: u32 = 0x20;
     sandbox!();
+    if kernel_lacks("RWF_NOAPPEND", [6, 9]) {
+        return;
+    }
     in_each_mode(|_| {
         sh("echo 12345 >mnt/file");
         let file = std::fs::File::options().append(true).open("mnt/file").unwrap();
         let flags = rustix::io::ReadWriteFlags::from_bits_retain(NOAPPEND);
-        match rustix::io::pwritev2(&file, &[std::io::IoSlice::new(b"ab")], 1, flags) {
-            Err(rustix::io::Errno::OPNOTSUPP) => return left_out("RWF_NOAPPEND needs Linux 6.9"),
-            written => assert_eq!(written, Ok(2)),
-        }
+        assert_eq!(rustix::io::pwritev2(&file, &[std::io::IoSlice::new(b"ab")], 1, flags), Ok(2));
         rustix::io::write(&file, b"end").unwrap();
         assert_eq!(sh("cat mnt/file"), "1ab45\nend");
     });

@@ -18,6 +18,9 @@ fn warm_passthrough(options: &str) -> (Mount, Vec<u8>) {
 #[test]
 fn cached_file_is_read_without_the_daemon() {
     sandbox!();
+    if kernel_lacks("passthrough", [6, 9]) {
+        return;
+    }
     let (mount, bytes) = warm_passthrough("ttl=forever");
     let files = [File::open("mnt/f").unwrap(), File::open("mnt/f").unwrap()];
     let before = mount.daemon().figure("io", "rchar:");
@@ -76,6 +79,9 @@ END"#,
 #[test]
 fn open_handle_keeps_its_version_and_a_new_one_sees_the_change() {
     sandbox!();
+    if kernel_lacks("passthrough", [6, 9]) {
+        return;
+    }
     let (_mount, old) = warm_passthrough("ttl=0");
     let file = File::open("mnt/f").unwrap();
     let new = put("origin/f", 3 * MIB);

@@ -59,7 +59,8 @@ impl Engine {
         self.0.names.get(id)
     }
 
-    /// The node that a caller's request is about. The request then waits no longer than its volume answers.
+    /// The node that a caller's request is about. The request then waits no longer than its volume
+    /// answers.
     pub(super) fn node_for(&self, caller: &Caller, id: NodeId) -> Result<Node> {
         self.node(id).inspect(|node| caller.set_volume(self.0.names.volume_of(node)))
     }

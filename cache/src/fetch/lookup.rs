@@ -129,7 +129,8 @@ impl Revalidator {
             let is_new =
                 self.names.in_directory(dir, |_, directory| directory.get(name).is_none())?;
             if stat.is_some() && is_new && !self.is_literal(dir, name) {
-                // Only a listing says how it is spelled. One who may not list gets it as they asked.
+                // Only a listing says how it is spelled. One who may not list gets it as they
+                // asked.
                 match self.list_now(caller, dir) {
                     Err(error) if error.is_denial() => {}
                     listed => return listed,

@@ -75,7 +75,8 @@ impl Revalidator {
         self.pool.spawn(move || own_outcome.set(guarded(|| check(&own, &own_caller))));
         loop {
             match outcome.wait(POLL) {
-                // A client that answers the probe from its cache shows an outage only by such errors.
+                // A client that answers the probe from its cache shows an outage only by such
+                // errors.
                 Some(Err(error)) if error.suggests_outage() && !error.is(Errno::STALE) => {
                     return Ok(());
                 }

@@ -15,8 +15,8 @@ use crate::types::{Caller, Credentials, Error, LockKey, LockMode, NodeId, Openin
 const REFUSALS: [Errno; 3] = [Errno::ROFS, Errno::TXTBSY, Errno::OPNOTSUPP];
 
 impl Revalidator {
-    /// False if the origin refuses `who` to write to a file, or to change a directory's names. If it
-    /// cannot say, the rights that the mount shows must do.
+    /// False if the origin refuses `who` to write to a file, or to change a directory's names. If
+    /// it cannot say, the rights that the mount shows must do.
     pub fn is_writable(
         self: &Arc<Self>,
         caller: &Caller,

@@ -51,7 +51,8 @@ impl Forecast {
             }
             Request::Name { action, .. } => self.expects_name(caller, who, node, action),
             Request::Attributes(_) | Request::Xattr { .. } => {
-                // Its owner may change a file that nobody may write, unless all around it is read-only.
+                // Its owner may change a file that nobody may write, unless all around it is
+                // read-only.
                 let around = self.names.parent(node).filter(|_| !node.read().meta.is_directory());
                 Ok(is_known_writable(who, node)
                     || (!self.may_be_protected(who, node)

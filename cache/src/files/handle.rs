@@ -16,9 +16,7 @@ use crate::options::Settings;
 use crate::origin::{Origin, OriginFile};
 use crate::pending::{Needs, PendingChanges};
 use crate::resolver::{Descriptor, Resolver};
-use crate::types::{
-    Caller, Features, LockKey, LockMode, MAY_READ, MAY_WRITE, NodeId, Opener, Result,
-};
+use crate::types::{Caller, LockKey, LockMode, MAY_READ, MAY_WRITE, NodeId, Opener, Result};
 use crate::writeback::{Direct, DirectFile};
 
 /// One opening of a file. It must be given to [`crate::Engine::release`].
@@ -142,7 +140,8 @@ impl Handles {
         if writes {
             self.doubt_privilege(caller, node)?;
         }
-        // Unless its writes can be deferred, the origin decides now whether the file may be written.
+        // Unless its writes can be deferred, the origin decides now whether the file may be
+        // written.
         let opens_origin = writes
             && !(self.settings.is_writeback()
                 && self.revalidator.is_writable(caller, caller.credentials(), node)?);

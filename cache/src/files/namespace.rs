@@ -13,7 +13,7 @@ use crate::names::{NameCache, Node};
 use crate::options::Settings;
 use crate::origin::{Origin, OriginFile};
 use crate::pending::{Needs, PendingChanges, Request};
-use crate::types::{Action, Caller, Link, NewNode, NodeId, RenameMode, Result};
+use crate::types::{Action, Caller, Features, Link, NewNode, NodeId, RenameMode, Result};
 use crate::writeback::DirectNames;
 
 #[derive(new)]
@@ -56,7 +56,8 @@ impl Namespace {
             return Err(Errno::BUSY.into());
         }
         if *stored != *name {
-            // The kernel takes them for two names. It is told once this call has let go of the directory.
+            // The kernel takes them for two names. It is told once this call has let go of the
+            // directory.
             self.names.tell_kernel(&dir.read(), |kernel| {
                 [name, &stored].into_iter().for_each(|name| kernel.forget_name(dir.id, name))
             });
@@ -117,6 +118,12 @@ impl Namespace {
         } else {
             Err(Errno::NOTEMPTY.into())
         }
+    }
+
+    /// An SMB client that is refused the replacing of an open file has by then removed that file.
+    fn may_fail_halfway(&self, replaced: &Node) -> bool {
+        let features = self.origin.features(self.names.volume_of(replaced));
+        replaced.read().is_open() && !features.contains(Features::REPLACING_OPEN_FILES)
     }
 
     /// A regular file that the origin makes now comes back open.
@@ -233,7 +240,7 @@ impl Namespace {
                             self.pending.flush_under(caller, other.id)?;
                             true
                         }
-                        is_doubtful => is_doubtful?,
+                        is_doubtful => is_doubtful? || self.may_fail_halfway(other),
                     }
                 }
                 (Some(other), RenameMode::Exchange) => self.outlives_its_names(caller, other)?,

@@ -108,7 +108,8 @@ impl Change<'_> {
         }
     }
 
-    /// A node, with no name yet, for what the origin has at `link`. It `is_new` if we have just made it.
+    /// A node, with no name yet, for what the origin has at `link`. It `is_new` if we have just
+    /// made it.
     pub fn insert_seen(&mut self, link: &Link, stat: &Stat, checked: Micros, is_new: bool) -> Node {
         let (stamp, kind) = (Stamp::of(stat), stat.attr.kind);
         // A name can have had another file, which keeps its id wherever it has been moved.

@@ -13,6 +13,7 @@ mod node;
 mod notices;
 mod observe;
 mod paths;
+mod recognise;
 mod row_key;
 mod row_value;
 mod rows;

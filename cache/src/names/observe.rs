@@ -14,15 +14,15 @@ use super::change::Change;
 use super::directory::Tick;
 use super::node::{Node, State};
 use super::row_key::RowKey;
-use crate::types::{FileFlags, Kind, Link, Micros, Name, NodeId, Stamp, Stat, spelling, trust};
+use crate::types::{FileFlags, Kind, Link, Micros, Name, NodeId, Stamp, Stat, trust};
 
 /// Under a shorter `ttl`, the date of a check is of no use after a remount.
 const DATES_MATTER: Duration = Duration::from_secs(5);
 
 /// One question to the origin, from before it is asked until its answer is taken in.
 pub struct Look<'a> {
-    tree: &'a NameCache,
-    tick: Tick,
+    pub(super) tree: &'a NameCache,
+    pub(super) tick: Tick,
     at: Micros,
     saves_dates: bool,
     contested: Vec<NodeId>,
@@ -67,7 +67,7 @@ impl Look<'_> {
     }
 
     /// Whether our own work on a node makes this look worthless for it.
-    fn is_overtaken(&self, state: &State) -> bool {
+    pub(super) fn is_overtaken(&self, state: &State) -> bool {
         state.changing || state.changed > self.tick || state.meta.is_being_written()
     }
 
@@ -112,38 +112,6 @@ impl Look<'_> {
                 change.mark_directory(dir, RowKey::header(dir.id));
             }
         }
-    }
-
-    /// Gives entries the spellings of a listing, and takes from that those of names that we are
-    /// changing.
-    /// Some origins list a name in another case than it was made with.
-    fn respell(&self, dir: &Node, listing: &mut Vec<(OsString, Stat)>) {
-        let listed: FxHashSet<OsString> = listing.iter().map(|(name, _)| name.clone()).collect();
-        let mut change = self.tree.change();
-        change.load(dir);
-        let changing = change.state(dir).directory_mut().outdated_keys(self.tick);
-        listing.retain(|(name, _)| {
-            let directory = change.state(dir).directory_mut();
-            if directory.get(name).is_some() {
-                return true;
-            }
-            if changing.contains(&spelling::key(name)) {
-                return false;
-            }
-            let mut unlisted =
-                directory.spelled_like(name).filter(|(own, _)| !listed.contains(&***own));
-            if let Some((old, node)) =
-                unlisted.next().map(|(own, node)| (own.clone(), node.clone()))
-            {
-                drop(unlisted);
-                let link = Link { dir: dir.id, name: name.as_os_str().into() };
-                change.attach(dir, &link.name, &node);
-                change.set_origin_name(&node, &link, true);
-                change.remove(dir, &old, &node);
-                change.finish();
-            }
-            true
-        });
     }
 
     fn merge(&mut self, change: &mut Change, dir: &Node, name: &Name, stat: Option<&Stat>) {
@@ -261,62 +229,6 @@ impl Look<'_> {
         if stat.attr.kind != Kind::Directory {
             change.structure.identities.insert(Stamp::of(stat).file_key(), node.id);
         }
-    }
-
-    /// The node that is the same file as `stat` under another name.
-    fn other_name_of(&self, change: &mut Change, dir: &Node, stat: &Stat) -> Option<Node> {
-        if stat.attr.kind == Kind::Directory {
-            return None;
-        }
-        // A stamp of format 1 has no handle.
-        let keys = [Stamp::of(stat).file_key(), stat.identity];
-        let node = self
-            .tree
-            .get(*keys.iter().find_map(|key| change.structure.identities.get(key))?)
-            .ok()?;
-        let state @ State { meta, device, .. } = &*change.state(&node);
-        let stamp =
-            meta.stamp.filter(|stamp| stamp.identity == stat.identity && stat.identity != 0)?;
-        let can_follow =
-            stamp.handle != 0 && !self.tree.has_work(meta) && !self.is_overtaken(state);
-        let may_gain_name = match meta.is_orphan() {
-            true => state.awaits_name() || (state.displaced && can_follow),
-            false => stat.attr.nlink >= 2 || can_follow,
-        };
-        // Subvolumes and snapshots repeat inode numbers, and an earlier mount may have given them
-        // to other files.
-        let is_same = match stamp.handle {
-            0 => {
-                (*device == stat.device || (*device == 0 && meta.pending.is_some()))
-                    && (stamp.same_data(stat) || meta.is_being_written())
-            }
-            handle => handle == stat.handle,
-        };
-        if !(is_same && meta.attr.kind == stat.attr.kind && may_gain_name) {
-            return None;
-        }
-        let home = meta.names.first().and_then(|link| self.tree.get(link.dir).ok());
-        let is_copy =
-            stat.handle == 0 && home.is_some_and(|home| self.lie_in_copies(change, &home, dir));
-        (!is_copy).then_some(node)
-    }
-
-    /// Whether the way from one directory to another enters a subvolume that repeats inode numbers,
-    /// beginning with that of its top directory.
-    fn lie_in_copies(&self, change: &mut Change, one: &Node, other: &Node) -> bool {
-        let [one, other] = [one, other].map(|dir| {
-            let (mut above, mut at) = (FxHashSet::default(), Some(dir.clone()));
-            while let Some(dir) = at {
-                let meta = &change.state(&dir).meta;
-                above.extend(meta.stamp.map(|stamp| (dir.id, stamp.file_key())));
-                at = meta.names.first().and_then(|link| self.tree.get(link.dir).ok());
-            }
-            above
-        });
-        let repeats = |(id, key): &(NodeId, u64)| {
-            one.union(&other).any(|(own, same)| own != id && same == key)
-        };
-        one.symmetric_difference(&other).any(repeats)
     }
 
     /// Whether removing a name would strand unwritten work, which is then noted as contested.

@@ -148,7 +148,8 @@ impl NameCache {
         self.site_of(node).volume
     }
 
-    /// Whether a node's volume is known to have no xattrs. What the root lacks, all of its volume does.
+    /// Whether a node's volume is known to have no xattrs. What the root lacks, all of its volume
+    /// does.
     pub fn lacks_xattrs(&self, node: &Node) -> bool {
         self.volume_of(node) == VolumeId::ROOT
             && self

@@ -187,8 +187,8 @@ impl OriginFile {
         &self.volume
     }
 
-    /// Keeps a server from dating the file again when it is closed, by setting the mtime that it has.
-    /// Its user may lack the right, and a later check then takes the new date for a change.
+    /// Keeps a server from dating the file again when it is closed, by setting the mtime that it
+    /// has. Its user may lack the right, and a later check then takes the new date for a change.
     pub fn hold_mtime(&self) {
         if let Some(stat) = (!self.traits().local).then(|| self.stamp(false).ok()).flatten() {
             let change =

@@ -1,4 +1,5 @@
-//! The origin as a whole: whether it and its volumes are there, and the locks that order work on it.
+//! The origin as a whole: whether it and its volumes are there, and the locks that order work on
+//! it.
 
 use std::io;
 use std::path::{Path, PathBuf};

@@ -33,7 +33,8 @@ struct Table {
     mounted: FxHashMap<PathBuf, Mount>,
     /// The mount points that have come or gone, until they are asked for.
     changed: FxHashSet<PathBuf>,
-    /// Those beneath the root that have been used. One that is unmounted stays while calls hang on it.
+    /// Those beneath the root that have been used. One that is unmounted stays while calls hang on
+    /// it.
     used: FxHashMap<PathBuf, Arc<Volume>>,
     /// The missing volumes that the log has named.
     reported: FxHashSet<VolumeId>,
@@ -63,8 +64,8 @@ impl Volumes {
         self.read_again(false);
     }
 
-    /// The same, for when a directory above a mount point may have been renamed. The kernel does not
-    /// report that.
+    /// The same, for when a directory above a mount point may have been renamed. The kernel does
+    /// not report that.
     pub fn follow_renames(&self) {
         self.read_again(!self.is_single());
     }

@@ -390,7 +390,8 @@ impl Queue {
             table.discharge(node);
         } else {
             ops.retain(|op| {
-                // The right to remove it may rest on its owner, and the right to link it on its ACL.
+                // The right to remove it may rest on its owner, and the right to link it on its
+                // ACL.
                 is_plain
                     && is_own(op)
                     && !op.changes_rights()

@@ -151,8 +151,8 @@ impl Meta {
         who.may(wanted, &self.attr, self.xattrs.get(acl::ACCESS))
     }
 
-    /// Whether the origin's file has the bytes of the stamp. Some origins date a new file again when
-    /// it is closed, and an empty one can differ only in whom it would show our data to.
+    /// Whether the origin's file has the bytes of the stamp. Some origins date a new file again
+    /// when it is closed, and an empty one can differ only in whom it would show our data to.
     pub fn has_same_bytes(&self, stat: &Stat) -> bool {
         let (own, found) = (&self.attr, &stat.attr);
         let same_rights = (own.uid, own.gid) == (found.uid, found.gid)

@@ -47,6 +47,11 @@ pub fn setting<T: FromStr>(name: &str, default: T) -> T {
     }
 }
 
+/// How many times longer than usual anything may take, as on an emulated processor.
+pub fn slowness() -> u32 {
+    setting("FCACHE_TEST_SLOWNESS", 1)
+}
+
 /// The seed of every random choice. It is printed, so that a failure can be tried again.
 pub fn seed() -> u64 {
     let seed = setting("FCACHE_TEST_SEED", 1);
@@ -56,7 +61,7 @@ pub fn seed() -> u64 {
 
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(30);
+    let deadline = Instant::now() + Duration::from_secs(30) * slowness();
     while !holds() {
         assert!(Instant::now() < deadline, "waited in vain until {what}");
         std::thread::sleep(Duration::from_millis(5));
@@ -68,7 +73,7 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
 pub fn within<T>(seconds: u64, work: impl FnOnce() -> T) -> T {
     let start = Instant::now();
     let result = work();
-    let taken = start.elapsed();
+    let taken = start.elapsed() / slowness();
     assert!(taken.as_secs() < seconds, "took {taken:?}; the limit is {seconds} s");
     result
 }
@@ -79,7 +84,15 @@ pub fn let_pass(milliseconds: u64) {
     std::thread::sleep(Duration::from_millis(milliseconds));
 }
 
-/// Says that the calling test cannot run on this kernel. The run shows that, though the test passes.
-pub fn left_out(reason: &str) {
-    println!("{}{reason}", sandbox::LEFT_OUT);
+/// Whether this kernel is older than the one that has a `feature`. If so, the run names the calling
+/// test as left out.
+pub fn kernel_lacks(feature: &str, since: [u32; 2]) -> bool {
+    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+    let own: Vec<u32> =
+        release.split(['.', '-']).take(2).map(|part| part.parse().unwrap()).collect();
+    let lacks = own[..] < since[..];
+    if lacks {
+        println!("{}{feature} needs Linux {}.{}", sandbox::LEFT_OUT, since[0], since[1]);
+    }
+    lacks
 }

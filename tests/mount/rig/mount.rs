@@ -163,7 +163,8 @@ impl Mount {
         sh(&format!("fcache flush {}", self.point));
     }
 
-    /// Has the origin show that it takes the usual changes to names, which are deferred from then on.
+    /// Has the origin show that it takes the usual changes to names, which are deferred from then
+    /// on.
     #[track_caller]
     pub fn try_out_origin(&self) {
         sh(&format!(

@@ -24,7 +24,7 @@ pub fn enter(limit: Duration) -> bool {
     if inside {
         furnish()
     } else {
-        supervise(limit)
+        supervise(limit * super::slowness())
     }
     inside
 }
@@ -71,7 +71,8 @@ fn supervise(limit: Duration) {
     println!("{said}");
     if let Some((_, reason)) = said.lines().find_map(|line| line.split_once(LEFT_OUT)) {
         // The test runner captures only what the macros print.
-        writeln!(std::io::stderr(), "{test} was {LEFT_OUT}{reason}").unwrap();
+        let line = format!("{test} was {LEFT_OUT}{reason}\n");
+        std::io::stderr().write_all(line.as_bytes()).unwrap();
     }
     if !passed {
         println!("The daemon's log ends:\n{}", last_lines(&home.join("log"), 15));
