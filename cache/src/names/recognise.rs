@@ -76,7 +76,10 @@ impl Look<'_> {
             }
             handle => handle == stat.handle,
         };
-        if !(is_same && meta.attr.kind == stat.attr.kind && may_gain_name) {
+        // The kernel keeps a symlink's target for the node's life.
+        let has_same_target =
+            meta.attr.kind != Kind::Symlink || (stamp.same_data(stat) && !meta.racy);
+        if !(is_same && has_same_target && meta.attr.kind == stat.attr.kind && may_gain_name) {
             return None;
         }
         let home = meta.names.first().and_then(|link| self.tree.get(link.dir).ok());

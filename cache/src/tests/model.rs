@@ -25,7 +25,8 @@ fn run(options: Options, crashes: bool) {
         }
         run.compare(true).and_then(|()| run.close_all()).and_then(|()| run.drain()).unwrap();
         assert_eq!((run.rig.count("dirty_bytes"), run.rig.count("pending_ops")), (0, 0));
-        assert!(crashes || run.rig.count("crc_errors") == 0);
+        // After a crash the index may list blocks that had been evicted.
+        assert!(run.rig.has_crashed || run.rig.count("crc_errors") == 0);
     });
 }
 

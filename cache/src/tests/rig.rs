@@ -68,6 +68,7 @@ pub struct Rig {
     pub caller: Caller,
     pub options: Options,
     pub script: Script,
+    pub has_crashed: bool,
     /// Makes the origin a server with limits of its own.
     pub quirks: Option<Quirks>,
     pub disk: Arc<SimDisk>,
@@ -96,7 +97,18 @@ impl Rig {
         options.journal_size.get_or_insert(1 << 20);
         let (script, disk) = (Arc::new(|_, _: &Path| Verdict::Pass), SimDisk::new());
         let (handles, caller) = (Default::default(), Caller::daemon());
-        Self { handles, engine: None, caller, options, script, quirks: None, disk, origin, folder }
+        Self {
+            handles,
+            engine: None,
+            caller,
+            options,
+            script,
+            quirks: None,
+            has_crashed: false,
+            disk,
+            origin,
+            folder,
+        }
     }
 
     pub fn layout(&self) -> Layout {
@@ -136,6 +148,7 @@ impl Rig {
 
     /// Kills the engine; with a seed, the power is cut too.
     pub fn crash(&mut self, power_cut: Option<u64>) {
+        self.has_crashed = true;
         self.disk.kill();
         self.end();
         self.disk.revive(power_cut);
