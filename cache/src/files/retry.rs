@@ -144,7 +144,7 @@ impl Retries {
             }
             if self.blocks_others(&caller, &rejection) {
                 blocked.extend(rejection.paths().map(Path::to_path_buf));
-            } else {
+            } else if self.find_subject(&caller, &rejection, &progress.remade).is_ok() {
                 needed.extend(rejection.path.ancestors().map(Path::to_path_buf));
             }
             // Data that was queued again has left this entry, whatever became of it.

@@ -7,7 +7,9 @@ use crate::names::Node;
 use crate::origin::Target;
 use crate::pending::Outgoing;
 use crate::resolver::Losing;
-use crate::types::{AttrChange, Caller, Credentials, Error, Features, Kind, Opening, Result};
+use crate::types::{
+    AttrChange, Caller, Credentials, Error, Features, Kind, MAY_WRITE, Opening, Result, acl,
+};
 
 /// The changes that the origin has refused their users, with its errno.
 pub type RefusedAttributes = Vec<(Credentials, AttrChange, i32)>;
@@ -89,12 +91,18 @@ impl Sender {
         drop(state);
         self.keep_open_for(node, &all)?;
         let sent = self.resolver.at_target(&Caller::daemon(), &who, node, |target| {
-            let Some(announced) =
-                self.pending.begin_attributes(node, &self.origin.stat(target, &who)?, own_ops)?
-            else {
+            let found = self.origin.stat(target, &who)?;
+            let Some(announced) = self.pending.begin_attributes(node, &found, own_ops)? else {
                 return Ok(false);
             };
-            let refused = self.set_attributes(node, target, announced.outgoing())?;
+            let mut outgoing = announced.outgoing().clone();
+            // The change that they date may have been cancelled, so the origin has not checked its user.
+            let may_date = |who: &Credentials| {
+                who.acts_as_owner(&found.attr)
+                    || who.may(MAY_WRITE, &found.attr, node.read().meta.xattrs.get(acl::ACCESS))
+            };
+            outgoing.times_by.take_if(|who| !outgoing.has_chosen_times && !may_date(who));
+            let refused = self.set_attributes(node, target, &outgoing)?;
             self.resolver.refresh_other_names(node, &who);
             let is_synced = self.sync_attributes(target, announced.outgoing().attr.kind, &who)?;
             let stat = self.origin.stat(target, &who)?;
