@@ -1,8 +1,10 @@
 //! What the origin answers: attributes, usage and errors, in the engine's terms.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 
-use rustix::fs::{AtFlags, FileType, StatVfs, StatxFlags, statx};
+use rustix::fs::{
+    AtFlags, FileType, IFlags, Mode, OFlags, StatVfs, StatxFlags, ioctl_getflags, openat, statx,
+};
 use rustix::io::Errno;
 
 use crate::types::{Error, Kind};
@@ -88,4 +90,10 @@ impl From<OriginError> for Error {
             OriginError::Refused(errno) => Self::Refused(errno),
         }
     }
+}
+
+/// What lsattr(1) shows of a directory, if that can be opened and has such flags.
+pub(super) fn inode_flags(directory: BorrowedFd, name: impl rustix::path::Arg) -> Option<IFlags> {
+    let how = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    ioctl_getflags(openat(directory, name, how, Mode::empty()).ok()?).ok()
 }

@@ -12,13 +12,13 @@ use rustix::io::{Errno, fcntl_dupfd_cloexec};
 use rustix::thread::CapabilitySet;
 
 use super::acting::{check_access, on_file};
-use super::answers::{OriginError, Result};
+use super::answers::{OriginError, Result, inode_flags};
 use super::attributes::{FoundXattrs, Subject};
 use super::faults::Call;
 use super::file::{Opened, OriginFile};
 use super::listing;
 use super::place::{Place, change_names};
-use super::stat::{inode_flags, read_stat};
+use super::stat::read_stat;
 use super::state::Origin;
 use super::umask::create_under;
 use crate::types::{

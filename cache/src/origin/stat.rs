@@ -3,14 +3,11 @@
 use std::ffi::OsStr;
 use std::os::fd::BorrowedFd;
 
-use rustix::fs::{
-    AtFlags, IFlags, Mode, OFlags, StatxAttributes, StatxFlags, StatxTimestamp, ioctl_getflags,
-    openat, statx,
-};
+use rustix::fs::{AtFlags, IFlags, StatxAttributes, StatxFlags, StatxTimestamp, statx};
 use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::answers::{Result, kind_of};
+use super::answers::{Result, inode_flags, kind_of};
 use super::sys;
 use super::traits::Traits;
 use crate::types::{Attr, FileFlags, Kind, Stat, Time, VolumeId};
@@ -103,10 +100,4 @@ fn flags_of(
         );
     }
     flags
-}
-
-/// What lsattr(1) shows of a directory, if that can be opened and has such flags.
-pub(super) fn inode_flags(directory: BorrowedFd, name: impl rustix::path::Arg) -> Option<IFlags> {
-    let how = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    ioctl_getflags(openat(directory, name, how, Mode::empty()).ok()?).ok()
 }

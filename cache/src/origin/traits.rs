@@ -6,8 +6,8 @@ use std::os::fd::BorrowedFd;
 use rustix::fs::{AtFlags, StatxAttributes, StatxFlags, getxattr, statx};
 use rustix::io::Errno;
 
+use super::answers::inode_flags;
 use super::mounts::Mount;
-use super::stat::inode_flags;
 use super::sys::{self, proc_path};
 use crate::types::{Features, VolumeId, acl};
 
