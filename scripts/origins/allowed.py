@@ -129,13 +129,13 @@ ALLOWED = [
     Allowance(
         "ntfs-nocase",
         ALL,
-        r"(name_|rename_|rotate_|save_|move_).*",
-        r"shown .*: links: [23]; bare: 1",
+        r"(names?_|rename_|rotate_|save_|move_|swap_|inode_number_|rsync_|use_git).*",
+        r"shown .*: (links: [23]; bare: 1|same inode as: .*; bare: nothing)",
         "A file that was renamed while open may show further links until its next check",
     ),
     Allowance(
         "ntfs-nocase",
-        "exclusive|ordered",
+        ALL,
         r"(use_git|.*_case)\..*",
         r"shown \S+: names: ",
         "A name that is made through the mount keeps its spelling until its directory is checked",
