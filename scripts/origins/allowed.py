@@ -147,6 +147,13 @@ ALLOWED = [
         r"shown .*: xattrs: \{(.*)\}; bare: \{'system\.nfs4_acl': '[^']*'(, )?\1\}",
         "A file whose creation was deferred lacks the xattrs that the origin adds",
     ),
+    Allowance(
+        "nfs4-btrfs",
+        ALL,
+        r"(files_in_subvolumes_are_distinct|change_a_read_only_snapshot)\..*",
+        r"shown \S+: same inode as: (\S+/)old \1twin; bare: ",
+        "Files in different subvolumes have different inode numbers",
+    ),
 ]
 
 

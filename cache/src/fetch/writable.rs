@@ -53,7 +53,7 @@ impl Revalidator {
             let mut look = self.start();
             let opened = self.resolver.open_checked(caller, node, Opening::Write, who)?;
             // A write to a version that is gone would only become a conflict.
-            look.saw_node(node, &opened.file.stamp(false)?);
+            look.saw_node(node, &opened.file.stamp(true)?);
             Ok(())
         })?;
         node.write().writable_by.push(who.uid);

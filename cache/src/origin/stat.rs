@@ -12,6 +12,8 @@ use super::sys;
 use super::traits::Traits;
 use crate::types::{Attr, FileFlags, Kind, Stat, Time, VolumeId};
 
+/// How long a client may go on reporting attributes that it has made up.
+const CLIENT_CACHE_SECS: u64 = 60;
 /// `FS_CASEFOLD_FL`.
 const CASEFOLD: IFlags = IFlags::from_bits_retain(0x4000_0000);
 
@@ -29,7 +31,14 @@ pub(super) fn read_stat(
         false => StatxFlags::BASIC_STATS - StatxFlags::ATIME,
     };
     let flags = sync | AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
-    let found = statx(directory, name, flags, wanted)?;
+    let mut found = statx(directory, name, flags, wanted)?;
+    // An SMB client dates a written file by its own clock when it is closed, whatever the server
+    // has, and reports that until it next asks.
+    let is_recent = Time::now().secs.abs_diff(found.stx_mtime.tv_sec) < CLIENT_CACHE_SECS;
+    let may_be_clients = !traits.stable_identity && !traits.is_fuse && !name.is_empty();
+    if may_be_clients && is_recent && kind_of(found.stx_mode)? == Kind::File {
+        found = statx(directory, name, flags | AtFlags::STATX_FORCE_SYNC, wanted)?;
+    }
 
     let mut identity = [0; 20];
     identity[..8].copy_from_slice(&found.stx_ino.to_le_bytes());
