@@ -138,3 +138,20 @@ fn origin_that_lists_in_lower_case_has_each_file_once() {
     mount.flush();
     assert_eq!(sh("cat origin/foo"), "precious");
 }
+
+#[test]
+fn what_a_failed_call_has_made_shows() {
+    sandbox!();
+    // The driver answers a request for a FIFO with a regular file, which the kernel then refuses.
+    fuse_disk("mkfs.exfat", "mount.exfat-fuse");
+    for (number, options) in MODES.into_iter().enumerate() {
+        sh(&format!("mkdir origin/{number}; touch -d @1500000000 origin/{number}"));
+        let mount = Mount::new(&format!("{options},ttl=1d"));
+        sh(&format!("cd mnt/{number}; ls; fails mkfifo name; ls"));
+        wait_until("the file and its directory's date show", || {
+            let test = format!("cd mnt/{number}; test -f name -a $(stat -c %Y .) != 1500000000");
+            attempt(&test).code == Some(0)
+        });
+        mount.unmount();
+    }
+}

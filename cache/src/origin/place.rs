@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use rustix::fs::{Access, Mode, OFlags, ResolveFlags, openat};
+use rustix::fs::{Access, AtFlags, Mode, OFlags, ResolveFlags, StatxFlags, openat, statx};
 use rustix::io::{Errno, fcntl_dupfd_cloexec};
 
 use super::acting::{on_file, on_files};
@@ -105,7 +105,17 @@ pub fn change_names<T>(
             }))
             .chain(source.map(|file| (file, Access::READ_OK | Access::WRITE_OK)))
             .collect();
-    on_files(who, &files, call)
+    let changed = on_files(who, &files, call);
+    for place in places {
+        let traits = place.volume.traits();
+        // A call that fails may have done half of its work, and then the client goes on reporting
+        // the directory as it was. An SMB client does so after a create too.
+        if traits.guesses_dates() || (changed.is_err() && !traits.local) {
+            let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
+            let _ = statx(&place.directory, c"", flags, StatxFlags::MTIME | StatxFlags::CTIME);
+        }
+    }
+    changed
 }
 
 /// Walks `path` in as few steps as the kernel allows. In a user namespace each directory is a

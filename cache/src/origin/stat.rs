@@ -35,7 +35,7 @@ pub(super) fn read_stat(
     // An SMB client dates a written file by its own clock when it is closed, whatever the server
     // has, and reports that until it next asks.
     let is_recent = Time::now().secs.abs_diff(found.stx_mtime.tv_sec) < CLIENT_CACHE_SECS;
-    let may_be_clients = !traits.stable_identity && !traits.is_fuse && !name.is_empty();
+    let may_be_clients = traits.guesses_dates() && !name.is_empty();
     if may_be_clients && is_recent && kind_of(found.stx_mode)? == Kind::File {
         found = statx(directory, name, flags | AtFlags::STATX_FORCE_SYNC, wanted)?;
     }

@@ -83,6 +83,12 @@ impl Traits {
             },
         })
     }
+
+    /// Whether it may be a client in the kernel that, like SMB's, does not get the server's new
+    /// dates in the answer to a change.
+    pub fn guesses_dates(&self) -> bool {
+        !self.stable_identity && !self.is_fuse && !self.is_whole
+    }
 }
 
 /// All that POSIX asks for. Options decide the rest: names, xattrs and ACLs.

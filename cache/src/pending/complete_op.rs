@@ -84,7 +84,7 @@ impl PendingChanges {
                 }
                 stats.iter().for_each(|(node, stat)| self.names.refresh(change.state(node), stat));
             }
-            None => effects::expire(&mut change, &involved),
+            None => effects::expire(&self.names, &mut change, &involved),
         }
         if landed.is_none() || !op.is_deferred {
             effects::forget_names(&self.names, &mut change, op, &involved);
@@ -99,7 +99,7 @@ impl PendingChanges {
     /// Has the origin asked again about the names of an operation that has ended.
     pub fn look_again(&self, op: &Op) {
         let (involved, mut change) = (effects::involved(&self.names, op), self.names.change());
-        effects::expire(&mut change, &involved);
+        effects::expire(&self.names, &mut change, &involved);
         effects::forget_names(&self.names, &mut change, op, &involved);
     }
 
@@ -198,8 +198,12 @@ impl PendingChanges {
                 effects::land(&self.names, &mut change, op);
                 effects::show(&self.names, &mut change, op, false);
             }
-            Err(error) if error.is_denial() => {}
-            Err(_) => effects::expire(&mut change, involved),
+            // An SMB client removes the file in the way of a rename before it gives up.
+            Err(error) if error.is_denial() && !op.replaces() => {}
+            Err(_) => {
+                effects::expire(&self.names, &mut change, involved);
+                effects::forget_names(&self.names, &mut change, op, involved);
+            }
         }
         match room {
             Some(_) => effects::release(&mut change, op, involved),
@@ -235,7 +239,9 @@ impl PendingChanges {
         change.release_name(dir, &at.name);
         let stat = made.inspect_err(|error| {
             if !error.is_denial() {
-                effects::expire(&mut change, std::slice::from_ref(dir));
+                effects::expire(&self.names, &mut change, std::slice::from_ref(dir));
+                self.names
+                    .tell_kernel(change.state(dir), |kernel| kernel.forget_name(dir.id, &at.name));
             }
         })?;
         let node = change.insert_seen(at, &stat, checked, true);

@@ -66,11 +66,12 @@ pub fn set_maybe_done(change: &mut Change, op: &Op, involved: &[Node], maybe_don
 }
 
 /// The origin refused what the cache expected to work, so the cache may be out of date.
-pub fn expire(change: &mut Change, nodes: &[Node]) {
+pub fn expire(names: &NameCache, change: &mut Change, nodes: &[Node]) {
     for node in nodes {
-        let meta = &mut change.state(node).meta;
-        meta.expired = true;
-        if meta.is_directory() && meta.stamp.is_some() {
+        let state = change.state(node);
+        state.meta.expired = true;
+        if state.meta.is_directory() && state.meta.stamp.is_some() {
+            names.forget_attr(state);
             change.expire_listing(node);
         }
     }

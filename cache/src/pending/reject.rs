@@ -129,7 +129,7 @@ impl PendingChanges {
             undo(&self.names, change, op, |meta| {
                 !meta.origin_names().is_empty() || will_be_made(meta.id)
             });
-            effects::expire(change, &involved);
+            effects::expire(&self.names, change, &involved);
             effects::forget_names(&self.names, change, op, &involved);
         }
         let done = op.map(|op| Record::Done(op.id));
