@@ -14,6 +14,7 @@ from .machine import SCRATCH, USER, USER_NAME, await_that, call
 
 NOBODY = 65534
 PASSWORD = "everyday"
+SHARED = SCRATCH / "shared"
 
 
 def listens(port: int) -> bool:
@@ -91,7 +92,7 @@ class Nfs4Btrfs(Nfs4):
 
 @cache
 def start_samba() -> None:
-    """Shares the whole scratch folder, of which each origin mounts a part."""
+    """Shares whatever `SHARED` leads to when a client connects."""
     call("ip", "link", "set", "lo", "up")
     state = SCRATCH / "samba"
     state.mkdir()
@@ -100,7 +101,7 @@ def start_samba() -> None:
     lines = ["[global]", "interfaces = lo", "bind interfaces only = yes", "smb ports = 445"]
     lines += ["load printers = no", f"log file = {state}/log"]
     lines += [f"{folder} = {state}" for folder in folders]
-    lines += ["[scratch]", f"path = {SCRATCH}", "read only = no", ""]
+    lines += ["[export]", f"path = {SHARED}", "read only = no", ""]
     settings = state / "smb.conf"
     settings.write_text("\n".join(lines))
     call("smbpasswd", "-c", settings, "-s", "-a", USER_NAME, stdin=f"{PASSWORD}\n" * 2)
@@ -121,10 +122,11 @@ class Samba(Origin):
         return USER
 
     def mount(self) -> None:
-        source = f"//127.0.0.1/scratch/{self.home.relative_to(SCRATCH)}/export"
+        SHARED.unlink(missing_ok=True)
+        SHARED.symlink_to(self.home / "export")
         # With the server's locks, which are mandatory, sqlite locks itself out.
         options = f"user={USER_NAME},password={PASSWORD},uid={USER},gid={USER},nobrl"
-        call("mount", "-t", "cifs", "-o", options, source, self.path)
+        call("mount", "-t", "cifs", "-o", options, "//127.0.0.1/export", self.path)
 
 
 SHARES: dict[str, type[Origin]] = {

@@ -22,7 +22,7 @@ use super::stat::read_stat;
 use super::sys::{self, proc_path};
 use super::traits::Traits;
 use super::volume::Volume;
-use crate::types::{AttrChange, Credentials, Kind, NewTime, Opening, Stat};
+use crate::types::{AttrChange, Credentials, Kind, NewTime, Opening, Stat, Time};
 
 /// An open file. Dropping it waits for a silent origin only briefly.
 pub struct OriginFile {
@@ -191,13 +191,25 @@ impl OriginFile {
     /// has. Its user may lack the right, and a later check then takes the new date for a change.
     pub fn hold_mtime(&self) {
         if let Some(stat) = (!self.traits().local).then(|| self.stamp(false).ok()).flatten() {
-            let change =
-                AttrChange { mtime: Some(NewTime::At(stat.attr.mtime)), ..AttrChange::default() };
-            let who = self.opener.with(CapabilitySet::FOWNER);
-            let _ = self.call(Call::Change, |file, _| {
-                on_file(&who, file, || self.subject()?.change(&change))
-            });
+            self.try_to_date(stat.attr.mtime);
         }
+    }
+
+    /// Syncs a file whose mtime has been set since it was written. Samba dates a file at each sync
+    /// of a handle that has written to it, unless the time was set through that same handle, and
+    /// Linux 6.12 takes another for that.
+    pub fn sync_keeping_mtime(&self) -> Result<()> {
+        let before = self.traits().guesses_dates().then(|| self.stamp(true)).transpose()?;
+        self.sync()?;
+        before.inspect(|before| self.try_to_date(before.attr.mtime));
+        Ok(())
+    }
+
+    fn try_to_date(&self, mtime: Time) {
+        let change = AttrChange { mtime: Some(NewTime::At(mtime)), ..AttrChange::default() };
+        let who = self.opener.with(CapabilitySet::FOWNER);
+        let _ = self
+            .call(Call::Change, |file, _| on_file(&who, file, || self.subject()?.change(&change)));
     }
 
     /// Fills `buffer`, or as much of it as lies before the end of the file.

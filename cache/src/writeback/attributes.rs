@@ -128,7 +128,7 @@ impl Sender {
             (Target::Path(path), Kind::File) => {
                 match self.origin.open(path, Opening::Read, who).map_err(Error::from) {
                     Err(error) if error.is_denial() => return Ok(false),
-                    opened => opened?.sync()?,
+                    opened => opened?.sync_keeping_mtime()?,
                 }
             }
             _ => return Ok(false),

@@ -270,7 +270,11 @@ impl Direct {
                 Some(own) => own,
                 None => self.resolver.for_reading(caller, &file.opener, node)?,
             };
-        descriptor.file.sync().map_err(|error| self.disown(node, error.into()))?;
+        let synced = match self.settings.is_writeback() {
+            true => descriptor.file.sync_keeping_mtime(),
+            false => descriptor.file.sync(),
+        };
+        synced.map_err(|error| self.disown(node, error.into()))?;
         let mut state = node.write();
         (state.unsynced, state.created) = (false, false);
         Ok(())

@@ -221,7 +221,7 @@ impl<'a> Pass<'a> {
         if outgoing.times_by.is_none() {
             self.file.hold_mtime();
         }
-        self.file.sync()?;
+        self.file.sync_keeping_mtime()?;
         self.file.flush()?;
         sender.resolver.refresh_other_names(node, self.file.opener());
         let state = node.read();
