@@ -148,6 +148,20 @@ ALLOWED = [
         "A file whose creation was deferred lacks the xattrs that the origin adds",
     ),
     Allowance(
+        "nfs3.*",
+        ALL,
+        r"set_xattrs\..*",
+        r"result .*os\.getxattr.*: ENODATA; bare: ENOTSUP",
+        "An xattr that a file lacks gives `ENODATA`",
+    ),
+    Allowance(
+        "nfs4-btrfs",
+        ALL,
+        r"change_a_read_only_snapshot\..*",
+        r"result .*os\.truncate.*: EROFS; bare: EACCES",
+        "A refused `truncate` gives the error that `open` would",
+    ),
+    Allowance(
         "nfs4-btrfs",
         ALL,
         r"(files_in_subvolumes_are_distinct|change_a_read_only_snapshot)\..*",
