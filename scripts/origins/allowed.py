@@ -43,7 +43,7 @@ ALLOWED = [
         "exfat|samba",
         ALL,
         r"spellings_are_one_inode\..*|copy_to_another_case\..*",
-        r"result .*(: True; bare: False|are the same file at .*; bare: ran)"
+        r"result .*(: True; bare: False|are the same file at .*; bare: (ran|exit 1, EIO))"
         r"|(shown|stored) near/photo\.jpg: (bytes: 100 bytes|size: 100;|mtime: 15)",
         "One file under two spellings is one inode",
     ),
@@ -119,6 +119,16 @@ ALLOWED = [
         "Where the origin hides that two names are hard links, a write to one shows under the "
         "other only after write-back",
     ),
+    # By then the client has met a directory under two names, and makes inode numbers up.
+    Allowance(
+        "samba",
+        DEFERRING,
+        r"write_through_an_old_hard_link\.user|name_that_windows_reserves\..*",
+        r'result 1\. w\.see\(read\("old"\)\): 100 bytes|shown near/old: (bytes|size|mtime): 1'
+        r"|shown \S+~\w\.C: (bytes: b''|size: 0);|stored \S+~\w\.C: clock: later",
+        "Where the origin hides that two names are hard links, a write to one shows under the "
+        "other only after write-back",
+    ),
     Allowance(
         "exfat|ntfs|ntfs-nocase|sshfs|rclone|samba",
         ALL,
@@ -139,6 +149,49 @@ ALLOWED = [
         r"(use_git|.*_case)\..*",
         r"shown \S+: names: ",
         "A name that is made through the mount keeps its spelling until its directory is checked",
+    ),
+    Allowance(
+        "samba",
+        ALL,
+        r"name_that_windows_reserves\..*",
+        r"shown \S+: names: \[('\w+~\w\.C', )?'aux\.c'\]; bare: \['\w+~\w\.C'\]",
+        "A name that is made through the mount keeps its spelling until its directory is checked",
+    ),
+    Allowance(
+        "samba",
+        ALL,
+        r"(.*hard_link.*|link_far|copy_a_tree_with_links_far)\..*",
+        r"result .*same_inode.*: True;"
+        r"|shown .*: (links: 2; bare: 1|same inode as: .*; bare: nothing)",
+        "Hard links show as such",
+    ),
+    Allowance(
+        "samba",
+        ALL,
+        r"unlink_an_open_file\..*",
+        r"result .*lexists.*: False; bare: True",
+        "A removed file that is still open has no name",
+    ),
+    Allowance(
+        "samba",
+        ALL,
+        r"create_with_a_mode\.user",
+        r"result the step: ran to its end; bare: EACCES|\w+ near/read-only: (bytes|size): ",
+        "A file that is made read-only can be written by its maker",
+    ),
+    Allowance(
+        "samba",
+        "exclusive|ordered",
+        r"set_xattrs\..*",
+        r"result .*XATTR_(CREATE|REPLACE).*; bare: ok|\w+ near/old: xattrs: ",
+        "`XATTR_CREATE` and `XATTR_REPLACE` hold",
+    ),
+    Allowance(
+        "samba",
+        ALL,
+        r"rsync_a_tree\..*",
+        r"result .*itemize.*: ''; bare: '>f\.\.t|\w+ near/copy/sub/b: mtime: recent; bare: 15",
+        "A write dates its file at once",
     ),
     Allowance(
         "nfs4.*",

@@ -113,6 +113,8 @@ class Samba(Origin):
     """Logged in as the ordinary user."""
 
     time_step_ns: ClassVar = 100
+    # The client closes a file a second late, and the server dates it then.
+    unsteady: ClassVar = True
 
     def create(self) -> tuple[Path, Path]:
         start_samba()

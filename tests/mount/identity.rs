@@ -153,5 +153,6 @@ fn what_a_failed_call_has_made_shows() {
             attempt(&test).code == Some(0)
         });
         mount.unmount();
+        sh("rm -r cache");
     }
 }

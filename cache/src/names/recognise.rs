@@ -65,7 +65,7 @@ impl Look<'_> {
             stamp.handle != 0 && !self.tree.has_work(meta) && !self.is_overtaken(state);
         let may_gain_name = match meta.is_orphan() {
             true => state.awaits_name() || (state.displaced && can_follow),
-            false => stat.attr.nlink >= 2 || can_follow,
+            false => stat.attr.nlink >= 2 || stat.may_hide_links || can_follow,
         };
         // Subvolumes and snapshots repeat inode numbers, and an earlier mount may have given them
         // to other files.

@@ -64,6 +64,10 @@ impl Origin {
         else {
             return;
         };
+        // An SMB client that meets one directory under two names stops trusting inode numbers.
+        if found.attr.kind == Kind::Directory && volume.traits().guesses_dates() {
+            return;
+        }
         type Respell = fn(&OsStr) -> Option<OsString>;
         let tests: [(Respell, _, _); 2] = [
             (spelling::other_case, Features::FOLDS_CASE, Features::KEEPS_CASE),

@@ -122,9 +122,11 @@ impl Origin {
             |place: &Place| listing::list(&self.volumes, path.as_path(), place, who, searcher);
         let entries = self.inside(Call::List, path, who, list)?;
         let has_letters = |(name, _): &&(OsString, Stat)| spelling::other_case(name).is_some();
+        let is_directory = |(_, stat): &&(OsString, Stat)| stat.attr.kind == Kind::Directory;
         entries
             .iter()
-            .find(has_letters)
+            .filter(has_letters)
+            .min_by_key(is_directory)
             .inspect(|(name, stat)| self.learn_folding(&path.join(name), stat, searcher));
         Ok(entries)
     }

@@ -75,6 +75,7 @@ pub(super) fn read_stat(
         flags,
         is_stable,
         is_local,
+        may_hide_links: traits.guesses_dates(),
     };
     if traits.is_automounter || found.stx_attributes.contains(StatxAttributes::AUTOMOUNT) {
         // It stands for whatever will be mounted on it.

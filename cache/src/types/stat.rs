@@ -41,6 +41,8 @@ pub struct Stat {
     pub is_stable: bool,
     /// Its volume has no server.
     pub is_local: bool,
+    /// It may show one link for a file that has more, as an SMB client does after a listing.
+    pub may_hide_links: bool,
 }
 
 impl Stat {
@@ -70,6 +72,7 @@ impl Stat {
             flags: FileFlags::UNREADABLE,
             is_stable: false,
             is_local: false,
+            may_hide_links: false,
         }
     }
 }
