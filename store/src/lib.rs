@@ -21,7 +21,7 @@ mod store;
 mod superblock;
 mod units;
 
-pub use data::{DataFiles, page_sum};
+pub use data::{DataFiles, MOST_PACKED_BYTES, SegmentUsage, Segments, page_sum};
 pub use disk::{Disk, DiskFile, IndexChange, RealDisk, Space, disk_space};
 pub use error::{Result, StoreError};
 pub use extents::Extents;

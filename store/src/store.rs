@@ -93,7 +93,7 @@ impl Store {
         };
         let journal = Journal::open(disk.clone(), found, &layout, superblock.clone(), offline)?;
         let (stop, expect) = match &contents.run {
-            Run::Stopped { index_digest } => (Stop::Clean, Expect::Digest(*index_digest)),
+            Run::Stopped { index_version } => (Stop::Clean, Expect::Version(*index_version)),
             Run::Running { continuity: then } => {
                 let unbroken = then.is_some() && *then == continuity(&*disk, &layout);
                 let stop = if unbroken { Stop::Killed } else { Stop::PowerCut };
@@ -239,7 +239,7 @@ impl Store {
 
     fn stop(&self) -> Result<()> {
         let index_written = self.index.is_in_place();
-        let index_digest = self.index.close();
+        let index_version = self.index.close();
         let journal = self.journal.close();
         let unused_ids = self.data.close()?;
         journal?;
@@ -248,7 +248,7 @@ impl Store {
             return Ok(());
         }
         self.superblock.update(|now| {
-            now.run = Run::Stopped { index_digest };
+            now.run = Run::Stopped { index_version };
             now.unused_ids = unused_ids;
         })
     }
@@ -327,7 +327,7 @@ fn format(
         cache_id,
         format: fresh.clone(),
         meta: layout.meta.clone().map(StoredPath),
-        run: Run::Stopped { index_digest: Some(0) },
+        run: Run::Stopped { index_version: Some(0) },
         unfinished: Some(Work::Format),
         unrecovered: Stop::Clean,
         trusted_since_ms: 0,

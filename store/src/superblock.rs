@@ -50,8 +50,8 @@ pub(crate) struct StoredPath(#[serde(with = "path_bytes")] pub PathBuf);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Run {
-    /// Without a digest, the index was broken at the stop.
-    Stopped { index_digest: Option<u64> },
+    /// Without a version, the index was broken at the stop.
+    Stopped { index_version: Option<u64> },
     /// Without a token, nothing speaks against a loss of writes.
     Running { continuity: Option<String> },
 }
@@ -145,9 +145,13 @@ impl Superblock {
         Ok(())
     }
 
+    pub fn is_raised(&self) -> bool {
+        self.raised.load(SeqCst)
+    }
+
     /// Shuts out older builds. It must come before any entry or row that they could misread.
     pub fn raise_version(&self) -> Result<()> {
-        if self.raised.load(SeqCst) {
+        if self.is_raised() {
             return Ok(());
         }
         self.copies.lock().record.raise();

@@ -20,6 +20,11 @@ impl FileId {
     pub fn group(self) -> u64 {
         self.0 / GROUP_FILES
     }
+
+    /// The ids of a group.
+    pub fn all_in(group: u64) -> impl Iterator<Item = Self> {
+        (group * GROUP_FILES..(group + 1) * GROUP_FILES).map(Self)
+    }
 }
 
 impl fmt::Display for FileId {

@@ -1,7 +1,9 @@
 //! Reading, writing, syncing and removing the pages of data files.
 
+use super::changes::Changes;
 use super::groups::Groups;
 use super::part::Part;
+use super::segments::{Segments, Tally};
 use super::syncs::Syncs;
 use super::unwatched::Unwatched;
 use crate::disk::{Disk, MANY_FILES};
@@ -16,11 +18,9 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::num::NonZeroU64;
 use std::ops::Range;
-use std::panic::resume_unwind;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
-use std::thread;
 
 /// Ids that one update of the superblock reserves. A crash skips the unused ones.
 pub(crate) const ID_BATCH: u64 = 1 << 16;
@@ -28,8 +28,6 @@ pub(crate) const ID_BATCH: u64 = 1 << 16;
 const SUM_BYTES: u64 = 4;
 const TABLE_PAGES: u64 = 32;
 const FOLDER_BYTES: u64 = 4 * PAGE;
-/// A scan waits for the disk to give up each inode, so it asks for several groups at once.
-const SCAN_THREADS: usize = 16;
 
 /// The CRC32 of a page, padded with zeros. The salt makes a page in the wrong place fail.
 pub fn page_sum(file: FileId, page: u64, bytes: &[u8]) -> u32 {
@@ -63,11 +61,12 @@ pub struct DataFiles {
     filesystem: Filesystem,
     unwatched: Arc<Unwatched>,
     groups: Groups,
+    segments: Tally,
     syncs: Syncs,
     superblock: Arc<Superblock>,
     /// `None` once closing has handed the unused ids back.
     next_id: Mutex<Option<u64>>,
-    changed: AtomicBool,
+    changes: Changes,
 }
 
 impl DataFiles {
@@ -80,9 +79,10 @@ impl DataFiles {
         Ok(Self {
             filesystem: Filesystem::of(disk.clone(), root.clone())?,
             groups: Groups::new(disk, root, unwatched.clone()),
+            segments: Tally::default(),
             syncs: Syncs::default(),
             next_id: Mutex::new(Some(superblock.get(|now| now.unused_ids))),
-            changed: AtomicBool::new(false),
+            changes: Changes::new(superblock.clone()),
             unwatched,
             superblock,
         })
@@ -209,12 +209,27 @@ impl DataFiles {
 
     /// Makes these files durable: bytes, sums, and the names that lead to them.
     pub fn sync(&self, files: &[FileId]) -> Result<()> {
-        let synced = match self.sync_each(files) {
+        let parts = |&id: &FileId| [Part::Data(id), Part::Side(id), Part::Table(id.group())];
+        self.sync_parts(files.len(), files.iter().flat_map(parts))
+    }
+
+    fn sync_parts(&self, files: usize, parts: impl Iterator<Item = Part>) -> Result<()> {
+        let synced = match if files > MANY_FILES { Ok(false) } else { self.sync_each(parts) } {
             Ok(true) => Ok(()),
             Err(error) if !error.lacks_descriptors() => Err(error),
             _ => self.sync_all(),
         };
         synced.inspect_err(|_| self.superblock.note_failure())
+    }
+
+    pub fn segments(&self) -> Segments<'_> {
+        Segments { groups: &self.groups, tally: &self.segments, changes: &self.changes }
+    }
+
+    /// Makes all changes to segments durable.
+    pub fn sync_segments(&self) -> Result<()> {
+        let groups = self.segments.take_unsynced();
+        self.sync_parts(groups.len(), groups.into_iter().map(Part::Segment))
     }
 
     pub(crate) fn filesystem(&self) -> &Filesystem {
@@ -227,14 +242,10 @@ impl DataFiles {
     }
 
     /// False if it takes a sync of the whole filesystem.
-    fn sync_each(&self, files: &[FileId]) -> Result<bool> {
-        if files.len() > MANY_FILES {
-            return Ok(false);
-        }
-        let parts = |&id: &FileId| [Part::Data(id), Part::Side(id), Part::Table(id.group())];
+    fn sync_each(&self, parts: impl Iterator<Item = Part>) -> Result<bool> {
         let mut unnamed = Vec::new();
         let mut folders = BTreeSet::new();
-        for part in files.iter().flat_map(parts).collect::<BTreeSet<_>>() {
+        for part in parts.collect::<BTreeSet<_>>() {
             if let Some(open) = self.groups.existing(part)? {
                 // Asked while the file is open, as from now on the kernel cannot forget it.
                 if self.unwatched.contains(part) {
@@ -242,7 +253,7 @@ impl DataFiles {
                 }
                 self.groups.named(self.syncs.run(Some(part), || open.sync()), "sync", part)?;
                 if !open.name_synced.load(SeqCst) {
-                    folders.insert(self.groups.folder(part.group()));
+                    folders.insert(self.groups.folder_of(part));
                     folders.insert(self.groups.root().to_owned());
                     unnamed.push(Arc::downgrade(&open));
                 }
@@ -283,18 +294,25 @@ impl DataFiles {
 
     /// Passes on each file, in order, with the disk space of its data and its side file.
     pub fn scan(&self, mut each: impl FnMut(FileId, u64)) -> Result<()> {
-        let groups = Vec::from_iter(self.groups.all()?);
-        for batch in groups.chunks(SCAN_THREADS) {
-            thread::scope(|scope| {
-                let sizing = |&group: &u64| scope.spawn(move || self.groups.allocated(group));
-                for sized in batch.iter().map(sizing).collect::<Vec<_>>() {
-                    let files = sized.join().unwrap_or_else(|panic| resume_unwind(panic))?;
-                    files.into_iter().for_each(|(id, bytes)| each(id, bytes));
-                }
-                Ok::<_, StoreError>(())
-            })?;
+        for group in self.groups.all()? {
+            self.scan_group(group)?.into_iter().for_each(|(id, bytes)| each(id, bytes));
         }
         Ok(())
+    }
+
+    /// The same for one group.
+    pub fn scan_group(&self, group: u64) -> Result<Vec<(FileId, u64)>> {
+        self.groups.allocated(group).map(Vec::from_iter)
+    }
+
+    /// The groups that have data files or a segment, in order.
+    pub fn groups(&self) -> Result<Vec<u64>> {
+        Ok(self.groups.all()?.union(&self.segments().all()?).copied().collect())
+    }
+
+    /// The first id that has not been handed out.
+    pub fn next_id(&self) -> FileId {
+        FileId(self.next_id.lock().unwrap_or_else(|| self.superblock.get(|now| now.unused_ids)))
     }
 
     /// A fresh read-only descriptor for kernel passthrough, with the length set to `size`.
@@ -335,13 +353,16 @@ impl DataFiles {
             }
             self.groups.remove_if_empty(group)?;
         }
+        for group in self.segments().all()? {
+            self.groups.remove(Part::Segment(group))?;
+        }
         self.sync_all()
     }
 
     /// Syncs all files, since a clean stop vouches for them, and returns the first unused id.
     pub(crate) fn close(&self) -> Result<u64> {
         self.groups.close_descriptors();
-        if self.changed.load(SeqCst) {
+        if self.changes.were_made() {
             let synced = self.sync_all();
             synced.inspect_err(|_| self.superblock.note_failure())?;
         }
@@ -349,10 +370,6 @@ impl DataFiles {
     }
 
     fn change<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.superblock.require_open()?;
-        if !self.changed.load(SeqCst) {
-            self.changed.store(true, SeqCst);
-        }
-        self.superblock.watch_write(change())
+        self.changes.make(change)
     }
 }

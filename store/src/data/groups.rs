@@ -1,4 +1,5 @@
-//! The names of data files: one folder per group of 256 ids, there only while it holds a file.
+//! The names of data files: one folder per group of 256 ids, there only while it holds a file. All
+//! segments share one more.
 
 use super::descriptors::{Descriptor, Descriptors};
 use super::part::Part;
@@ -18,6 +19,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 const TABLE: &str = "sums";
+const SEGMENTS: &str = "segments";
+const REPLACEMENT: &str = "next";
 const SIDE_SUFFIX: &str = ".sums";
 
 pub struct Groups {
@@ -52,8 +55,17 @@ impl Groups {
         self.root.join(group.to_string())
     }
 
+    pub fn folder_of(&self, part: Part) -> PathBuf {
+        if let Part::Segment(_) = part {
+            self.root.join(SEGMENTS)
+        } else {
+            self.folder(part.group())
+        }
+    }
+
     pub fn path(&self, part: Part) -> PathBuf {
-        self.folder(part.group()).join(match part {
+        self.folder_of(part).join(match part {
+            Part::Segment(group) => group.to_string(),
             Part::Data(id) => id.to_string(),
             Part::Side(id) => format!("{id}{SIDE_SUFFIX}"),
             Part::Table(_) => TABLE.to_owned(),
@@ -93,7 +105,7 @@ impl Groups {
         if let Some(file) = self.disk.open(&path, true).if_present()? {
             return Ok(file);
         }
-        let folder = self.folder(part.group());
+        let folder = self.folder_of(part);
         let made = match self.make_folder(&folder).if_present()? {
             Some(made) => made,
             None => self.make_folder(&self.root).and_then(|_| {
@@ -123,6 +135,29 @@ impl Groups {
         self.named(removed, "remove", part).map(drop)
     }
 
+    /// Puts a file with these bytes, synced, in a segment's place. One call at a time.
+    pub fn replace(&self, segment: Part, bytes: &[u8]) -> Result<()> {
+        let (next, _permit) = (self.replacement(), self.descriptors.permit());
+        self.remove_replacement()?;
+        let replaced = self.descriptors.shedding(|| self.disk.open(&next, true)).and_then(|file| {
+            file.write(0, bytes)?;
+            file.sync()?;
+            self.disk.replace_file(&next, &self.path(segment))
+        });
+        self.descriptors.forget(segment);
+        replaced.during("write", &next).inspect_err(|_| drop(self.remove_replacement()))
+    }
+
+    pub fn remove_replacement(&self) -> Result<()> {
+        let next = self.replacement();
+        let removed = next.exists().then(|| self.disk.remove_file(&next)).transpose();
+        removed.during("remove", &next).map(drop)
+    }
+
+    fn replacement(&self) -> PathBuf {
+        self.root.join(SEGMENTS).join(REPLACEMENT)
+    }
+
     /// Removes the group's folder if nothing but the table is left in it.
     pub fn remove_if_empty(&self, group: u64) -> Result<()> {
         let folder = self.folder(group);
@@ -142,9 +177,17 @@ impl Groups {
         Ok(())
     }
 
+    /// The groups that have a folder.
     pub fn all(&self) -> Result<BTreeSet<u64>> {
-        let names = self.list(&self.root)?;
-        Ok(names.iter().filter_map(|n| n.to_str()?.parse().ok()).collect())
+        self.numbers_in(&self.root)
+    }
+
+    pub fn with_segments(&self) -> Result<BTreeSet<u64>> {
+        self.numbers_in(&self.root.join(SEGMENTS))
+    }
+
+    fn numbers_in(&self, folder: &Path) -> Result<BTreeSet<u64>> {
+        Ok(self.list(folder)?.iter().filter_map(|name| name.to_str()?.parse().ok()).collect())
     }
 
     /// The disk space of each file in a group, its side file included.

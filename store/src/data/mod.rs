@@ -5,12 +5,15 @@
 //! readers, writers and removal of the same pages apart.
 
 mod budget;
+mod changes;
 mod descriptors;
 mod files;
 mod groups;
 mod part;
+mod segments;
 mod syncs;
 mod unwatched;
 
 pub(crate) use files::ID_BATCH;
 pub use files::{DataFiles, page_sum};
+pub use segments::{MOST_PACKED_BYTES, SegmentUsage, Segments};

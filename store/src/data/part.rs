@@ -8,13 +8,14 @@ pub enum Part {
     Data(FileId),
     Side(FileId),
     Table(u64),
+    Segment(u64),
 }
 
 impl Part {
     pub fn group(self) -> u64 {
         match self {
             Self::Data(id) | Self::Side(id) => id.group(),
-            Self::Table(group) => group,
+            Self::Table(group) | Self::Segment(group) => group,
         }
     }
 }

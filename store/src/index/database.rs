@@ -1,236 +1,209 @@
-//! One open sled database, with sled's weak points covered.
+//! The rows of one folder: sled, and the row log that it follows.
 //!
-//! sled's `flush` is not durable, its lock outlives its drop, damage can make it panic, and it
-//! answers a damaged log by silently going back in time, for all rows or for some. So every call
-//! catches panics, syncs are our own, each sync leaves a count outside sled that the rows must
-//! have caught up with, and each change is preceded by the digests that the rows may then have.
+//! sled's `flush` is not durable, and it answers damage to what it replays by silently going back
+//! in time. So syncs are our own, and each one marks in sled how much of the log that has. What
+//! sled lacks is taken from the log.
 
-use crate::disk::{Disk, MANY_FILES};
-use crate::error::{IoResult, lacks_descriptors};
+use super::guarded::{Sled, files, noted};
+use super::log::{Place, Record, RowLog, Value};
+use crate::disk::{Disk, IndexChange, MANY_FILES};
+use crate::error::lacks_descriptors;
 use crate::filesystem::Filesystem;
 use parking_lot::Mutex;
-use rustix::fs::{FlockOperation, flock};
+use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io;
 use std::ops::Bound;
 use std::os::unix::fs::FileExt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::time::{Duration, Instant};
 
-const CACHE_BYTES: u64 = 16 << 20;
-const LOCK_PATIENCE: Duration = Duration::from_secs(10);
-/// Names the count of syncs: as a key of the marks, and as a file beside sled's own.
-const SYNCS: &str = "syncs";
-const DIGESTS: &str = "digests";
+pub const LOG: &str = "rows";
+/// Names the log's length at the last sync: as a mark, and as a file beside sled's own.
+const SYNCED: &str = "synced";
 
-pub type Row = (sled::IVec, sled::IVec);
+/// sled replays at each open all that it has written since the last, and keeps up to 16,384 pages
+/// in memory whatever its cache size. So it is opened again after about this many bytes of either.
+const MOST_WRITTEN: u64 = 2 << 20;
+const MOST_READ: u64 = 32 << 20;
+/// What sled adds to an entry that it writes, and the entries in one of its pages.
+const ENTRY_OVERHEAD: u64 = 64;
+const PAGE_ENTRIES: u64 = 16;
 
-pub struct Database {
-    /// `None` only while it is dropped.
-    trees: Option<Trees>,
-    folder: PathBuf,
-    /// The sum of all rows' digests.
-    digest: AtomicU64,
-    changed: AtomicBool,
-    failed: AtomicBool,
-    synced: Mutex<Synced>,
+/// What sled holds under a key.
+#[derive(Serialize, Deserialize)]
+enum Entry<'a> {
+    Record(&'a [u8]),
+    InLog(Place),
 }
 
-struct Trees {
-    rows: sled::Db,
-    /// What the rows are checked against.
-    marks: sled::Tree,
-}
-
-#[derive(Default)]
-struct Synced {
-    count: u64,
-    /// sled writes every file but `db` once, so these need no second sync.
-    files: HashSet<PathBuf>,
-}
-
-fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
-    match catch_unwind(AssertUnwindSafe(call)) {
-        Ok(Ok(value)) => Ok(value),
-        Ok(Err(sled::Error::Io(error))) => Err(with_errno(error)),
-        Ok(Err(error)) => Err(io::Error::other(error.to_string())),
-        Err(_) => Err(io::Error::other("sled panicked")),
-    }
-}
-
-/// sled copies an error by printing it, which hides the errno that tells a full disk.
-fn with_errno(error: io::Error) -> io::Error {
-    let text = error.to_string();
-    let code = text.split_once("Os { code: ");
-    let code = code.and_then(|(_, rest)| rest.split(',').next()?.parse().ok());
-    code.map_or(error, io::Error::from_raw_os_error)
-}
-
-fn row_digest(key: &[u8], value: &[u8]) -> u64 {
-    let sums = u64::from(crc32fast::hash(key)) << 32 | u64::from(crc32fast::hash(value));
-    // Squaring ties each value to its key, which a plain sum would not.
-    (sums ^ sums >> 29 | 1).wrapping_mul(sums ^ 0x9e37_79b9_7f4a_7c15)
-}
-
-/// Every file in a sled folder.
-pub fn files(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    let mut found = Vec::new();
-    for entry in fs::read_dir(folder).if_present()?.into_iter().flatten() {
-        let entry = entry?;
-        if entry.file_type()?.is_dir() {
-            found.extend(files(&entry.path())?);
-        } else {
-            found.push(entry.path());
+impl Entry<'_> {
+    fn log_bytes(&self) -> u64 {
+        match self {
+            Self::Record(bytes) => bytes.len() as u64,
+            Self::InLog(place) => place.len.into(),
         }
     }
-    Ok(found)
 }
 
-/// Waits until sled's I/O threads have let go of a database that was dropped.
-fn wait_for_release(folder: &Path) {
-    let Ok(file) = File::open(folder.join("db")) else {
-        return;
-    };
-    let deadline = Instant::now() + LOCK_PATIENCE;
-    while flock(&file, FlockOperation::NonBlockingLockExclusive).is_err()
-        && Instant::now() < deadline
-    {
-        std::thread::sleep(Duration::from_millis(1));
-    }
-    let _ = flock(&file, FlockOperation::Unlock);
+/// A key, and its record unless that is damaged.
+pub type Found = (sled::IVec, Option<Record>);
+
+pub struct Database {
+    sled: Sled,
+    log: RowLog,
+    folder: PathBuf,
+    /// The part of the log that holds present rows.
+    live_bytes: AtomicU64,
+    written: AtomicU64,
+    read: AtomicU64,
+    changed: AtomicBool,
+    /// sled writes every file but `db` once, so these need no second sync.
+    synced_files: Mutex<HashSet<PathBuf>>,
 }
 
 impl Database {
-    /// Opens or creates the database and reads all of it, so that damage shows now.
+    /// Opens or creates the database.
     pub fn open(folder: &Path) -> io::Result<Self> {
-        wait_for_release(folder);
-        std::thread::scope(|scope| {
-            // sled reads in small scattered pieces, which is slow until the file is in memory.
-            scope.spawn(|| io::copy(&mut File::open(folder.join("db"))?, &mut io::sink()));
-            Self::open_and_verify(folder)
-        })
-    }
-
-    fn open_and_verify(folder: &Path) -> io::Result<Self> {
-        for path in files(folder)? {
-            if path.extension().is_some_and(|end| end == "generating") {
-                fs::remove_file(path)?;
-            }
-        }
-        let trees = guarded(|| {
-            let config = sled::Config::new().path(folder).flush_every_ms(None);
-            let rows = config.cache_capacity(CACHE_BYTES).open()?;
-            let marks = rows.open_tree("marks")?;
-            Ok(Trees { rows, marks })
-        });
+        fs::create_dir_all(folder)?;
+        let log = RowLog::open(&folder.join(LOG))?;
+        let sled = Sled::open(folder)?;
+        let [applied, live_bytes] = sled.mark(SYNCED)?.try_into().unwrap_or_default();
         let database = Self {
-            trees: Some(trees.inspect_err(|_| wait_for_release(folder))?),
+            sled,
+            log,
             folder: folder.to_owned(),
-            digest: AtomicU64::new(0),
-            changed: AtomicBool::new(true),
-            failed: AtomicBool::new(false),
-            synced: Mutex::default(),
+            live_bytes: live_bytes.into(),
+            written: 0.into(),
+            read: 0.into(),
+            changed: true.into(),
+            synced_files: Mutex::default(),
         };
-        let stored = database.call(|trees| trees.marks.get(SYNCS))?;
-        let count = stored.and_then(|bytes| bytes.as_ref().try_into().ok());
-        let count = count.map_or(0, u64::from_le_bytes);
-        let noted = fs::read(folder.join(SYNCS)).ok();
-        let noted = noted.and_then(|bytes| bytes.try_into().ok());
-        if count < noted.map_or(0, u64::from_le_bytes) {
+        let end = database.log.replay(applied, |record, place| database.apply(record, place))?;
+        // Going on past damage could bring back a row that the damaged record replaced.
+        if end < noted(&folder.join(SYNCED)) {
             return Err(io::Error::other("rows that had been synced are gone"));
         }
-        database.synced.lock().count = count;
-        let digest = database.read_digest()?;
-        let allowed = database.call(|trees| trees.marks.get(DIGESTS))?;
-        let allowed = allowed.as_deref().unwrap_or(&[0; 8]).as_chunks().0;
-        if !allowed.contains(&digest.to_le_bytes()) {
-            return Err(io::Error::other("its rows do not match their digest"));
-        }
-        database.digest.store(digest, SeqCst);
+        database.log.set_end(end)?;
         Ok(database)
     }
 
-    fn call<T>(&self, call: impl FnOnce(&Trees) -> sled::Result<T>) -> io::Result<T> {
-        let trees = self.trees.as_ref().ok_or(io::ErrorKind::NotConnected)?;
-        guarded(|| call(trees)).inspect_err(|_| self.failed.store(true, SeqCst))
+    /// Makes sled anew from the log.
+    pub fn rebuild(folder: &Path) -> io::Result<Self> {
+        for path in files(folder)? {
+            if !path.ends_with(LOG) && !path.ends_with(SYNCED) {
+                fs::remove_file(path)?;
+            }
+        }
+        Self::open(folder)
     }
 
-    /// The digest that the rows should have; `None` once sled has reported an error.
-    pub fn digest(&self) -> Option<u64> {
-        (!self.failed.load(SeqCst)).then(|| self.digest.load(SeqCst))
+    pub fn log_bytes(&self) -> u64 {
+        self.log.end()
     }
 
-    pub fn read_digest(&self) -> io::Result<u64> {
-        self.call(|trees| {
-            trees.rows.iter().try_fold(0u64, |sum, row| {
-                let (key, value) = row?;
-                Ok(sum.wrapping_add(row_digest(&key, &value)))
-            })
-        })
+    pub fn garbage_bytes(&self) -> u64 {
+        self.log.end().saturating_sub(self.live_bytes.load(SeqCst))
     }
 
-    pub fn get(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
-        self.call(|trees| Ok(trees.rows.get(key)?.map(|value| value.to_vec())))
+    /// Whether the next open would have anything to replay.
+    pub fn is_written(&self) -> bool {
+        self.written.load(SeqCst) > 0
+    }
+
+    pub fn is_due_for_reopening(&self) -> bool {
+        let is_large = || fs::metadata(self.folder.join("db")).is_ok_and(|db| db.len() > MOST_READ);
+        self.written.load(SeqCst) > MOST_WRITTEN
+            || (self.read.load(SeqCst) > MOST_READ && is_large())
+    }
+
+    pub fn get(&self, key: &[u8]) -> io::Result<Option<Record>> {
+        let Some(entry) = self.sled.call(|trees| trees.rows.get(key))? else { return Ok(None) };
+        self.read.fetch_add((entry.len() as u64 + ENTRY_OVERHEAD) * PAGE_ENTRIES / 4, SeqCst);
+        self.record(key, &entry)
     }
 
     /// Up to `most` rows from `start` on whose keys begin with `prefix`.
-    pub fn rows(&self, prefix: &[u8], start: Bound<&[u8]>, most: usize) -> io::Result<Vec<Row>> {
-        self.call(|trees| {
-            let rows = trees.rows.range::<&[u8], _>((start, Bound::Unbounded));
-            rows.take_while(|row| row.as_ref().map_or(true, |row| row.0.starts_with(prefix)))
-                .take(most)
-                .collect()
-        })
+    pub fn rows(&self, prefix: &[u8], start: Bound<&[u8]>, most: usize) -> io::Result<Vec<Found>> {
+        let find = |(key, entry): (sled::IVec, sled::IVec)| {
+            self.read.fetch_add(entry.len() as u64 + ENTRY_OVERHEAD, SeqCst);
+            self.record(&key, &entry).map(|record| (key, record))
+        };
+        self.sled.pairs(prefix, start, most)?.into_iter().map(find).collect()
+    }
+
+    /// Damage in sled is an error, since the log can mend it. Damage in the log costs one row.
+    fn record(&self, key: &[u8], entry: &[u8]) -> io::Result<Option<Record>> {
+        let is_own = |record: &Record| record.contents().is_some_and(|(own, _)| own == key);
+        match postcard::from_bytes(entry).map_err(io::Error::other)? {
+            Entry::InLog(place) => Ok(self.log.read(place).filter(is_own)),
+            Entry::Record(bytes) => match Record::checked(bytes.into()).filter(is_own) {
+                None => Err(io::Error::other("a row fails its checksum")),
+                record => Ok(record),
+            },
+        }
     }
 
     /// Stores a row, or deletes it. One call at a time.
-    pub fn set(&self, key: &[u8], value: Option<&[u8]>) -> io::Result<()> {
-        let digest = |value: Option<&[u8]>| value.map_or(0, |value| row_digest(key, value));
-        let old = self.call(|trees| trees.rows.get(key))?;
-        if old.as_deref() == value {
-            return Ok(());
-        }
-        let before = self.digest.load(SeqCst);
-        let after = before.wrapping_sub(digest(old.as_deref())).wrapping_add(digest(value));
-        // sled recovers a prefix of its log, which may end between these two writes.
-        let digests = [before, after].map(u64::to_le_bytes);
-        self.call(|trees| {
-            trees.marks.insert(DIGESTS, digests.as_flattened())?;
-            match value {
-                Some(value) => trees.rows.insert(key, value),
-                None => trees.rows.remove(key),
-            }
-        })?;
-        self.digest.store(after, SeqCst);
+    pub fn set(&self, record: &Record) -> io::Result<()> {
+        let (key, value) = record.contents().ok_or(io::ErrorKind::InvalidInput)?;
+        let is_same = match self.sled.call(|trees| trees.rows.get(key))? {
+            None => value == Value::Deleted,
+            Some(old) => match postcard::from_bytes(&old).map_err(io::Error::other)? {
+                Entry::Record(bytes) => bytes == record.bytes(),
+                Entry::InLog(place) => {
+                    place.sum == record.sum()
+                        && self.log.read(place).is_some_and(|old| old.bytes() == record.bytes())
+                }
+            },
+        };
+        if is_same { Ok(()) } else { self.apply(record, self.log.append(record)?) }
+    }
+
+    fn apply(&self, record: &Record, place: Place) -> io::Result<()> {
+        let (key, value) = record.contents().ok_or(io::ErrorKind::InvalidData)?;
+        let entry = match value {
+            Value::Deleted => None,
+            Value::Small(_) => Some(Entry::Record(record.bytes())),
+            Value::Bulky(_) => Some(Entry::InLog(place)),
+        };
+        let added = entry.as_ref().map_or(0, Entry::log_bytes);
+        let entry = entry.map(|entry| postcard::to_stdvec(&entry));
+        let entry = entry.transpose().map_err(io::Error::other)?;
+        self.written.fetch_add(entry.as_ref().map_or(0, Vec::len) as u64 + ENTRY_OVERHEAD, SeqCst);
         self.changed.store(true, SeqCst);
+        let old = self.sled.call(|trees| match entry {
+            Some(entry) => trees.rows.insert(key, entry),
+            None => trees.rows.remove(key),
+        })?;
+        let old = old.as_deref().and_then(|old| postcard::from_bytes::<Entry>(old).ok());
+        let live = self.live_bytes.load(SeqCst) + added;
+        self.live_bytes.store(live.saturating_sub(old.map_or(0, |old| old.log_bytes())), SeqCst);
         Ok(())
     }
 
+    /// Excludes [`Self::set`].
     pub fn sync(&self, disk: &dyn Disk, filesystem: &Filesystem) -> io::Result<()> {
-        let mut synced = self.synced.lock();
+        let mut synced = self.synced_files.lock();
         if !self.changed.swap(false, SeqCst) {
             return Ok(());
         }
-        self.flush(disk, filesystem, &mut synced).inspect_err(|_| {
-            self.changed.store(true, SeqCst);
-            self.failed.store(true, SeqCst);
-        })
+        self.flush(disk, filesystem, &mut synced).inspect_err(|_| self.changed.store(true, SeqCst))
     }
 
     fn flush(
         &self,
         disk: &dyn Disk,
         filesystem: &Filesystem,
-        synced: &mut Synced,
+        synced: &mut HashSet<PathBuf>,
     ) -> io::Result<()> {
-        synced.count += 1;
-        let count = synced.count.to_le_bytes();
-        disk.allow_index(crate::disk::IndexChange::Write)?;
-        self.call(|trees| {
-            trees.marks.insert(SYNCS, &count)?;
+        let mark = [self.log.end(), self.live_bytes.load(SeqCst)].map(u64::to_le_bytes);
+        disk.allow_index(IndexChange::Write)?;
+        self.sled.call(|trees| {
+            if trees.marks.get(SYNCED)?.as_deref() != Some(mark.as_flattened()) {
+                trees.marks.insert(SYNCED, mark.as_flattened())?;
+            }
             trees.rows.flush()
         })?;
         match self.sync_files(disk, filesystem, synced) {
@@ -239,9 +212,9 @@ impl Database {
         }
         // Only a lower bound, so it needs no sync of its own, and may lag.
         let mut note = File::options();
-        match note.write(true).create(true).truncate(false).open(self.folder.join(SYNCS)) {
+        match note.write(true).create(true).truncate(false).open(self.folder.join(SYNCED)) {
             Err(error) if lacks_descriptors(&error) => Ok(()),
-            other => other?.write_all_at(&count, 0),
+            other => other?.write_all_at(&mark[0], 0),
         }
     }
 
@@ -249,50 +222,24 @@ impl Database {
         &self,
         disk: &dyn Disk,
         filesystem: &Filesystem,
-        synced: &mut Synced,
+        synced: &mut HashSet<PathBuf>,
     ) -> io::Result<()> {
         let present: HashSet<_> = files(&self.folder)?.into_iter().collect();
-        let mut changed: Vec<_> = present.difference(&synced.files).cloned().collect();
+        let mut changed: Vec<_> = present.difference(synced).cloned().collect();
         if !changed.is_empty() {
             changed.extend([self.folder.join("blobs"), self.folder.clone()]);
         }
-        if synced.files.is_empty() {
+        if synced.is_empty() {
             changed.extend(self.folder.parent().map(Path::to_owned));
         } else {
-            changed.push(self.folder.join("db"));
+            changed.extend([self.folder.join(LOG), self.folder.join("db")]);
         }
         if changed.len() > MANY_FILES {
             filesystem.sync()?;
             changed.clear();
         }
         disk.sync_index(&self.folder, &changed)?;
-        synced.files = present;
+        *synced = present;
         Ok(())
-    }
-}
-
-impl Drop for Database {
-    fn drop(&mut self) {
-        // sled unwraps the result of its last fsync.
-        let _ = guarded(|| {
-            self.trees = None;
-            Ok(())
-        });
-        wait_for_release(&self.folder);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn errno_survives_sleds_copies_of_an_error() {
-        let full = sled::Error::Io(rustix::io::Errno::NOSPC.into());
-        let once = full.clone();
-        for copy in [once.clone(), once, full] {
-            let error = guarded::<()>(|| Err(copy)).unwrap_err();
-            assert_eq!(error.raw_os_error(), Some(rustix::io::Errno::NOSPC.raw_os_error()));
-        }
     }
 }

@@ -61,7 +61,9 @@ fn killed_disk_stops_the_index() {
     assert!(store.index.put(b"late", b"").is_err());
     assert!(store.index.sync().is_err() && store.index.clear().is_err());
     rig.crash(store, None);
-    assert_eq!(rows(&rig.open()).len(), 3);
+    let mut rows = rows(&rig.open());
+    rows.remove(&b"unsynced"[..]);
+    assert_eq!(rows.len(), 3);
 }
 
 #[test]
@@ -91,7 +93,7 @@ fn half_written_snapshot_costs_no_rows() {
 }
 
 #[test]
-fn check_finds_a_corrupt_folder_and_repair_empties_it() {
+fn check_finds_a_corrupt_folder_and_repair_keeps_its_rows() {
     let rig = Rig::new();
     let store = rig.open();
     fill(&store, 3, 10, 0);
@@ -102,6 +104,80 @@ fn check_finds_a_corrupt_folder_and_repair_empties_it() {
         assert_eq!(store.check(repair).unwrap().len(), problems);
         store.close().unwrap();
     }
+    assert_eq!(rows(&rig.open()).len(), 3);
+}
+
+fn fill_bulky(store: &Store, count: u32) {
+    for row in 0..count {
+        store.index.put_bulky(&row.to_be_bytes(), &noise(row.into(), 2000)).unwrap();
+    }
+    store.index.sync().unwrap();
+}
+
+#[test]
+fn damaged_bulky_row_costs_only_itself() {
+    let rig = Rig::new();
+    let store = rig.open();
+    fill_bulky(&store, 100);
+    let mut expected = rows(&store);
+    store.close().unwrap();
+    flip(&rig.layout.index_folder().join("rows"), 1000);
+    expected.pop_first();
+    let store = rig.open();
+    assert!(rows(&store) == expected);
+    store.close().unwrap();
+    for (repair, problems) in [(false, 1), (true, 1), (false, 0)] {
+        let store = rig.open_offline();
+        assert_eq!(store.check(repair).unwrap().len(), problems);
+        store.close().unwrap();
+    }
+    assert!(rows(&rig.open()) == expected);
+}
+
+#[test]
+fn damage_anywhere_in_sled_costs_no_row() {
+    for sixteenth in 0..16 {
+        let rig = Rig::new();
+        let store = rig.open();
+        fill(&store, 600, 1500, 0);
+        fill(&store, 400, 1500, 1);
+        fill_bulky(&store, 50);
+        store.index.delete(&7u32.to_be_bytes()).unwrap();
+        let expected = rows(&store);
+        store.close().unwrap();
+        let db = edit(&rig.layout.index_folder().join("db"));
+        let at = db.metadata().unwrap().len() / 16 * sixteenth;
+        db.write_all_at(&noise(at, 20_000), at).unwrap();
+        assert!(rows(&rig.open()) == expected, "{sixteenth}");
+    }
+}
+
+#[test]
+fn crash_between_the_renames_of_a_compaction_costs_no_row() {
+    let rig = Rig::new();
+    let store = rig.open();
+    fill(&store, 3, 10, 0);
+    drop(store);
+    let folder = rig.layout.index_folder();
+    fs::rename(&folder, folder.with_extension("next")).unwrap();
+    fs::create_dir(folder.with_extension("old")).unwrap();
+    assert_eq!(rows(&rig.open_offline()).len(), 3);
+    assert_eq!(rows(&rig.open()).len(), 3);
+    assert!(!folder.with_extension("old").exists());
+}
+
+#[test]
+fn garbage_is_counted_across_a_remount() {
+    let rig = Rig::new();
+    let store = rig.open();
+    fill(&store, 100, 1000, 0);
+    assert_eq!(store.index.garbage_bytes(), 0);
+    fill(&store, 50, 1000, 1);
+    store.close().unwrap();
+    let store = rig.open();
+    assert!((50_000..52_000).contains(&store.index.garbage_bytes()));
+    store.index.compact().unwrap();
+    assert_eq!(store.index.garbage_bytes(), 0);
 }
 
 #[test]
@@ -181,7 +257,7 @@ proptest! {
         }
         drop(store);
         let mut files = tree(&rig.layout.index_folder());
-        files.retain(|path| path.is_file() && !path.ends_with("syncs"));
+        files.retain(|path| path.is_file() && !path.ends_with("synced"));
         files.extend(std::iter::repeat_n(rig.layout.index_folder().join("db"), 6));
         for (file, at, len) in hits {
             let file = edit(&files[file % files.len()]);

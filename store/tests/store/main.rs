@@ -7,5 +7,6 @@ mod index;
 mod journal;
 mod replacement;
 mod rig;
+mod segments;
 mod superblock;
 mod upgrade;
