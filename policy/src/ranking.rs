@@ -110,6 +110,11 @@ impl Ranking {
         }
     }
 
+    /// How long ago the block was last used, or else came.
+    pub fn idle_ticks(&self, slot: Slot, now: Tick) -> u32 {
+        now.since(self.queues[slot].seen)
+    }
+
     /// Keeps every block. A new policy learns their worth from the old one's hints.
     pub fn set_policy(&mut self, kind: PolicyKind, tunables: Tunables, now: Tick) {
         if kind == self.kind {

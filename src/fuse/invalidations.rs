@@ -21,6 +21,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::inodes::Inodes;
 
 const MOST_QUEUED: usize = 1 << 17;
+const MOST_RELEASED_AT_ONCE: usize = 512;
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 /// The queue of notices for the kernel.
@@ -47,6 +48,12 @@ enum Notice {
     Attr(NodeId),
     Name(NodeId, OsString),
     Release { node: NodeId, parent: NodeId, name: OsString },
+}
+
+impl Notice {
+    fn released(&self) -> Option<NodeId> {
+        if let Self::Release { node, .. } = self { Some(*node) } else { None }
+    }
 }
 
 /// The kernel's end of a mount.
@@ -84,10 +91,10 @@ impl Invalidations {
         self.changed.wait_while_for(&mut self.state.lock(), is_busy, LONGEST_WAIT);
     }
 
-    fn send(&self, state: &mut MutexGuard<State>, notice: &Notice) {
+    fn send(&self, state: &mut MutexGuard<State>, notices: &[Notice]) {
         let Some(to) = state.recipient.clone() else { return };
         state.under_way += 1;
-        if let Err(error) = MutexGuard::unlocked(state, || to.send(notice)) {
+        if let Err(error) = MutexGuard::unlocked(state, || to.send_all(notices)) {
             tracing::debug!("the kernel refused an invalidation: {error}");
         }
         state.under_way -= 1;
@@ -108,9 +115,15 @@ impl Invalidations {
         let mut state = self.state.lock();
         while !state.stopped {
             if let Some(notice) = state.order.pop_front() {
-                if state.queued.remove(&notice) {
-                    self.send(&mut state, &notice);
+                let mut notices = vec![notice];
+                while notices[0].released().is_some()
+                    && notices.len() < MOST_RELEASED_AT_ONCE
+                    && let Some(next) = state.order.pop_front_if(|next| next.released().is_some())
+                {
+                    notices.push(next);
                 }
+                notices.retain(|notice| state.queued.remove(notice));
+                self.send(&mut state, &notices);
             } else if mem::take(&mut state.overflowed) {
                 state.order.shrink_to_fit();
                 state.queued.shrink_to_fit();
@@ -127,6 +140,19 @@ impl Invalidations {
 }
 
 impl Recipient {
+    /// The notices are all releases, or there is one.
+    fn send_all(&self, notices: &[Notice]) -> io::Result<()> {
+        let released = notices.iter().filter_map(Notice::released);
+        let inodes: Vec<_> = released.flat_map(|node| self.inodes_of(node)).collect();
+        // Pruning spares a name that is in use in any way.
+        if !inodes.is_empty() && self.prune(&inodes).is_ok() {
+            return Ok(());
+        }
+        let failures: Vec<_> =
+            notices.iter().filter_map(|notice| self.send(notice).err()).collect();
+        failures.into_iter().next().map_or(Ok(()), Err)
+    }
+
     fn send(&self, notice: &Notice) -> io::Result<()> {
         let kernel = &self.kernel;
         let forget_from = |node, offset| {
@@ -140,11 +166,7 @@ impl Recipient {
             Notice::Name(parent, name) => kernel
                 .expire_entry(INodeNo(parent.0), name)
                 .or_else(|_| kernel.inval_entry(INodeNo(parent.0), name)),
-            // Pruning spares a name that is in use in any way.
-            Notice::Release { node, parent, name } => self
-                .inodes_of(*node)
-                .try_for_each(|inode| self.prune(inode))
-                .or_else(|_| kernel.inval_entry(INodeNo(parent.0), name)),
+            Notice::Release { parent, name, .. } => kernel.inval_entry(INodeNo(parent.0), name),
         }
     }
 
@@ -153,12 +175,13 @@ impl Recipient {
     }
 
     /// Sends `FUSE_NOTIFY_PRUNE` of Linux 6.18, which fuser lacks.
-    fn prune(&self, inode: INodeNo) -> io::Result<()> {
+    fn prune(&self, inodes: &[INodeNo]) -> io::Result<()> {
         const PRUNE: u32 = 9;
-        const LEN: u32 = 40;
+        let count = inodes.len() as u32;
         // A reply's header, whose request number is 0; then a count, padding, and the inodes.
-        let words = [LEN, PRUNE, 0, 0, 1, 0, 0, 0].map(u32::to_ne_bytes);
-        (&self.device).write_all(&[words.as_flattened(), &inode.0.to_ne_bytes()].concat())
+        let words = [32 + 8 * count, PRUNE, 0, 0, count, 0, 0, 0].map(u32::to_ne_bytes);
+        let inodes: Vec<_> = inodes.iter().map(|inode| inode.0.to_ne_bytes()).collect();
+        (&self.device).write_all(&[words.as_flattened(), inodes.as_flattened()].concat())
     }
 }
 
@@ -171,7 +194,7 @@ impl Kernel for Invalidations {
         let (mut state, notice) = (self.state.lock(), Notice::Data(node));
         // Sent later, it could overtake a newer answer.
         state.queued.remove(&notice);
-        self.send(&mut state, &notice);
+        self.send(&mut state, &[notice]);
     }
 
     fn forget_attr(&self, node: NodeId) {

@@ -1,7 +1,7 @@
 //! Kills and power cuts at random moments, under concurrent writers and during recovery.
 //!
 //! After each, no confirmed byte is lost and no conflict is raised, and a drained origin equals the
-//! mount. `FCACHE_TEST_ROUNDS` sets the number of crashes in each test.
+//! mount. Meanwhile a reader has small files packed, evicted and compacted. `FCACHE_TEST_ROUNDS` sets the number of crashes in each test.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -16,6 +16,19 @@ enum Crash {
     Kill,
     CachePowerCut,
     FullPowerCut,
+}
+
+/// Together they are more than twice the cache's size.
+const SMALL_FILES: u64 = 600;
+
+fn small_file(number: u64) -> (String, Vec<u8>) {
+    (format!("small/{number}"), noise(number, 1 + number as usize * 997 % (16 * KIB)))
+}
+
+/// Some are read far more often than the rest.
+fn read_small_file(random: &mut fastrand::Rng) -> std::io::Result<()> {
+    let (name, bytes) = small_file((random.f64().powi(3) * SMALL_FILES as f64) as u64);
+    try_read(format!("mnt/{name}")).map(|found| assert!(found == bytes, "wrong bytes in {name}"))
 }
 
 struct Machine {
@@ -33,8 +46,14 @@ impl Machine {
             Crash::CachePowerCut => &["cache"],
             Crash::FullPowerCut => &["cache", "origin"],
         };
+        let disks = points.iter().map(|point| Disk::ext4(point, 256)).collect();
+        sh("mkdir origin/small");
+        for (name, bytes) in (0..SMALL_FILES).map(small_file) {
+            std::fs::write(format!("origin/{name}"), bytes).unwrap();
+        }
+        sh("sync -f origin");
         Machine {
-            disks: points.iter().map(|point| Disk::ext4(point, 256)).collect(),
+            disks,
             mount: Mount::new(&format!("{options},size=2M,block_size=16K")),
             random: fastrand::Rng::with_seed(seed()),
             last_recovery: Duration::from_millis(50),
@@ -63,6 +82,8 @@ impl Machine {
                     assert!(crashed.load(SeqCst), "a step failed before the crash: {error:?}");
                 });
             }
+            let mut random = self.random.fork();
+            scope.spawn(move || while read_small_file(&mut random).is_ok() {});
             // Now and then a round is long enough for the commit that comes each second.
             let longest = self.random.choice([50, 300, 300, 1300]).unwrap();
             let_pass(self.random.u64(10..longest));
@@ -115,6 +136,7 @@ fn survive(options: &str, crash: Crash) {
         }
         machine.recover();
         writers.iter_mut().for_each(Writer::verify);
+        (0..50).for_each(|_| read_small_file(&mut machine.random).unwrap());
         assert_eq!(machine.mount.count("conflicts"), 0, "a false conflict");
         if round == rounds || machine.random.u8(..3) == 0 {
             machine.mount.assert_drains();

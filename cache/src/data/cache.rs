@@ -1,29 +1,31 @@
-//! The table of cached files, and the edits that every change to one goes through.
+//! The data cache's state, and the edits that every change to a file goes through.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::Instant;
 
 use dashmap::DashMap;
 use derive_new::new;
 use fcache_policy::Access;
 use fcache_store::{Extents, FileId, PAGE};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rustc_hash::{FxBuildHasher, FxHashSet};
-use smallvec::SmallVec;
 
 use super::capacity::Capacity;
 use super::file::{CachedFile, EDIT_BYTES, FileState};
 use super::row_key::RowKey;
-use super::sets::{BlockIndex, BlockKey, Demand, Room, Sets, Standing};
+use super::row_value::Totals;
+use super::sets::{BlockIndex, BlockKey, Sets};
 use super::unsaved::Unsaved;
+use super::window::Window;
 use crate::journal::{Journal, Purpose, Record, Reservation};
 use crate::options::Settings;
 use crate::stats::Counters;
 use crate::threads::Bell;
-use crate::types::{END, Edit, Result, Unwritten, pieces, units, widen};
+use crate::types::{END, Edit, Result, Unwritten, units, widen};
 
 /// Discarded files wait for the next commit, unless together they hold more than this.
 const TRASH_BYTES: u64 = 4 << 20;
@@ -34,9 +36,41 @@ pub(super) struct Trash {
     bytes: u64,
 }
 
+/// How much of the data cache stays in memory.
+#[derive(Clone, Copy)]
+pub struct MemoryLimits {
+    /// The files with their maps, at about 300 bytes each.
+    pub files: usize,
+    /// The first blocks of files in the sets, at about 55 bytes each.
+    pub blocks: u64,
+}
+
+impl Default for MemoryLimits {
+    fn default() -> Self {
+        Self { files: 50_000, blocks: 1 << 19 }
+    }
+}
+
+/// How far the scan after a mount has come.
+pub(super) enum Scan {
+    /// Counting the index's rows, from this key on.
+    Rows(Vec<u8>),
+    /// Sweeping these groups.
+    Groups(Vec<u64>),
+    Ended,
+}
+
+impl Default for Scan {
+    fn default() -> Self {
+        Self::Rows(Vec::new())
+    }
+}
+
+/// Locks are taken in this order: `shedding`, `scan`, a file's, `window`, a set's.
 #[derive(new)]
 pub struct DataCache {
     pub(super) sets: Sets,
+    pub(super) limits: MemoryLimits,
     pub(super) block_size: u64,
     pub(super) settings: Arc<Settings>,
     pub(super) journal: Arc<Journal>,
@@ -66,10 +100,35 @@ pub struct DataCache {
     dirty_bytes: AtomicU64,
     #[new(default)]
     pub(super) pinned_bytes: AtomicU64,
+    /// One for several files, held to read one from the index.
+    #[new(default)]
+    pub(super) paging_in: [Mutex<()>; 32],
+    #[new(default)]
+    pub(super) window: RwLock<Window>,
+    /// Grows each time that the index is lost, after which all is counted again.
+    #[new(default)]
+    pub(super) generation: AtomicU32,
+    #[new(default)]
+    pub(super) scan: Mutex<Scan>,
+    #[new(default)]
+    pub(super) is_swept: AtomicBool,
+    /// What was stored while that was not so.
+    #[new(default)]
+    pub(super) unswept_bytes: AtomicU64,
+    /// The files below this id have lived through an unclean stop.
+    #[new(default)]
+    pub(super) suspect_below: AtomicU64,
+    #[new(default)]
+    pub(super) saved_totals: Mutex<Option<Totals>>,
+    /// The groups with small files that are not packed.
+    #[new(default)]
+    pub(super) packable: Mutex<BTreeSet<u64>>,
+    #[new(default)]
+    pub(super) shedding: Mutex<()>,
+    /// The count of evictions at the last checkpoint.
+    #[new(default)]
+    pub(super) demotions_seen: AtomicU64,
 }
-
-/// Space set aside for bytes about to be stored.
-pub type Rooms<'a> = SmallVec<[Room<'a>; 5]>;
 
 impl DataCache {
     pub fn sets(&self) -> &Sets {
@@ -110,19 +169,6 @@ impl DataCache {
         self.sets.capacity().saturating_sub(self.pinned_bytes())
     }
 
-    pub fn get(&self, id: Option<FileId>) -> Option<Arc<CachedFile>> {
-        self.files.get(&id?).map(|file| file.clone())
-    }
-
-    pub fn create(&self) -> Result<Arc<CachedFile>> {
-        self.journal.usable()?;
-        let id = self.journal.judge(self.journal.store().data.allocate())?;
-        let file = CachedFile::new(id, FileState::default());
-        self.files.insert(id, file.clone());
-        self.emptied.lock().insert(id);
-        Ok(file)
-    }
-
     pub fn dirty_bytes(&self) -> u64 {
         self.dirty_bytes.load(Ordering::Relaxed)
     }
@@ -134,52 +180,10 @@ impl DataCache {
     /// Tells the policy that a range was used.
     pub fn touch(&self, file: &CachedFile, range: &Range<u64>, access: Access) {
         for index in units(range, self.block_size) {
-            self.sets.touch(key(file.id, index), access);
-        }
-    }
-
-    /// Evicts what it takes for `range` to fit. The caller holds no file's lock.
-    pub fn reserve(
-        &self,
-        file: &CachedFile,
-        range: &Range<u64>,
-        access: Access,
-        demand: Demand,
-    ) -> Option<Rooms<'_>> {
-        let mut rooms = Rooms::new();
-        for pages in pieces(widen(range, PAGE), self.block_size) {
-            let extra = pages.end - pages.start - file.state.read().occupied_bytes(pages.clone());
-            if extra > 0 {
-                let key = key(file.id, pages.start / self.block_size);
-                let room = self.sets.make_room(key, extra, access, demand)?;
-                room.victims.iter().for_each(|victim| self.evict(*victim));
-                rooms.push(room);
+            let touch = || self.sets.touch(key(file.id, index), access);
+            if !touch() && self.unpark_if_stored(RowKey::of(file.id, index)) {
+                touch();
             }
-        }
-        Some(rooms)
-    }
-
-    /// Evicts until the cache is within its capacity, or all that is left is held.
-    pub fn shed(&self) {
-        loop {
-            let before = self.sets.used_bytes();
-            self.sets.shed(1024).into_iter().for_each(|victim| self.evict(victim));
-            if self.sets.used_bytes() >= before {
-                return;
-            }
-        }
-    }
-
-    /// Frees a block that the sets gave up, unless it came back into use meanwhile.
-    pub(super) fn evict(&self, victim: BlockKey) {
-        let Some(file) = self.get(Some(victim.file)) else { return };
-        let mut state = file.state.write();
-        let block = self.block_range(victim.index.0);
-        if self.sets.hint(victim).is_some() || state.standing(&block) == Standing::Held {
-            self.account(file.id, &mut state, &block, Access::Read);
-        } else {
-            self.counters.demotions.add(1);
-            self.drop_locked(file.id, &mut state, block);
         }
     }
 
@@ -192,7 +196,10 @@ impl DataCache {
         let reserved =
             state.logs_clean_edits().then(|| self.journal.reserve(Purpose::Upkeep, EDIT_BYTES));
         // A full journal has room for one more edit of each file, so that must be its last.
-        let range = if state.mapped || matches!(reserved, Some(Err(_))) { 0..END } else { range };
+        let is_last = matches!(reserved, Some(Err(_)));
+        let is_indivisible =
+            state.mapped || (state.is_packed && state.present.overlaps(range.clone()));
+        let range = if is_last || is_indivisible { 0..END } else { range };
         let mut room =
             reserved.and_then(Result::ok).unwrap_or_else(|| self.journal.draw_on_allowance());
         // Dropping takes nothing from the origin, so a failure costs no more than the bypass it
@@ -263,7 +270,10 @@ impl DataCache {
         for run in touched.iter() {
             state.present.within(run).for_each(|kept| pages.remove(widen(&kept, PAGE)));
         }
-        if self.journal.is_bypassed() {
+        if std::mem::take(&mut state.is_packed) {
+            self.remove_packed(id);
+            self.emptied.lock().insert(id);
+        } else if self.journal.is_bypassed() {
             // What the disk holds is left for the next mount to judge.
         } else if state.present.is_empty() {
             let _ = self.journal.judge(data.remove(id));
@@ -292,6 +302,7 @@ impl DataCache {
             return;
         }
         let indices = units(range, self.block_size);
+        let _rows = self.hold_rows(id, indices.clone());
         for index in indices.clone() {
             let block = self.block_range(index);
             self.sets.update(
@@ -302,8 +313,12 @@ impl DataCache {
             );
         }
         state.edited = self.unsaved.mark(indices.map(|index| RowKey::of(id, index)));
-        if state.pinned {
-            self.pinned_bytes.store(UNCOUNTED, Ordering::Relaxed);
+        let generation = self.generation.load(Ordering::SeqCst);
+        let pinned = if state.pinned { state.occupied_bytes(0..END) } else { 0 };
+        let (counted_in, counted) = std::mem::replace(&mut state.counted_pin, (generation, pinned));
+        let counted = if counted_in == generation { counted } else { 0 };
+        if pinned != counted {
+            self.pinned_bytes.fetch_add(pinned.wrapping_sub(counted), Ordering::Relaxed);
         }
     }
 
@@ -319,16 +334,22 @@ impl DataCache {
 
     /// Forgets a file, dirty bytes included. The journal must already say that it is gone.
     pub fn discard(&self, id: Option<FileId>) {
-        let Some((id, file)) = id.and_then(|id| self.files.remove(&id)) else { return };
-        let mut state = file.state.write();
+        let is_first = |file: &Arc<CachedFile>| !file.is_discarded.swap(true, Ordering::SeqCst);
+        let Some(file) = self.get(id).filter(is_first) else { return };
+        let (id, mut state) = (file.id, file.state.write());
+        let was_packed = std::mem::take(&mut state.is_packed);
         let bytes = state.occupied_bytes(0..END);
         let present = std::mem::take(&mut state.present);
         self.count_dirty(state.dirty_bytes(), 0);
         state.log = None;
         state.invalidate_fills(&(0..END));
         present.iter().for_each(|run| self.account(id, &mut state, &run, Access::Read));
-        state.discarded = true;
+        (state.discarded, state.edited) = (true, self.unsaved.round());
         drop(state);
+        self.emptied.lock().insert(id);
+        if was_packed {
+            return self.remove_packed(id);
+        }
         let mut trash = self.trash.lock();
         trash.files.push(id);
         trash.bytes += bytes;
@@ -347,31 +368,7 @@ impl DataCache {
         }
         Ok(())
     }
-
-    /// Forgets files that hold nothing and that nobody is using.
-    pub fn forget_empty(&self) {
-        let emptied = std::mem::take(&mut *self.emptied.lock());
-        for id in emptied {
-            let is_empty = |file: &CachedFile| {
-                file.state.try_read().is_none_or(|state| state.present.is_empty())
-            };
-            let is_idle = |file: &Arc<CachedFile>| {
-                Arc::strong_count(file) == 1 && file.state.read().log.is_none()
-            };
-            self.files.remove_if(&id, |_, file| is_idle(file) && is_empty(file));
-            if self.get(Some(id)).is_some_and(|file| is_empty(&file)) {
-                self.emptied.lock().insert(id);
-            }
-        }
-    }
-
-    pub(super) fn all_files(&self) -> Vec<Arc<CachedFile>> {
-        self.files.iter().map(|file| file.clone()).collect()
-    }
 }
-
-/// Stands for a count of pinned bytes that has to be taken again.
-pub(super) const UNCOUNTED: u64 = u64::MAX;
 
 pub(super) fn key(file: FileId, index: u64) -> BlockKey {
     BlockKey { file, index: BlockIndex(index) }

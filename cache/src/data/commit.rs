@@ -54,13 +54,14 @@ impl DataCache {
         Ok(())
     }
 
-    /// Syncs every data file that has changed. The caller syncs the journal.
+    /// Syncs every data file and segment that has changed. The caller syncs the journal.
     pub fn commit_all(&self) -> Result<()> {
         // A commit that is under way has taken files that this one must also wait for.
         let mut committed = self.committed.lock();
         *committed = std::time::Instant::now();
         let ids = std::mem::take(&mut *self.unsynced.lock());
-        self.sync(&ids.into_iter().filter_map(|id| self.get(Some(id))).collect::<Vec<_>>())
+        self.sync(&ids.into_iter().filter_map(|id| self.get(Some(id))).collect::<Vec<_>>())?;
+        self.journal.store().data.sync_segments().map_err(|cause| self.journal.bypass(cause))
     }
 
     /// Puts a file up for [`Self::sync_streams`].

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use fcache_store::{Extents, FileId, PAGE, Position};
 use parking_lot::RwLock;
@@ -19,6 +20,9 @@ pub struct CachedFile {
     /// Taken after its node's lock and before those of the sets and the journal. Never held
     /// together with another file's.
     pub(super) state: RwLock<FileState>,
+    /// Set just before the state says so, and read with no lock.
+    pub(super) is_discarded: AtomicBool,
+    pub(super) was_used: AtomicBool,
 }
 
 #[derive(Default)]
@@ -33,6 +37,12 @@ pub(super) struct FileState {
     /// Open passthrough handles.
     pub borrowers: u32,
     pub pinned: bool,
+    /// Its share of the count of pinned bytes, and the generation of that count.
+    pub counted_pin: (u32, u64),
+    /// Its bytes are in its group's segment, and not in a data file.
+    pub is_packed: bool,
+    /// It has a data file all the same, which is about to go.
+    pub has_unpacked_copy: bool,
     /// Lived through an unclean stop, so it is verified whatever the options say.
     pub suspect: bool,
     /// Has lost pages that the index may still call present.
@@ -103,7 +113,12 @@ impl Logged {
 
 impl CachedFile {
     pub(super) fn new(id: FileId, state: FileState) -> Arc<Self> {
-        Arc::new(Self { id, state: RwLock::new(state) })
+        Arc::new(Self {
+            id,
+            state: RwLock::new(state),
+            is_discarded: false.into(),
+            was_used: true.into(),
+        })
     }
 
     pub fn has_unwritten(&self) -> bool {
@@ -240,6 +255,9 @@ impl FileState {
 
     /// The disk space of the present bytes in a page-aligned range.
     pub fn occupied_bytes(&self, range: Range<u64>) -> u64 {
+        if self.is_packed {
+            return self.present.within(range).map(|run| run.end - run.start).sum();
+        }
         let (mut count, mut counted_to) = (0, 0);
         for run in self.present.within(range) {
             let pages = units(&run, PAGE);

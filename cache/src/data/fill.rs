@@ -23,6 +23,7 @@ pub struct Fill {
     pub span: Range<u64>,
     pub wanted: Extents,
     pub began: Instant,
+    pub(super) file_size: u64,
     pub(super) access: Access,
     pub(super) demand: Demand,
     pub(super) state: Mutex<FetchState>,

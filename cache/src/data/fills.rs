@@ -49,6 +49,7 @@ impl DataCache {
                 wanted: state.absent(span.start..span.end.min(size)),
                 span,
                 began: Instant::now(),
+                file_size: size,
                 access,
                 demand,
                 state: Mutex::new(FetchState::Inprog),
@@ -115,13 +116,13 @@ impl DataCache {
             let barred: Extents = parts.filter(|range| !may_fill(range)).collect();
             absent.subtract(&barred);
             for run in absent.iter() {
-                let stored = self.store_clean(
-                    file.id,
-                    &mut state,
-                    run.start,
-                    &bytes[span(&run, range.start)],
-                    fill.access,
-                );
+                let bytes = &bytes[span(&run, range.start)];
+                let is_small = run == (0..fill.file_size) && run.end <= self.most_packed_bytes();
+                let stored = if is_small && state.present.is_empty() && state.log.is_none() {
+                    self.store_packed(file.id, &mut state, bytes, fill.access)
+                } else {
+                    self.store_clean(file.id, &mut state, run.start, bytes, fill.access)
+                };
                 state.refused |= stored.is_err();
             }
         }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -9,8 +10,10 @@ use fcache_policy::Access;
 use fcache_store::Extents;
 use serde::Serialize;
 
-use super::cache::{DataCache, UNCOUNTED, key};
+use super::cache::{DataCache, key};
 use super::file::CachedFile;
+use super::row_key::{PREFIX, RowKey};
+use super::row_value::Row;
 use super::state::StateName;
 use crate::types::{END, Result, units, widen};
 
@@ -50,12 +53,12 @@ impl DataCache {
         if state.pinned != pinned {
             state.pinned = pinned;
             self.account_all(file.id, &mut state);
-            self.pinned_bytes.store(UNCOUNTED, Ordering::Relaxed);
         }
     }
 
     /// Ranks a range as if it had proved itself, so that warming does not pass for a scan.
     pub fn favour(&self, file: &CachedFile, range: &std::ops::Range<u64>) {
+        let _rows = self.hold_rows(file.id, units(range, self.block_size));
         units(range, self.block_size).for_each(|index| self.sets.favour(key(file.id, index)));
     }
 
@@ -69,38 +72,36 @@ impl DataCache {
 
     /// Also reaches files whose names the index has lost.
     pub fn unpin_all(&self) {
-        self.all_files().iter().for_each(|file| self.set_pinned(file, false));
+        self.all_in_memory().iter().for_each(|file| self.set_pinned(file, false));
+        // The files of an index that cannot be read are lost with their pins.
+        let _ = self.journal.store().index.scan(&[PREFIX], &[], |key, value| {
+            let row = Row::decode(value);
+            let blocks =
+                RowKey::parse(key).into_iter().flat_map(|key| row.blocks(key, self.block_size));
+            let files = blocks.filter(|block| block.pinned).map(|block| block.key.file);
+            files
+                .filter_map(|id| self.get(Some(id)))
+                .for_each(|file| self.set_pinned(&file, false));
+            ControlFlow::Continue(())
+        });
     }
 
     pub fn pinned_bytes(&self) -> u64 {
-        let known = self.pinned_bytes.load(Ordering::Relaxed);
-        if known < UNCOUNTED - 1 {
-            return known;
-        }
-        // A change during the count puts the mark back, and the count is then not kept.
-        self.pinned_bytes.store(UNCOUNTED - 1, Ordering::Relaxed);
-        let files = self.all_files();
-        let states = files.iter().map(|file| file.state.read());
-        let bytes =
-            states.filter(|state| state.pinned).map(|state| state.occupied_bytes(0..END)).sum();
-        let _ = self.pinned_bytes.compare_exchange(
-            UNCOUNTED - 1,
-            bytes,
-            Ordering::Relaxed,
-            Ordering::Relaxed,
-        );
-        bytes
+        // A file may give its share back before its row has been counted.
+        self.pinned_bytes.load(Ordering::Relaxed).cast_signed().max(0).cast_unsigned()
     }
 
     /// Whether lending the file needs no verification.
     pub fn is_verified(&self, file: &CachedFile, size: u64) -> bool {
-        file.state.read().verified.covers(0..size)
+        let state = file.state.read();
+        state.is_packed || state.verified.covers(0..size)
     }
 
-    /// The data file itself, if it is clean, whole and sound.
+    /// The data file itself, if it is clean, whole and sound. A packed file has none.
     pub fn lend(self: &Arc<Self>, cached: &Arc<CachedFile>, size: u64) -> Result<Option<Backing>> {
         let mut state = cached.state.write();
-        if self.journal.is_bypassed() || state.log.is_some() || !state.present.covers(0..size) {
+        let is_plain = state.log.is_none() && !state.is_packed;
+        if self.journal.is_bypassed() || !is_plain || !state.present.covers(0..size) {
             return Ok(None);
         }
         self.scrub(cached.id, &mut state)?;

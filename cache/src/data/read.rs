@@ -8,7 +8,7 @@ use super::cache::DataCache;
 use super::file::{CachedFile, FileState};
 use super::state::Event;
 use crate::options::Verify;
-use crate::types::{Error, Result, overlap, page_range, pieces, span, widen};
+use crate::types::{END, Error, Result, overlap, page_range, pieces, span, widen};
 
 /// Beyond this many separate verified ranges, a file's pages are simply verified again.
 const MOST_VERIFIED_RUNS: usize = 1024;
@@ -28,6 +28,16 @@ impl DataCache {
         let has_unwritten = state.unwritten().is_some_and(|unwritten| !unwritten.is_empty());
         if self.journal.is_bypassed() {
             return if has_unwritten { Err(Error::Bypassed) } else { Ok(range.into()) };
+        }
+        if state.is_packed && state.present.overlaps(range.clone()) {
+            let Ok(Some(bytes)) = self.read_packed(file.id, &state) else {
+                drop(state);
+                self.drop_clean(file, 0..END);
+                return Ok(range.into());
+            };
+            let held = overlap(&range, &(0..bytes.len() as u64));
+            buf[span(&held, offset)].copy_from_slice(&bytes[span(&held, 0)]);
+            return Ok(state.absent(range));
         }
         let (mut missing, mut verified, mut damaged) = <(Extents, Extents, Extents)>::default();
         for run in state.runs(range.clone()) {
@@ -146,6 +156,10 @@ impl DataCache {
 
     /// Asks the disk to start reading a range.
     pub fn will_need(&self, file: &CachedFile, range: Range<u64>) {
-        self.journal.store().data.will_need(file.id, range);
+        let is_packed = file.state.read().is_packed;
+        match is_packed {
+            true => self.segments().will_need(file.id),
+            false => self.journal.store().data.will_need(file.id, range),
+        }
     }
 }

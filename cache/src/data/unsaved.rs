@@ -27,6 +27,10 @@ impl<K: Eq + Hash> Unsaved<K> {
         self.round()
     }
 
+    pub fn contains(&self, key: &K) -> bool {
+        self.keys.lock().contains(key)
+    }
+
     pub fn round(&self) -> Round {
         self.round.load(Ordering::SeqCst)
     }

@@ -58,6 +58,7 @@ impl DataCache {
         if state.log.is_some() {
             return Ok(false);
         }
+        self.unpack(file.id, &mut state);
         state.log = Some(Logged::new(&self.journal, Unwritten::default()));
         state.edited = self.unsaved.round();
         let records: Vec<_> = [Record::node(node)]
@@ -106,14 +107,14 @@ impl DataCache {
         if state.discarded {
             return Ok(());
         }
+        self.unpack(id, state);
         let range = offset..offset + data.len() as u64;
         let mut room = match state.logs_clean_edits() {
             true => self.journal.reserve(Purpose::NewWork, EDIT_BYTES)?,
             false => self.journal.draw_on_allowance(),
         };
-        let written = self.compose(id, state, offset, data).and_then(|pages| {
-            self.write_pages(id, offset / PAGE, &pages, &sums(id, offset / PAGE, &pages))
-        });
+        let pages = self.compose(id, state, offset, data);
+        let written = pages.and_then(|pages| self.write_summed(id, offset / PAGE, &pages));
         if let Err(error) = written {
             self.mend(id, state, &range);
             return Err(error);
@@ -187,6 +188,7 @@ impl DataCache {
         room: &mut Reservation,
     ) -> Result<()> {
         let mut state = file.state.write();
+        self.unpack(file.id, &mut state);
         state.edited = self.unsaved.round();
         self.edit(file.id, &mut state, edit, &mut also, room)
     }
@@ -229,6 +231,10 @@ impl DataCache {
         Ok(Cow::Owned(pages))
     }
 
+    pub(super) fn write_summed(&self, id: FileId, first_page: u64, pages: &[u8]) -> Result<()> {
+        self.write_pages(id, first_page, pages, &sums(id, first_page, pages))
+    }
+
     fn write_pages(&self, id: FileId, first_page: u64, pages: &[u8], sums: &[u32]) -> Result<()> {
         self.journal.usable()?;
         let written =
@@ -264,7 +270,7 @@ impl DataCache {
         }
     }
 
-    fn count_promotions(&self, state: &FileState, range: &Range<u64>) {
+    pub(super) fn count_promotions(&self, state: &FileState, range: &Range<u64>) {
         let new = units(range, self.block_size)
             .filter(|index| !state.present.overlaps(self.block_range(*index)));
         self.counters.promotions.add(new.count() as u64);

@@ -84,6 +84,7 @@ impl Engine {
         self.0.data.refresh_capacity();
         self.0.data.shed();
         self.0.pending.queue().wake();
+        self.0.activity.note_use();
         Ok(())
     }
 

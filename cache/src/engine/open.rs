@@ -9,21 +9,23 @@ use fcache_policy::HeatTracker;
 use fcache_store::{Disk, OriginId, Store};
 use parking_lot::Mutex;
 
-use crate::data::{DataCache, Sets, configured_size};
+use crate::data::{DataCache, MemoryLimits, Sets, configured_size};
 use crate::fetch::{Fetcher, Lookahead, Revalidator, Walks};
 use crate::files::{
     Attributes, Directories, Forecast, Handles, HeatRecorder, Namespace, Reads, Retries, Submitter,
     Writes,
 };
 use crate::journal::Journal;
-use crate::maintenance::{Checkpointer, Warmer, complete_options, fit_to_size, open_store};
+use crate::maintenance::{
+    Checkpointer, IndexUpkeep, Warmer, complete_options, fit_to_size, open_store,
+};
 use crate::names::{Kernel, NameCache};
 use crate::options::{JournalMode, Options, Settings};
 use crate::origin::{Faults, Origin, Target};
 use crate::pending::{PendingChanges, Queue, Recovered};
 use crate::resolver::Resolver;
 use crate::stats::Counters;
-use crate::threads::{Activity, Pool};
+use crate::threads::{Activity, Bell, Pool};
 use crate::types::{
     Caller, Credentials, Error, Meta, NodeId, OpenError, Opened, OriginPath, Result, Stamp, trust,
 };
@@ -37,6 +39,7 @@ const STOP_PATIENCE: Duration = Duration::from_millis(1500);
 pub struct Seams {
     pub disk: Arc<dyn Disk>,
     pub faults: Option<Arc<dyn Faults>>,
+    pub limits: MemoryLimits,
 }
 
 /// The components that the engine's interface calls. Dropping this with no [`Running::close`] is
@@ -87,7 +90,7 @@ impl Running {
         let id = OriginId { path: root.into(), filesystem: origin.filesystem() };
         let (store, state) = open_store(&options, seams.disk, id)?;
         let wants_order = options.journal == JournalMode::Data;
-        let running = Self::assemble(origin, store, options, kernel, state)?;
+        let running = Self::assemble(origin, store, options, kernel, seams.limits, state)?;
         if running.settings.is_ordered() != wants_order {
             if let Err(cause) = running.pending.drain(NodeId::ROOT, &mut |_, _| true) {
                 running.close()?;
@@ -108,6 +111,7 @@ impl Running {
         store: Store,
         options: Options,
         kernel: Option<Arc<dyn Kernel>>,
+        limits: MemoryLimits,
         mut state: Recovered,
     ) -> Opened<Self> {
         let format = store.format();
@@ -124,16 +128,18 @@ impl Running {
             is_ordered,
             store.trusted_since_ms().saturating_mul(1000),
         ));
+        let checkpointer_bell = Arc::new(Bell::default());
         let (counters, activity, heat) = (
             Arc::new(Counters::default()),
-            Arc::new(Activity::new()),
+            Arc::new(Activity::new(checkpointer_bell.clone())),
             Arc::new(HeatTracker::new()),
         );
         let pool = Arc::new(Pool::new("foreground", MOST_FOREGROUND_THREADS));
 
-        let journal = Arc::new(Journal::new(store));
+        let journal = Arc::new(Journal::new(store, checkpointer_bell));
         let data = Arc::new(DataCache::new(
             sets,
+            limits,
             format.geometry.block_size,
             settings.clone(),
             journal.clone(),
@@ -201,7 +207,8 @@ impl Running {
         };
         let warmer =
             wire!(Warmer: settings, activity, journal, data, names, origin, revalidator, fetcher);
-        let checkpointer = wire!(Checkpointer: settings, activity, journal, data, names, origin, resolver, pending, heat, pool);
+        let index = wire!(IndexUpkeep: journal, data, names);
+        let checkpointer = wire!(Checkpointer: settings, activity, journal, data, names, origin, resolver, pending, heat, pool, index);
 
         data.load(std::mem::take(&mut state.files), journal.store().last_stop())?;
         let (root, device) = match names.stored_root() {

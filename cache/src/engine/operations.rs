@@ -38,7 +38,8 @@ impl Engine {
         options: Options,
         kernel: Option<Arc<dyn Kernel>>,
     ) -> std::result::Result<Self, OpenError> {
-        Self::open_with(origin, options, kernel, Seams { disk: Arc::new(RealDisk), faults: None })
+        let seams = Seams { disk: Arc::new(RealDisk), faults: None, limits: Default::default() };
+        Self::open_with(origin, options, kernel, seams)
     }
 
     pub(crate) fn open_with(
@@ -56,6 +57,7 @@ impl Engine {
     }
 
     pub(super) fn node(&self, id: NodeId) -> Result<Node> {
+        self.0.activity.note_use();
         self.0.names.get(id)
     }
 
@@ -66,6 +68,7 @@ impl Engine {
     }
 
     fn handle_for<'a>(&self, caller: &Caller, handle: &'a Handle) -> &'a Handle {
+        self.0.activity.note_use();
         caller.set_volume(self.0.names.volume_of(handle.open_node()));
         handle
     }

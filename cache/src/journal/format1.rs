@@ -8,6 +8,9 @@ use crate::types::{
     Pending, SETGID, SETUID, Stamp, Time, Unsent, VolumeId, WritebackState, Xattrs,
 };
 
+/// Begins each row of the index since format 2. It spells 0 in a way that postcard never writes.
+pub const ROW_MARK: [u8; 2] = [0x80, 0];
+
 #[derive(Debug, Serialize, Deserialize)]
 struct Credentials1 {
     uid: u32,

@@ -18,6 +18,7 @@ use crate::types::{Error, Result};
 #[derive(new)]
 pub struct Journal {
     store: Store,
+    checkpoint_wanted: Arc<Bell>,
     #[new(default)]
     space: Arc<Space>,
     #[new(default)]
@@ -27,8 +28,6 @@ pub struct Journal {
     /// Just past the last entry that ended some work or took it back.
     #[new(default)]
     ended: AtomicU64,
-    #[new(default)]
-    checkpoint_wanted: Bell,
     #[new(default)]
     room_wanted: AtomicBool,
 }
@@ -123,8 +122,9 @@ impl Journal {
         self.room_wanted.swap(false, Ordering::SeqCst)
     }
 
-    pub fn wait_for_checkpoint_request(&self, most: Duration) {
-        self.checkpoint_wanted.wait(most);
+    /// Says whether one came.
+    pub fn wait_for_checkpoint_request(&self, most: Duration) -> bool {
+        self.checkpoint_wanted.wait(most)
     }
 
     pub fn is_bypassed(&self) -> bool {

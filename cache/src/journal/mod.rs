@@ -5,7 +5,7 @@ mod log;
 mod record;
 mod space;
 
-pub use self::format1::Node1;
+pub use self::format1::{Node1, ROW_MARK};
 pub use self::log::{Journal, Reservation};
 pub use self::record::{
     DONE_BYTES, ENTRY_OVERHEAD, Page, RANGE_BYTES, Record, Write, decode, encode, entry_bytes,

@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use fcache_store::Stop;
+use fcache_store::{FileId, Stop};
 use rustc_hash::FxHashSet;
 
 use super::offline::Offline;
-use crate::data::{suspects, unindex};
+use crate::data::unindex;
 use crate::types::{Opened, WritebackState, printable};
 
 /// What [`check`] found. The cache is damaged if there are `problems`.
@@ -76,14 +76,22 @@ pub fn check(cache: &Path, repair: bool) -> Opened<CheckReport> {
     }
 
     // After a crash the index is expected to lag, and every page is verified before use.
-    let (mut stale, suspects) = (FxHashSet::default(), suspects(&cache.store.index));
-    for (id, contents) in cache.indexed.iter().filter(|_| cache.store.last_stop() == Stop::Clean) {
-        if !cache.state.files.contains_key(id)
-            && !suspects.contains(id)
-            && !cache.read(*id, &contents.present, |_, _| Ok(()))?.is_empty()
-        {
+    let is_vouched_for = |id: &FileId| {
+        cache.store.last_stop() == Stop::Clean
+            && !cache.state.files.contains_key(id)
+            && !cache.indexed.is_suspect(*id)
+    };
+    let mut stale = FxHashSet::default();
+    for (id, contents) in cache.indexed.files.iter().filter(|(id, _)| is_vouched_for(id)) {
+        if !cache.read(*id, &contents.present, |_, _| Ok(()))?.is_empty() {
             mendable.push(format!("clean data file {id} is damaged; the origin has its bytes"));
             stale.insert(*id);
+        }
+    }
+    for id in cache.indexed.packed.iter().copied().filter(is_vouched_for) {
+        if cache.store.data.segments().read(id)?.is_none() {
+            mendable.push(format!("clean packed file {id} is damaged; the origin has its bytes"));
+            stale.insert(id);
         }
     }
 
@@ -104,6 +112,7 @@ pub fn check(cache: &Path, repair: bool) -> Opened<CheckReport> {
         cache.state.commit(&cache.store)?;
         for id in &stale {
             cache.store.data.remove(*id)?;
+            cache.store.data.segments().remove(*id)?;
         }
         if !stale.is_empty() {
             unindex(&cache.store.index, &stale)?;

@@ -1,25 +1,30 @@
 //! The checkpointer. Once a second: commit dirty data, checkpoint the index, reclaim the journal,
-//! and keep disk and memory within their bounds. With nothing changing, it writes nothing.
+//! and keep disk and memory within their bounds. With nothing changing, it writes nothing,
+//! and once the mount is idle it sleeps.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use derive_new::new;
 use fcache_policy::HeatTracker;
-use fcache_store::{Position, StoreError};
+use fcache_store::Position;
 
 use super::flusher::{PERIOD, run_flusher};
-use crate::data::{DataCache, Rows};
+use super::index::IndexUpkeep;
+use crate::data::DataCache;
 use crate::journal::Journal;
 use crate::names::{NameCache, Saved};
 use crate::options::Settings;
-use crate::origin::Origin;
+use crate::origin::{MountAlarm, Origin};
 use crate::pending::PendingChanges;
 use crate::resolver::Resolver;
 use crate::threads::{Activity, Pool, guarded};
 use crate::types::Result;
 
-const LEAST_COMPACTED_BYTES: u64 = 256 << 20;
+/// The rounds without a use after which all is saved and retired.
+const ROUNDS_TO_IDLE: u32 = 4;
+/// An idle mount looks this often whether others have filled the cache's disk.
+const IDLE_PERIOD: Duration = Duration::from_secs(60);
 
 #[derive(new)]
 #[allow(clippy::too_many_arguments)]
@@ -34,18 +39,13 @@ pub struct Checkpointer {
     pending: Arc<PendingChanges>,
     heat: Arc<HeatTracker>,
     pool: Arc<Pool>,
+    index: IndexUpkeep,
     /// What the checkpoint before the last one saved.
     #[new(default)]
     saved: Saved,
     /// The journal's head after the last reclaim.
     #[new(default)]
     reclaimed: Position,
-    /// The index's size after it was last compacted.
-    #[new(default)]
-    compacted_bytes: u64,
-    /// When the index lost its rows, for as long as it cannot be written.
-    #[new(default)]
-    index_lost: Option<Instant>,
     #[new(value = "Instant::now()")]
     heat_refreshed: Instant,
     #[new(default)]
@@ -57,26 +57,66 @@ impl Checkpointer {
     pub fn run(mut self) -> Self {
         let (activity, journal, data) =
             (self.activity.clone(), self.journal.clone(), self.data.clone());
+        // Without it, a mount beneath the origin shows at the next use.
+        let alarm = MountAlarm::new().ok();
         std::thread::scope(|scope| {
             scope.spawn(|| run_flusher(&activity, &journal, &data));
+            scope.spawn(|| {
+                while alarm.as_ref().is_some_and(MountAlarm::wait) {
+                    activity.note_use();
+                }
+            });
             self.tend_each_period();
+            alarm.iter().for_each(MountAlarm::stop);
         });
         self
     }
 
     fn tend_each_period(&mut self) {
-        let mut began = Instant::now();
+        let (mut began, mut idle_rounds) = (Instant::now(), 0);
         loop {
-            self.journal.wait_for_checkpoint_request(
-                PERIOD.saturating_sub(began.elapsed()).max(PERIOD / 10),
-            );
+            if idle_rounds < ROUNDS_TO_IDLE {
+                self.work_until(
+                    Instant::now() + PERIOD.saturating_sub(began.elapsed()).max(PERIOD / 10),
+                );
+            } else {
+                self.activity.sleep(IDLE_PERIOD);
+                self.data.wake_flusher();
+            }
             if self.activity.running().is_err() {
                 return;
             }
             began = Instant::now();
+            let head = self.journal.head();
             // A failure has bypassed the cache and been logged.
             let _ = guarded(|| self.tend());
+            let is_busy =
+                self.activity.take_use() || head != self.journal.head() || self.has_work();
+            idle_rounds = if is_busy { 0 } else { ROUNDS_TO_IDLE.min(idle_rounds + 1) };
         }
+    }
+
+    /// Until a checkpoint is due or wanted, goes on with the data cache's scan, and keeps up with
+    /// programs that walk a large tree.
+    fn work_until(&self, due: Instant) {
+        let mut can_shrink = true;
+        while let Some(left) = due.checked_duration_since(Instant::now()) {
+            let step = || {
+                can_shrink = can_shrink && self.names.shrink();
+                Ok(self.data.scan_step())
+            };
+            let is_scanning = guarded(step).unwrap_or(false);
+            let pause = if is_scanning { Duration::ZERO } else { left.min(PERIOD / 5) };
+            if self.journal.wait_for_checkpoint_request(pause) {
+                return;
+            }
+        }
+    }
+
+    fn has_work(&self) -> bool {
+        // Descriptors are closed if their origin goes away, which no use need announce.
+        self.resolver.descriptors().has_recent()
+            || (!self.journal.is_bypassed() && (self.index.is_lost() || self.data.has_work()))
     }
 
     fn tend(&mut self) -> Result<()> {
@@ -89,7 +129,7 @@ impl Checkpointer {
             self.data.refresh_capacity();
             self.data.shed();
             self.checkpoint(self.journal.is_fuller_than(50))?;
-            self.bound_index()?;
+            self.index.bound()?;
             self.reclaim(false)?;
         }
         self.names.shrink();
@@ -123,10 +163,11 @@ impl Checkpointer {
     /// that were just changed stay tracked for one more round, unless `retires_all`.
     pub fn checkpoint(&mut self, retires_all: bool) -> Result<()> {
         // Rows are taken before the data is synced, so that none is ahead of its data.
-        let rows = self.data.changed_rows();
+        let mut changes = self.data.begin_checkpoint();
         self.data.commit_all()?;
         self.data.empty_trash()?;
-        self.write_index(rows)?;
+        let is_saved = self.index.write(&mut changes)?;
+        self.data.end_checkpoint(changes, is_saved);
         let now = Saved { names: self.names.round(), blocks: self.data.round() };
         let saved = if retires_all { now } else { self.saved };
         self.saved = now;
@@ -136,79 +177,8 @@ impl Checkpointer {
             let content = node.read().meta.content;
             self.data.get(content).inspect(|file| self.data.reseal(file, saved.blocks));
         }
-        self.data.forget_empty();
+        self.data.forget_empty(now.blocks);
         Ok(())
-    }
-
-    /// An index that cannot be kept up to date is emptied: that costs warmth, never correctness.
-    fn write_index(&mut self, rows: Rows) -> Result<()> {
-        let journal = self.journal.clone();
-        let index = &journal.store().index;
-        if let Some(lost) = self.index_lost {
-            self.names.save_nothing();
-            let has_room = self.journal.store().space().is_ok_and(|space| {
-                space.free_bytes > 32 << 20 && space.free_inodes.is_none_or(|free| free > 16)
-            });
-            // A quota refuses writes while there seems to be room. Each new start leaves all
-            // unsaved, so the journal can be emptied only in the rounds between two of them.
-            if has_room && lost.elapsed() >= PERIOD && index.clear().is_ok() {
-                self.index_lost = None;
-                self.data.mark_all_unsaved();
-            }
-            return Ok(());
-        }
-        let write = || {
-            for (key, row) in &rows {
-                row.as_ref().map_or_else(|| index.delete(key), |row| index.put(key, row))?;
-            }
-            if self.names.save_rows()? || !rows.is_empty() {
-                index.sync()?;
-                self.data.capacity().set_index_bytes(index.disk_bytes());
-            }
-            Ok::<_, StoreError>(())
-        };
-        if let Err(cause) = write() {
-            self.lose_index(cause)?;
-        }
-        Ok(())
-    }
-
-    fn lose_index(&mut self, cause: StoreError) -> Result<()> {
-        tracing::warn!("{cause}; the index starts afresh");
-        self.index_lost = Some(Instant::now());
-        match self.journal.store().index.clear() {
-            Err(cause) if !cause.is_full() => Err(self.journal.bypass(cause)),
-            _ => Ok(()),
-        }
-    }
-
-    /// Compacts an index that has outgrown its budget, and sheds name rows if that is not enough.
-    fn bound_index(&mut self) -> Result<()> {
-        let journal = self.journal.clone();
-        let index = &journal.store().index;
-        let budget = self.data.capacity().index_budget();
-        // Garbage slows the next mount, so it is not left to fill a large budget.
-        let tidy = (self.compacted_bytes * 4).max(LEAST_COMPACTED_BYTES);
-        let limit = budget.min(tidy).max(self.compacted_bytes / 2 * 3);
-        if self.index_lost.is_some() || self.data.capacity().index_bytes() <= limit {
-            return Ok(());
-        }
-        let compact = || {
-            index.compact()?;
-            if index.disk_bytes() > budget / 3 * 2 {
-                self.names.shed_rows()?;
-                index.compact()?;
-            }
-            Ok(index.disk_bytes())
-        };
-        match compact() {
-            Ok(bytes) => {
-                self.compacted_bytes = bytes;
-                self.data.capacity().set_index_bytes(bytes);
-                Ok(())
-            }
-            Err(cause) => self.lose_index(cause),
-        }
     }
 
     /// Moves the journal's tail past what is no longer needed. What is still needed there, and

@@ -22,6 +22,7 @@ pub fn run_flusher(activity: &Activity, journal: &Journal, data: &DataCache) {
     while activity.running().is_ok() {
         // A failure has bypassed the cache and been logged.
         let _ = guarded(commit_due);
-        data.wait_for_stream(PERIOD);
+        // The checkpointer rings when it wakes.
+        data.wait_for_stream(if activity.is_asleep() { Duration::MAX } else { PERIOD });
     }
 }

@@ -4,6 +4,7 @@
 mod check;
 mod checkpointer;
 mod flusher;
+mod index;
 mod offline;
 mod open_store;
 mod rescue;
@@ -11,6 +12,7 @@ mod warm;
 
 pub use self::check::{CheckReport, check};
 pub use self::checkpointer::Checkpointer;
+pub use self::index::IndexUpkeep;
 pub use self::open_store::{complete_options, fit_to_size, open_store};
 pub use self::rescue::{Rescued, rescue};
 pub use self::warm::{Warmed, Warmer};

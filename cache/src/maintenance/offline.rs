@@ -4,23 +4,22 @@ use std::path::Path;
 use std::sync::Arc;
 
 use fcache_store::{Extents, FileId, PAGE, RealDisk, Store, page_sum};
-use rustc_hash::FxHashMap;
 
-use crate::data::{Contents, indexed};
+use crate::data::{Contents, Indexed};
 use crate::pending::{Recovered, Repair, recover};
 use crate::types::{Opened, page_range, pieces, span, units, widen};
 
 pub struct Offline {
     pub store: Store,
     pub state: Recovered,
-    pub indexed: FxHashMap<FileId, Contents>,
+    pub indexed: Indexed,
 }
 
 impl Offline {
     pub fn open(cache: &Path) -> Opened<Self> {
         let store = Store::open_offline(Arc::new(RealDisk), cache)?;
         let mut state = recover(&store, false)?;
-        let indexed = indexed(&store.index, store.format().geometry.block_size);
+        let indexed = Indexed::read(&store.index, store.format().geometry.block_size);
         if state.damage.is_some() {
             let damage = state.damage;
             state = Recovered { damage, ..recover(&store, true)? };
@@ -33,7 +32,8 @@ impl Offline {
             for (content, size) in
                 state.nodes.values().map(|meta| (meta.content, meta.attr.size)).chain(kept)
             {
-                let Some((id, witness)) = content.and_then(|id| indexed.get_key_value(&id)) else {
+                let Some((id, witness)) = content.and_then(|id| indexed.files.get_key_value(&id))
+                else {
                     continue;
                 };
                 let Contents { present, unwritten } = state.files.entry(*id).or_default();
@@ -98,6 +98,6 @@ impl Offline {
                 && !contents.unwritten.dirty.is_empty()
                 && !self.state.files.contains_key(id)
         };
-        self.indexed.iter().filter(move |(id, contents)| is_lost(id, contents))
+        self.indexed.files.iter().filter(move |(id, contents)| is_lost(id, contents))
     }
 }

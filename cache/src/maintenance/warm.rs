@@ -1,13 +1,14 @@
-//! Whole trees on request: warm, pin, unpin and evict.
+//! Whole trees on request: warm, pin, unpin and evict. None of them holds a whole tree in memory.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use derive_new::new;
 use fcache_policy::Access;
-use fcache_store::PAGE;
 use parking_lot::Mutex;
+use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 
 use crate::data::{DataCache, Demand, Fetched};
@@ -16,10 +17,11 @@ use crate::journal::Journal;
 use crate::names::{NameCache, Node};
 use crate::options::{Mode, Settings};
 use crate::origin::Origin;
-use crate::threads::{Activity, Outcome, POLL, guarded};
-use crate::types::{Caller, Error, Kind, MAY_READ, MAY_SEARCH, NodeId, Opener, Result, pieces};
+use crate::threads::{Activity, descend_in_parallel, in_parallel};
+use crate::types::{
+    Caller, Error, Kind, MAY_READ, MAY_SEARCH, Meta, NodeId, Opener, Result, pieces,
+};
 
-const WORKERS: usize = 16;
 const STEP_BYTES: u64 = 1 << 20;
 
 /// How far a warming has come.
@@ -32,40 +34,17 @@ pub struct Warmed {
     pub total_bytes: u64,
 }
 
-/// Runs `work` on each item in parallel, calling `go_on` now and then. Stops at the first error.
-fn in_parallel<T: Send>(
-    items: impl Iterator<Item = T> + Send,
-    work: impl Fn(T) -> Result<()> + Sync,
-    go_on: &mut dyn FnMut() -> bool,
-) -> Result<()> {
-    let (items, stops, running) =
-        (Mutex::new(items), AtomicBool::new(false), AtomicU64::new(WORKERS as u64));
-    let outcome = Outcome::default();
-    std::thread::scope(|scope| {
-        for _ in 0..WORKERS {
-            scope.spawn(|| {
-                while let Some(item) =
-                    { items.lock().next() }.filter(|_| !stops.load(Ordering::Relaxed))
-                {
-                    if let Err(error) = guarded(|| work(item)) {
-                        outcome.set(Err(error));
-                    }
-                }
-                if running.fetch_sub(1, Ordering::SeqCst) == 1 {
-                    outcome.set(Ok(()));
-                }
-            });
-        }
-        let result = loop {
-            match outcome.wait(POLL) {
-                Some(result) => break result,
-                None if !go_on() => break Err(Error::Abandoned),
-                None => {}
-            }
-        };
-        stops.store(true, Ordering::Relaxed);
-        result
-    })
+/// A range of a file to fetch, and the file's size.
+type Step = (Node, Range<u64>, u64);
+
+/// Tells a file's first name from its others, with memory for hard links only.
+#[derive(Default)]
+struct Linked(FxHashSet<NodeId>);
+
+impl Linked {
+    fn is_first(&mut self, node: &Node) -> bool {
+        !node.read().meta.is_linked() || self.0.insert(node.id)
+    }
 }
 
 #[derive(new)]
@@ -82,56 +61,88 @@ pub struct Warmer {
 }
 
 impl Warmer {
-    /// Lists a tree, a level at a time, and returns its regular files.
-    fn gather(
+    /// What a directory holds, by a listing that is recent if it is to be `checked`, and else whole.
+    fn entries(&self, caller: &Caller, dir: &Node, checked: bool) -> Result<Vec<Node>> {
+        // No kernel checks the caller's rights for what is below the top.
+        if !dir.read().meta.permits(caller.credentials(), MAY_READ | MAY_SEARCH) {
+            return Err(Errno::ACCESS.into());
+        }
+        if checked || self.names.in_directory(dir, |_, directory| directory.listed == 0)? {
+            self.revalidator.listing(caller, dir)?;
+        }
+        Ok(self.names.children(dir, 0, usize::MAX)?.into_iter().map(|(.., child)| child).collect())
+    }
+
+    /// Caches a tree's names and attributes, counts its regular files, and returns the room that
+    /// pinning them would take.
+    fn survey(
         &self,
         caller: &Caller,
         top: &Node,
         warmed: &Mutex<Warmed>,
         go_on: &mut dyn FnMut() -> bool,
-    ) -> Result<Vec<Node>> {
+    ) -> Result<u64> {
         self.revalidator.node(caller, top)?;
-        let (files, mut level) = (Mutex::new(std::collections::BTreeMap::new()), vec![top.clone()]);
-        while !level.is_empty() {
-            let next = Mutex::new(Vec::new());
-            let visit = |node: &Node| {
-                self.revalidator.load_xattrs(caller, node)?;
-                let attr = node.read().meta.attr;
-                match attr.kind {
-                    Kind::Directory => {
-                        // No kernel checks the caller's rights for what is below `top`.
-                        if !node.read().meta.permits(caller.credentials(), MAY_READ | MAY_SEARCH) {
-                            return Err(Errno::ACCESS.into());
-                        }
-                        self.revalidator.listing(caller, node)?;
-                        next.lock().extend(
-                            self.names
-                                .children(node, 0, usize::MAX)?
-                                .into_iter()
-                                .map(|(.., child)| child),
-                        );
-                    }
-                    Kind::Symlink => drop(self.revalidator.read_link(caller, node)?),
-                    Kind::File if files.lock().insert(node.id, node.clone()).is_none() => {
-                        let mut warmed = warmed.lock();
-                        (warmed.total_files, warmed.total_bytes) =
-                            (warmed.total_files + 1, warmed.total_bytes + attr.size);
-                    }
-                    _ => {}
+        let (linked, unpinned_bytes) = (Mutex::new(Linked::default()), AtomicU64::new(0));
+        let visit = |node: &Node| {
+            self.revalidator.load_xattrs(caller, node)?;
+            let Meta { attr, pinned, .. } = node.read().meta;
+            match attr.kind {
+                Kind::Directory => return self.entries(caller, node, true),
+                Kind::Symlink => drop(self.revalidator.read_link(caller, node)?),
+                Kind::File if linked.lock().is_first(node) => {
+                    let bytes = if pinned { 0 } else { self.data.room_for(attr.size) };
+                    unpinned_bytes.fetch_add(bytes, Ordering::Relaxed);
+                    let mut warmed = warmed.lock();
+                    (warmed.total_files, warmed.total_bytes) =
+                        (warmed.total_files + 1, warmed.total_bytes + attr.size);
                 }
-                Ok(())
-            };
-            in_parallel(level.iter(), |node| self.tolerate_removal(node, visit(node)), go_on)?;
-            level = next.into_inner();
-        }
-        Ok(files.into_inner().into_values().collect())
+                _ => {}
+            }
+            Ok(Vec::new())
+        };
+        let tolerant = |node: Node| self.tolerate_removal(&node, visit(&node));
+        descend_in_parallel(top.clone(), tolerant, go_on)?;
+        Ok(unpinned_bytes.into_inner())
     }
 
-    fn tolerate_removal(&self, node: &Node, result: Result<()>) -> Result<()> {
+    /// The regular files of a tree, directory by directory and in the order of their listings.
+    fn files(&self, caller: &Caller, top: &Node) -> impl Iterator<Item = Result<Node>> {
+        let (mut open, mut linked) = (vec![top.clone()], Linked::default());
+        std::iter::from_fn(move || {
+            loop {
+                let node = open.pop()?;
+                let kind = node.read().meta.attr.kind;
+                if kind == Kind::File && linked.is_first(&node) {
+                    return Some(Ok(node));
+                } else if kind == Kind::Directory {
+                    let mut entries =
+                        match self.tolerate_removal(&node, self.entries(caller, &node, false)) {
+                            Ok(entries) => entries,
+                            Err(error) => return Some(Err(error)),
+                        };
+                    entries.sort_by_cached_key(|node| node.read().meta.is_directory());
+                    open.extend(entries.into_iter().rev());
+                }
+            }
+        })
+    }
+
+    fn steps(&self, node: Node) -> Result<impl Iterator<Item = Step> + use<>> {
+        let size = node.read().meta.attr.size;
+        if size > 0 {
+            // Ids are handed out here, in order, since neighbouring ids share a segment.
+            self.fetcher.content(&node)?;
+        }
+        let ranges = pieces(0..size.max(1), STEP_BYTES.max(self.data.block_size()));
+        Ok(ranges.map(move |range| (node.clone(), range.start..range.end.min(size), size)))
+    }
+
+    fn tolerate_removal<T: Default>(&self, node: &Node, result: Result<T>) -> Result<T> {
         let is_gone = |error: &Error| error.is_absence() || node.read().meta.is_orphan();
-        result.or_else(
-            |error| if is_gone(&error) { Ok(()) } else { Err(self.names.locate(error, node)) },
-        )
+        result.or_else(|error| {
+            if is_gone(&error) { Ok(T::default()) } else { Err(self.names.locate(error, node)) }
+        })
     }
 
     pub fn warm(
@@ -149,25 +160,28 @@ impl Warmer {
         }
         let warmed = Mutex::new(Warmed::default());
         let go_on = &mut || progress(*warmed.lock()) && self.activity.running().is_ok();
-        let files = self.gather(caller, top, &warmed, go_on)?;
-        let newly_pinned: Vec<&Node> =
-            files.iter().filter(|node| pin && !node.read().meta.pinned).collect();
-        let wanted: u64 =
-            newly_pinned.iter().map(|node| node.read().meta.attr.size.next_multiple_of(PAGE)).sum();
-        let room = self.data.unpinned_capacity();
-        if wanted > room {
+        let (wanted, room) =
+            (self.survey(caller, top, &warmed, go_on)?, self.data.unpinned_capacity());
+        if pin && wanted > room {
             return Err(Error::PinTooLarge { wanted, room });
         }
-        newly_pinned.iter().for_each(|node| self.set_pinned(node, true));
 
-        let unit = STEP_BYTES.max(self.data.block_size());
-        let steps = files.iter().flat_map(|node| {
-            let size = node.read().meta.attr.size;
-            pieces(0..size.max(1), unit)
-                .map(move |piece| (node, piece.start..piece.end.min(size), size))
+        let mut newly_pinned = FxHashSet::default();
+        let steps = self.files(caller, top).flat_map(|node| {
+            let steps = node.and_then(|node| {
+                if pin && self.set_pinned(&node, true) {
+                    newly_pinned.insert(node.id);
+                }
+                self.steps(node)
+            });
+            let error = steps.as_ref().err().cloned();
+            steps.into_iter().flatten().map(Ok).chain(error.map(Err))
         });
-        let step = |(node, range, size): (&Node, std::ops::Range<u64>, u64)| {
-            self.tolerate_removal(node, self.fetch(caller, node, &range))?;
+        let step = |step: Result<Step>| {
+            let (node, range, size) = step?;
+            if !range.is_empty() {
+                self.tolerate_removal(&node, self.fetch(caller, &node, &range))?;
+            }
             let mut warmed = warmed.lock();
             (warmed.files, warmed.bytes) = (
                 warmed.files + u64::from(range.end == size),
@@ -175,14 +189,24 @@ impl Warmer {
             );
             Ok(())
         };
-        // A pin says that the file is cached, so those of an unfinished warming are taken back.
-        in_parallel(steps, step, go_on)
-            .inspect_err(|_| newly_pinned.iter().for_each(|node| self.set_pinned(node, false)))?;
+        if let Err(error) = in_parallel(steps, step, go_on) {
+            // A pin says that the file is cached, so those of an unfinished warming are taken back.
+            let unpin =
+                |node: &Node| _ = newly_pinned.contains(&node.id) && self.set_pinned(node, false);
+            newly_pinned
+                .iter()
+                .filter_map(|id| self.names.get(*id).ok())
+                .for_each(|node| unpin(&node));
+            if !newly_pinned.is_empty() {
+                self.for_each_known(top, unpin)?;
+            }
+            return Err(error);
+        }
         self.journal.request_checkpoint();
         Ok(*warmed.lock())
     }
 
-    fn fetch(&self, caller: &Caller, node: &Node, range: &std::ops::Range<u64>) -> Result<()> {
+    fn fetch(&self, caller: &Caller, node: &Node, range: &Range<u64>) -> Result<()> {
         const ATTEMPTS: usize = 5;
         let opener = Opener::new(caller, libc::O_RDONLY);
         for _ in 0..ATTEMPTS {
@@ -212,13 +236,15 @@ impl Warmer {
         Err(Error::Full)
     }
 
-    fn set_pinned(&self, node: &Node, pinned: bool) {
+    /// Says whether that is a change.
+    fn set_pinned(&self, node: &Node, pinned: bool) -> bool {
         let mut state = node.write();
-        if state.meta.pinned != pinned {
-            state.meta.pinned = pinned;
+        let is_new = std::mem::replace(&mut state.meta.pinned, pinned) != pinned;
+        if is_new {
             self.names.save(&mut state);
         }
         self.data.get(state.meta.content).inspect(|file| self.data.set_pinned(file, pinned));
+        is_new
     }
 
     /// Visits all that the cache knows at and below `top`, with no word to the origin.
@@ -237,7 +263,7 @@ impl Warmer {
     }
 
     pub fn unpin(&self, top: &Node) -> Result<()> {
-        self.for_each_known(top, |node| self.set_pinned(node, false))?;
+        self.for_each_known(top, |node| _ = self.set_pinned(node, false))?;
         if top.id == NodeId::ROOT {
             self.data.unpin_all();
         }

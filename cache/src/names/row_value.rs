@@ -2,11 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::journal::{Node1, encode};
+use crate::journal::{Node1, ROW_MARK, encode};
 use crate::types::{Link, Meta, Micros, Name};
-
-/// Begins each value since format 2. It spells 0 in a way that postcard never writes.
-const MARK: [u8; 2] = [0x80, 0];
 
 #[derive(Serialize, Deserialize)]
 pub struct Header<M = Meta> {
@@ -22,11 +19,11 @@ pub struct Header<M = Meta> {
 pub type Row<M = Meta> = Vec<(Name, M)>;
 
 pub fn encode_value(value: &impl Serialize) -> Vec<u8> {
-    encode(&(MARK, value))
+    encode(&(ROW_MARK, value))
 }
 
 pub fn decode_header(value: &[u8]) -> Option<Header> {
-    if let Some(value) = value.strip_prefix(&MARK) {
+    if let Some(value) = value.strip_prefix(&ROW_MARK) {
         return postcard::from_bytes(value).ok();
     }
     let Header::<Node1> { link, root, listed, absent, row_bits } =
@@ -35,7 +32,7 @@ pub fn decode_header(value: &[u8]) -> Option<Header> {
 }
 
 pub fn decode_row(value: &[u8]) -> Option<Row> {
-    if let Some(value) = value.strip_prefix(&MARK) {
+    if let Some(value) = value.strip_prefix(&ROW_MARK) {
         return postcard::from_bytes(value).ok();
     }
     let row: Row<Node1> = postcard::from_bytes(value).ok()?;

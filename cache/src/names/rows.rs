@@ -128,7 +128,7 @@ impl NameCache {
             let entries = entries.unwrap_or_default().into_iter();
             let entries: Row =
                 entries.map(|(name, node)| (name, self.stored(&node.read().meta))).collect();
-            index.put(&row_key(dir.id, bits, row), &encode_value(&entries))?;
+            index.put_bulky(&row_key(dir.id, bits, row), &encode_value(&entries))?;
         }
         dir.write().directory_mut().row_bits = Some(bits);
         index.put(&header_key(dir.id), &encode_value(&header))

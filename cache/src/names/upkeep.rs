@@ -188,10 +188,11 @@ impl NameCache {
     }
 
     /// Unloads directories while memory holds too many nodes. What the kernel still refers to
-    /// stays, and the kernel is asked to let go of it for the next time.
-    pub fn shrink(&self) {
+    /// stays, and the kernel is asked to let go of it for the next time. False if too much
+    /// is in use for that to be enough.
+    pub fn shrink(&self) -> bool {
         if self.len() <= MOST_NODES {
-            return;
+            return true;
         }
         let (mut asked, mut waiting) = (0, Vec::new());
         let laps = self.structure.lock().loaded.len() * 2;
@@ -211,6 +212,7 @@ impl NameCache {
         }
         let mut structure = self.structure.lock();
         waiting.into_iter().for_each(|id| structure.loaded.push_front(id));
+        self.len().saturating_sub(asked) <= MOST_NODES
     }
 
     /// Has the kernel ask again about all that it was told, which it might believe too long.

@@ -38,6 +38,7 @@ pub use self::faults::{Call, Verdict};
 pub use self::file::OriginFile;
 pub use self::learned::Learned;
 pub use self::locks::LockGuard;
+pub use self::mounts::MountAlarm;
 pub use self::state::Origin;
 #[cfg(test)]
 pub use self::traits::Traits;

@@ -2,13 +2,14 @@
 
 use std::ffi::OsString;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
+use rustix::io::Errno;
 
 const TABLE: &str = "/proc/thread-self/mountinfo";
 
@@ -23,6 +24,31 @@ impl MountWatch {
     /// True once for each change.
     pub fn has_changed(&mut self) -> bool {
         poll(&mut [PollFd::new(&self.0, PollFlags::PRI)], Some(&Timespec::default())) != Ok(0)
+    }
+}
+
+/// Lets a thread sleep until the table changes.
+pub struct MountAlarm {
+    table: fs::File,
+    stop: OwnedFd,
+}
+
+impl MountAlarm {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self { table: fs::File::open(TABLE)?, stop: eventfd(0, EventfdFlags::CLOEXEC)? })
+    }
+
+    /// False once it has been stopped.
+    pub fn wait(&self) -> bool {
+        let mut watched =
+            [PollFd::new(&self.table, PollFlags::PRI), PollFd::new(&self.stop, PollFlags::IN)];
+        let polled = poll(&mut watched, None);
+        matches!(polled, Ok(_) | Err(Errno::INTR)) && watched[1].revents().is_empty()
+    }
+
+    pub fn stop(&self) {
+        // A counter that is this low always takes it.
+        let _ = rustix::io::write(&self.stop, &1u64.to_ne_bytes());
     }
 }
 

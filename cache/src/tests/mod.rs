@@ -17,6 +17,7 @@ mod leftovers;
 mod links;
 mod model;
 mod origins;
+mod packing;
 mod past;
 mod plain;
 mod quirks;
@@ -29,6 +30,7 @@ mod run;
 mod scratch;
 mod step;
 mod streams;
+mod upgrade;
 mod users;
 
 use std::sync::mpsc;
@@ -38,11 +40,16 @@ pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().expect("a whole number"))
 }
 
+/// How long anything may take, which is longer on an emulated processor.
+pub fn patience(seconds: u64) -> Duration {
+    Duration::from_secs(seconds * setting("FCACHE_TEST_SLOWNESS", 1))
+}
+
 /// Runs each seed on a thread of its own, so that a hang is a failure too. `scripts/test-long`
 /// reads what this prints.
 pub fn for_each_seed(default_count: u64, run: impl Fn(u64) + Clone + Send + 'static) {
     let first = setting("FCACHE_MODEL_SEED", 0);
-    let patience = Duration::from_secs(60 + setting("FCACHE_MODEL_ROUNDS", 0) / 10);
+    let patience = patience(60 + setting("FCACHE_MODEL_ROUNDS", 0) / 10);
     let (count, mut failed) = (setting("FCACHE_MODEL_SEEDS", default_count), Vec::new());
     for seed in first..first + count {
         let ((done, outcome), run) = (mpsc::channel(), run.clone());

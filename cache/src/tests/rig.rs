@@ -10,10 +10,12 @@ use fcache_store::{Layout, SimDisk};
 use rustix::io::Errno;
 use tempfile::TempDir;
 
+use super::patience;
 use super::plain::{DIRECTORY_MODE, FILE_MODE};
 use super::quirks::Quirks;
 use super::scratch::scratch_folder;
 use super::step::{Answer, Item, SLOTS, Seen, Slot, Snapshot, Step, date, pattern};
+use crate::data::MemoryLimits;
 use crate::engine::{Engine, Lookup, Seams};
 use crate::files::{Entry, Handle, WriteMode};
 use crate::options::{Amount, Options};
@@ -67,6 +69,7 @@ pub struct Rig {
     /// Who makes the calls.
     pub caller: Caller,
     pub options: Options,
+    pub limits: MemoryLimits,
     pub script: Script,
     pub has_crashed: bool,
     /// Makes the origin a server with limits of its own.
@@ -79,7 +82,7 @@ pub struct Rig {
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     let began = Instant::now();
     while !holds() {
-        assert!(began.elapsed() < Duration::from_secs(30), "gave up waiting until {what}");
+        assert!(began.elapsed() < patience(30), "gave up waiting until {what}");
         std::thread::sleep((began.elapsed() / 4).clamp(PAUSES.0, PAUSES.1));
     }
 }
@@ -102,6 +105,8 @@ impl Rig {
             engine: None,
             caller,
             options,
+            // So that files leave memory and rows are parked all the time.
+            limits: MemoryLimits { files: 2, blocks: 4 },
             script,
             quirks: None,
             has_crashed: false,
@@ -127,7 +132,11 @@ impl Rig {
                 script: self.script.clone(),
                 quirks: self.quirks.clone(),
             };
-            let seams = Seams { disk: self.disk.clone(), faults: Some(Arc::new(wire)) };
+            let seams = Seams {
+                disk: self.disk.clone(),
+                faults: Some(Arc::new(wire)),
+                limits: self.limits,
+            };
             let attempt = Engine::open_with(&self.origin, self.options.clone(), None, seams);
             !opened.insert(attempt).as_ref().is_err_and(OpenError::is_in_use)
         });
@@ -156,7 +165,7 @@ impl Rig {
 
     pub fn drain(&self) -> Result<()> {
         let began = Instant::now();
-        let mut goes_on = |_| !self.disk.is_killed() && began.elapsed() < Duration::from_secs(30);
+        let mut goes_on = |_| !self.disk.is_killed() && began.elapsed() < patience(30);
         self.engine().drain(NodeId::ROOT, &mut goes_on)
     }
 

@@ -19,10 +19,11 @@ impl Bell {
         self.heard.notify_all();
     }
 
-    pub fn wait(&self, most: Duration) {
+    /// Says whether it was rung.
+    pub fn wait(&self, most: Duration) -> bool {
         let mut rung = self.rung.lock();
         self.heard.wait_while_for(&mut rung, |rung| !*rung, most);
-        *rung = false;
+        std::mem::take(&mut rung)
     }
 }
 

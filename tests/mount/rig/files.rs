@@ -141,6 +141,12 @@ pub fn data_file_of(bytes: &[u8]) -> PathBuf {
     paths.find(holds).expect("no data file holds these bytes")
 }
 
+/// The files in `cache` that hold cached bytes: the segments, and the others.
+pub fn cache_files() -> (Vec<PathBuf>, Vec<PathBuf>) {
+    let files = walk("cache/fcache-store/data").into_iter().filter(|(_, found)| found.is_file());
+    files.map(|(path, _)| path).partition(|path| path.parent().unwrap().ends_with("segments"))
+}
+
 pub fn flip_byte(path: impl AsRef<Path>, offset: usize) {
     let file = open(path);
     let byte = read_at(&file, offset, 1)[0];

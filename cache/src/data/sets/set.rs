@@ -2,6 +2,8 @@
 //!
 //! A key is in the table exactly as long as its slot is in the ranking.
 
+use std::cmp::Reverse;
+
 use fcache_policy::{Access, Hint, PolicyKind, Ranking, Slot, Tick, Tunables, push_sparingly};
 use hashbrown::HashTable;
 
@@ -52,10 +54,17 @@ impl Set {
         Some(self.ranking.hint(self.find(key)?, now))
     }
 
-    pub fn touch(&mut self, key: BlockKey, access: Access, now: Tick) {
-        if let Some(slot) = self.find(key) {
-            self.ranking.touch(slot, access, now);
-        }
+    pub fn worth(&self, key: BlockKey, now: Tick) -> Option<(Hint, Reverse<u32>)> {
+        let slot = self.find(key)?;
+        Some((self.ranking.hint(slot, now), Reverse(self.ranking.idle_ticks(slot, now))))
+    }
+
+    pub fn touch(&mut self, key: BlockKey, access: Access, now: Tick) -> bool {
+        self.find(key).inspect(|slot| self.ranking.touch(*slot, access, now)).is_some()
+    }
+
+    pub fn clear(&mut self) {
+        Vec::from_iter(self.table.iter().copied()).into_iter().for_each(|slot| self.remove(slot));
     }
 
     pub fn favour(&mut self, key: BlockKey, now: Tick) {

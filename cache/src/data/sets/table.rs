@@ -58,6 +58,9 @@ pub struct Sets {
     capacity: AtomicU64,
     used: AtomicU64,
     held: AtomicU64,
+    /// The parts of `used` that are in no set.
+    parked: AtomicU64,
+    overhead: AtomicU64,
     reserved: AtomicU64,
     /// `used + reserved` as one number, so that two callers cannot both take the same free room.
     claimed: AtomicU64,
@@ -86,6 +89,8 @@ impl Sets {
             capacity: AtomicU64::new(capacity_bytes),
             used: AtomicU64::new(0),
             held: AtomicU64::new(0),
+            parked: AtomicU64::new(0),
+            overhead: AtomicU64::new(0),
             reserved: AtomicU64::new(0),
             claimed: AtomicU64::new(0),
             cursor: AtomicUsize::new(0),
@@ -94,9 +99,10 @@ impl Sets {
         }
     }
 
-    /// A hit. It counts once a tick, and the first read of a prefetched block is no hit.
-    pub fn touch(&self, key: BlockKey, access: Access) {
-        self.home(key).lock().touch(key, access, self.now());
+    /// A hit. It counts once a tick, and the first read of a prefetched block is no hit. False if
+    /// the block is not in the sets.
+    pub fn touch(&self, key: BlockKey, access: Access) -> bool {
+        self.home(key).lock().touch(key, access, self.now())
     }
 
     /// Ranks a block as if it had proved itself, so that warming a full cache does not pass for a
@@ -165,6 +171,41 @@ impl Sets {
         self.home(key).lock().hint(key, self.now())
     }
 
+    /// Orders blocks of any sets by what the policy thinks of them, and then by their last use.
+    pub fn worth(&self, key: BlockKey) -> Option<impl Ord + use<>> {
+        self.home(key).lock().worth(key, self.now())
+    }
+
+    /// Takes every block out.
+    pub fn clear(&self) {
+        (0..self.sets.len()).for_each(|index| self.change(SetIndex(index), Set::clear));
+        self.set_parked_bytes(0);
+    }
+
+    /// Says how much room the blocks take that are cached but not in the sets.
+    pub fn set_parked_bytes(&self, bytes: u64) {
+        self.add_used(bytes.wrapping_sub(self.parked.swap(bytes, Relaxed)));
+    }
+
+    /// Says how much room is taken that is no block's.
+    pub fn set_overhead_bytes(&self, bytes: u64) {
+        self.add_used(bytes.wrapping_sub(self.overhead.swap(bytes, Relaxed)));
+    }
+
+    fn add_used(&self, bytes: u64) {
+        self.used.fetch_add(bytes, Relaxed);
+        self.claimed.fetch_add(bytes, Relaxed);
+    }
+
+    /// The room that the sets cannot give up.
+    fn fixed_bytes(&self) -> u64 {
+        self.held_bytes() + self.parked.load(Relaxed) + self.overhead.load(Relaxed)
+    }
+
+    pub fn evictable_total(&self) -> u64 {
+        self.used_bytes().saturating_sub(self.fixed_bytes())
+    }
+
     pub fn set_capacity(&self, bytes: u64) {
         self.capacity.store(bytes, Relaxed);
     }
@@ -199,7 +240,7 @@ impl Sets {
         self.capacity.load(Relaxed)
     }
 
-    /// The bytes of all blocks, held ones included and reservations not.
+    /// The room that is taken, held blocks included and reservations not.
     pub fn used_bytes(&self) -> u64 {
         self.used.load(Relaxed)
     }
@@ -238,8 +279,7 @@ impl Sets {
         let more_held = set.held_bytes().wrapping_sub(held);
         let more_used = set.evictable_bytes().wrapping_sub(evictable).wrapping_add(more_held);
         self.held.fetch_add(more_held, Relaxed);
-        self.used.fetch_add(more_used, Relaxed);
-        self.claimed.fetch_add(more_used, Relaxed);
+        self.add_used(more_used);
         locked.evictable_bytes.store(set.evictable_bytes(), Relaxed);
         result
     }
@@ -252,7 +292,7 @@ impl Sets {
         let home = self.set_of(key);
         // Reservations count, since they have already been paid for with victims.
         let taken = self
-            .held_bytes()
+            .fixed_bytes()
             .saturating_add(self.reserved.load(Relaxed).saturating_sub(extra_bytes));
         let budget = self.capacity().saturating_sub(taken) / self.sets.len() as u64;
         (self.evictable_bytes(home) + extra_bytes > budget)

@@ -126,7 +126,7 @@ fn the_books_match_a_model_through_any_calls() {
                 2 => victims = sets.shed(5),
                 3 => sets.favour(key),
                 4..8 => sets.tick(step * 1000),
-                8..16 => sets.touch(key, access),
+                8..16 => _ = sets.touch(key, access),
                 16..19 => {
                     sets.update(key, 0, standing, access);
                     model.remove(&key);

@@ -1,0 +1,102 @@
+//! Keeping the index up to date and within its budget. One that cannot be kept up to date is
+//! emptied: that costs warmth, never correctness.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use derive_new::new;
+use fcache_store::StoreError;
+
+use super::flusher::PERIOD;
+use crate::data::{Changes, DataCache};
+use crate::journal::Journal;
+use crate::names::NameCache;
+use crate::types::Result;
+
+/// The index is compacted once half of it is garbage, and at least this much.
+const LEAST_GARBAGE_BYTES: u64 = 16 << 20;
+
+#[derive(Clone, new)]
+pub struct IndexUpkeep {
+    journal: Arc<Journal>,
+    data: Arc<DataCache>,
+    names: Arc<NameCache>,
+    /// Its size after it was last compacted.
+    #[new(default)]
+    compacted_bytes: u64,
+    /// When it lost its rows, for as long as it cannot be written.
+    #[new(default)]
+    lost: Option<Instant>,
+}
+
+impl IndexUpkeep {
+    pub fn is_lost(&self) -> bool {
+        self.lost.is_some()
+    }
+
+    /// Writes and syncs these changes and those of the names. Says whether the index has them.
+    pub fn write(&mut self, changes: &mut Changes) -> Result<bool> {
+        let store = self.journal.store();
+        if let Some(lost) = self.lost {
+            self.names.save_nothing();
+            let has_room = store.space().is_ok_and(|space| {
+                space.free_bytes > 32 << 20 && space.free_inodes.is_none_or(|free| free > 16)
+            });
+            // A quota refuses writes while there seems to be room. Each new start leaves all
+            // unsaved, so the journal can be emptied only in the rounds between two of them.
+            if has_room && lost.elapsed() >= PERIOD && store.index.clear().is_ok() {
+                self.lost = None;
+                self.data.mark_all_unsaved();
+            }
+            return Ok(false);
+        }
+        let mut write = || {
+            let has_changed = self.data.save_rows(changes)? | self.names.save_rows()?;
+            store.index.tend()?;
+            if has_changed {
+                self.data.capacity().set_index_bytes(store.index.disk_bytes());
+            }
+            Ok(())
+        };
+        match write() {
+            Ok(()) => Ok(true),
+            Err(cause) => self.give_up(cause).map(|()| false),
+        }
+    }
+
+    fn give_up(&mut self, cause: StoreError) -> Result<()> {
+        tracing::warn!("{cause}; the index starts afresh");
+        self.lost = Some(Instant::now());
+        match self.journal.store().index.clear() {
+            Err(cause) if !cause.is_full() => Err(self.journal.bypass(cause)),
+            _ => Ok(self.data.start_over()),
+        }
+    }
+
+    /// Compacts it if it is half garbage or over its budget, and sheds name rows if need be.
+    pub fn bound(&mut self) -> Result<()> {
+        let (index, capacity) = (&self.journal.store().index, self.data.capacity());
+        let (bytes, budget) = (capacity.index_bytes(), capacity.index_budget());
+        let is_due = bytes > budget.max(self.compacted_bytes / 2 * 3)
+            || index.garbage_bytes() > (bytes / 2).max(LEAST_GARBAGE_BYTES);
+        if self.is_lost() || !is_due {
+            return Ok(());
+        }
+        let compact = || {
+            index.compact()?;
+            if index.disk_bytes() > budget / 3 * 2 {
+                self.names.shed_rows()?;
+                index.compact()?;
+            }
+            Ok(index.disk_bytes())
+        };
+        match compact() {
+            Ok(bytes) => {
+                self.compacted_bytes = bytes;
+                capacity.set_index_bytes(bytes);
+                Ok(())
+            }
+            Err(cause) => self.give_up(cause),
+        }
+    }
+}
