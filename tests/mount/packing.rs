@@ -75,7 +75,7 @@ fn damage_to_a_segment_costs_only_its_files() {
     let segment = cache_files().0.remove(0).display().to_string();
     for (damage, most_lost) in [
         (format!("printf damage | dd of={segment} bs=1 seek=3100 conv=notrunc"), 1),
-        (format!("truncate -s -1500 {segment}"), 2),
+        (format!("truncate -s 250000 {segment}"), 12),
         (format!("dd if=/dev/urandom of={segment} bs=4096 count=1 conv=notrunc"), 256),
     ] {
         mount.unmount();
@@ -108,4 +108,28 @@ fn pins_outlast_the_compaction_of_their_segments() {
     assert_eq!(mount.fetched(|| pinned.iter().for_each(|path| drop(read(path)))), 0);
     assert!(disk_use("cache/fcache-store/data") <= 4 * MIB + 64 * KIB);
     assert!(mount.count("cached_bytes") > MIB);
+}
+
+#[test]
+fn segments_on_xfs_take_no_more_than_is_counted() {
+    sandbox!();
+    let _disk = Disk::formatted("cache", 400, "mkfs.xfs -q");
+    (0..800).for_each(|name| drop(put(format!("origin/{name}"), 34_000)));
+    let mount = Mount::new("");
+    sh("fcache warm mnt");
+    assert!(disk_use("cache/fcache-store/data") < mount.count("cached_bytes") + 256 * KIB);
+}
+
+#[test]
+fn pinning_fetches_what_a_crash_has_taken() {
+    sandbox!();
+    put_tree("origin", 40);
+    let mut mount = Mount::new("");
+    sh("fcache warm mnt");
+    mount.remount();
+    mount.kill();
+    sh("rm cache/fcache-store/data/segments/*");
+    mount.start();
+    sh("fcache warm --pin mnt");
+    assert_eq!(mount.fetched(|| read_all("mnt")), 0);
 }

@@ -51,6 +51,24 @@ fn what_a_lost_index_described_is_swept_away() {
 }
 
 #[test]
+fn full_disk_costs_no_row_and_no_pin() {
+    sandbox!();
+    let disk = Disk::ext4("cache", 64);
+    put_tree("origin/pinned", 100);
+    let mut mount = Mount::new("");
+    sh("fcache warm --pin mnt");
+    let pinned = mount.count("pinned_bytes");
+    mount.remount();
+    disk.fill();
+    sh("touch mnt/new; ls -l mnt");
+    let_pass(2500);
+    mount.remount();
+    disk.free();
+    assert_eq!(mount.count("pinned_bytes"), pinned);
+    assert_eq!(mount.fetched(|| Tree::of("mnt").assert_same(&Tree::of("origin"))), 0);
+}
+
+#[test]
 fn idle_mount_sleeps_and_wakes_for_a_write() {
     sandbox!();
     let disk = Disk::ext4("cache", 128);

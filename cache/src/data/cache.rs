@@ -25,7 +25,7 @@ use crate::journal::{Journal, Purpose, Record, Reservation};
 use crate::options::Settings;
 use crate::stats::Counters;
 use crate::threads::Bell;
-use crate::types::{END, Edit, Result, Unwritten, units, widen};
+use crate::types::{END, Edit, Error, Result, Unwritten, units, widen};
 
 /// Discarded files wait for the next commit, unless together they hold more than this.
 const TRASH_BYTES: u64 = 4 << 20;
@@ -120,9 +120,9 @@ pub struct DataCache {
     pub(super) suspect_below: AtomicU64,
     #[new(default)]
     pub(super) saved_totals: Mutex<Option<Totals>>,
-    /// The groups with small files that are not packed.
+    /// The groups with small files that are not packed, and whether those are the unpinned ones.
     #[new(default)]
-    pub(super) packable: Mutex<BTreeSet<u64>>,
+    pub(super) packable: Mutex<BTreeSet<(bool, u64)>>,
     #[new(default)]
     pub(super) shedding: Mutex<()>,
     /// The count of evictions at the last checkpoint.
@@ -364,7 +364,11 @@ impl DataCache {
         let trash = std::mem::take(&mut *self.trash.lock());
         self.journal.sync()?;
         for id in trash.files {
-            self.journal.judge(self.journal.store().data.remove(id))?;
+            match self.journal.judge(self.journal.store().data.remove(id)) {
+                // Some filesystems need room to remove a file.
+                Err(Error::Full) => self.trash.lock().files.push(id),
+                removed => removed?,
+            }
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -11,10 +11,11 @@ use fcache_store::Extents;
 use serde::Serialize;
 
 use super::cache::{DataCache, key};
-use super::file::CachedFile;
+use super::file::{CachedFile, FileState};
 use super::row_key::{PREFIX, RowKey};
 use super::row_value::Row;
 use super::state::StateName;
+use crate::options::Verify;
 use crate::types::{END, Result, units, widen};
 
 /// A verified data file that the kernel may read by itself. It stays cached while this lives.
@@ -57,7 +58,7 @@ impl DataCache {
     }
 
     /// Ranks a range as if it had proved itself, so that warming does not pass for a scan.
-    pub fn favour(&self, file: &CachedFile, range: &std::ops::Range<u64>) {
+    pub fn favour(&self, file: &CachedFile, range: &Range<u64>) {
         let _rows = self.hold_rows(file.id, units(range, self.block_size));
         units(range, self.block_size).for_each(|index| self.sets.favour(key(file.id, index)));
     }
@@ -73,17 +74,29 @@ impl DataCache {
     /// Also reaches files whose names the index has lost.
     pub fn unpin_all(&self) {
         self.all_in_memory().iter().for_each(|file| self.set_pinned(file, false));
-        // The files of an index that cannot be read are lost with their pins.
+        self.for_each_stored_pin(|file| self.set_pinned(file, false));
+    }
+
+    /// Pages in each file that the index has as pinned, as far as that can be read.
+    pub fn for_each_stored_pin(&self, each: impl Fn(&CachedFile)) {
         let _ = self.journal.store().index.scan(&[PREFIX], &[], |key, value| {
             let row = Row::decode(value);
             let blocks =
                 RowKey::parse(key).into_iter().flat_map(|key| row.blocks(key, self.block_size));
             let files = blocks.filter(|block| block.pinned).map(|block| block.key.file);
-            files
-                .filter_map(|id| self.get(Some(id)))
-                .for_each(|file| self.set_pinned(&file, false));
+            files.filter_map(|id| self.get(Some(id))).for_each(|file| each(&file));
             ControlFlow::Continue(())
         });
+    }
+
+    /// Drops what a pinned file has lost of a range in a crash, which its maps may not know.
+    pub fn verify_pin(&self, file: &CachedFile, range: &Range<u64>) -> Result<()> {
+        let FileState { pinned, suspect, .. } = *file.state.read();
+        if pinned && suspect && file.holds_any(range.clone()) {
+            let mut bytes = vec![0; (range.end - range.start) as usize];
+            self.read(file, range.start, &mut bytes, Verify::First)?;
+        }
+        Ok(())
     }
 
     pub fn pinned_bytes(&self) -> u64 {

@@ -121,9 +121,8 @@ impl DataCache {
     /// Puts a row up for [`Self::pack_some`] if it has small files that are not packed.
     pub(super) fn note_packable(&self, key: RowKey, row: &Row) {
         let most = self.most_packed_bytes();
-        if key.is_heads() && row.files.iter().any(|file| file.is_packable(most, self.block_size)) {
-            self.packable.lock().insert(key.group());
-        }
+        let small = row.files.iter().filter(|file| file.is_packable(most, self.block_size));
+        self.packable.lock().extend(small.map(|file| (!file.pinned, key.group())));
     }
 
     /// Whether files are waiting to be packed, or the scan is under way.
@@ -132,16 +131,21 @@ impl DataCache {
     }
 
     /// Packs some of the files that are at rest. Their data files stay, until
-    /// [`Self::remove_unpacked_copy`].
-    pub(super) fn pack_some(&self) -> Vec<Arc<CachedFile>> {
+    /// [`Self::remove_unpacked_copy`]. While the cache `is_evicting`, only pinned ones are worth
+    /// writing a second time.
+    pub(super) fn pack_some(&self, is_evicting: bool) -> Vec<Arc<CachedFile>> {
         let (mut packed, mut bytes, mut waiting) = (Vec::new(), 0, Vec::new());
         let is_enough = |packed: &Vec<_>, bytes| {
             packed.len() >= MOST_FILES_PER_ROUND || bytes >= MOST_BYTES_PER_ROUND
         };
-        let next_group = || self.packable.lock().pop_first();
-        while let Some(group) = next_group() {
+        let next_group = || {
+            let mut packable = self.packable.lock();
+            let next = *packable.first().filter(|(unpinned, _)| !(is_evicting && *unpinned))?;
+            packable.take(&next)
+        };
+        while let Some((unpinned, group)) = next_group() {
             let row = self.stored_row(RowKey::heads_of(group));
-            let small = (row.files.iter())
+            let small = (row.files.iter().filter(|file| file.pinned != unpinned))
                 .filter(|file| file.is_packable(self.most_packed_bytes(), self.block_size));
             for file in small.filter_map(|file| self.get(Some(file.id))) {
                 let mut state = file.state.write();
@@ -150,7 +154,7 @@ impl DataCache {
                     && state.fills.is_empty()
                     && (state.edited == 0 || state.edited + RESTING_ROUNDS <= self.round());
                 if !is_resting || is_enough(&packed, bytes) {
-                    waiting.push(group);
+                    waiting.push((unpinned, group));
                 } else if self.pack(file.id, &mut state, &range).is_ok() {
                     bytes += range.end;
                     packed.push(file.clone());

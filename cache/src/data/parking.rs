@@ -119,13 +119,14 @@ impl DataCache {
         }
     }
 
-    /// Gives the policy old blocks to choose among, faster than it has `evicted` others.
+    /// Gives the policy old blocks to choose among, in place of those that it has `evicted`. A few
+    /// more come, so that those which it keeps are parked in turn.
     pub(super) fn rotate_window(&self, evicted: u64) {
         if evicted == 0 {
             return;
         }
         let (most, old) = (self.limits.blocks, self.window.read().size_of(Queue::Old));
-        let mut wanted = (2 * evicted).max((most / 4 * 3).saturating_sub(old)).min(most / 4 + 1);
+        let mut wanted = (evicted / 8 + (most / 4 * 3).saturating_sub(old)).min(most / 4 + 1);
         while let Some(blocks) = (wanted > 0).then(|| self.unpark_oldest()).flatten() {
             wanted = wanted.saturating_sub(blocks);
         }

@@ -43,8 +43,7 @@ impl DataCache {
         let demotions = self.counters.demotions.get();
         let evicted = demotions - self.demotions_seen.swap(demotions, Relaxed);
         self.rotate_window(evicted);
-        // A file that is about to be evicted is not worth writing a second time.
-        let packed = if evicted == 0 { self.pack_some() } else { Vec::new() };
+        let packed = self.pack_some(evicted > 0);
         let parking = self.window.read().excess(self.limits.blocks);
         self.unsaved.mark(parking.iter().copied());
 

@@ -32,6 +32,10 @@ impl DataCache {
         *self.saved_totals.lock() = stored;
         let mut totals = stored.unwrap_or_default();
         if stop != Stop::Clean {
+            // One crash after another must not add up what each run may store before its sweep.
+            if stored.is_some_and(|stored| !stored.is_swept) {
+                self.unswept_bytes.store(END, Relaxed);
+            }
             (totals.suspect_below, totals.is_swept) = (store.data.next_id(), false);
         }
         self.suspect_below.store(totals.suspect_below.0, Relaxed);

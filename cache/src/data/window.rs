@@ -108,10 +108,11 @@ impl Window {
         for (queue, kept) in [(Queue::Used, most / 4), (Queue::Old, 0)] {
             let mut left = self.size_of(queue);
             for key in self.rows_in(queue) {
-                if over == 0 || left <= kept {
+                let blocks = self.places.get(&key).map_or(0, |place| place.size);
+                // The front of the old rows holds the next victims, so it leaves only if it must.
+                if over == 0 || left <= kept || (queue == Queue::Old && over < blocks) {
                     break;
                 }
-                let blocks = self.places.get(&key).map_or(0, |place| place.size);
                 (over, left) = (over.saturating_sub(blocks), left - blocks);
                 rows.push(key);
             }

@@ -276,12 +276,12 @@ impl Running {
         if self.counters.read_hits.get() + self.counters.write_hits.get() > 0 {
             self.data.mark_all_unsaved();
         }
-        checkpointer.checkpoint(true)?;
+        let is_saved = checkpointer.checkpoint(true)?;
         checkpointer.reclaim(true)?;
         let is_logged = self.names.log_lagging();
         self.journal.sync()?;
         // A change that hangs on the origin may yet happen, so the next mount must check again.
-        if is_quiet && is_logged {
+        if is_quiet && is_logged && is_saved {
             self.journal.store().close().map_err(|cause| self.journal.bypass(cause))
         } else {
             Ok(())

@@ -128,7 +128,10 @@ impl Checkpointer {
         } else {
             self.data.refresh_capacity();
             self.data.shed();
-            self.checkpoint(self.journal.is_fuller_than(50))?;
+            if !self.checkpoint(self.journal.is_fuller_than(50))? {
+                // It must not sleep before the index has caught up.
+                self.activity.note_use();
+            }
             self.index.bound()?;
             self.reclaim(false)?;
         }
@@ -160,8 +163,15 @@ impl Checkpointer {
     }
 
     /// Makes everything so far durable, then lets the journal forget what the index has. Nodes
-    /// that were just changed stay tracked for one more round, unless `retires_all`.
-    pub fn checkpoint(&mut self, retires_all: bool) -> Result<()> {
+    /// that were just changed stay tracked for one more round, unless `retires_all`. False if
+    /// the index has been left behind.
+    pub fn checkpoint(&mut self, retires_all: bool) -> Result<bool> {
+        if self.index.must_wait() {
+            self.data.commit_all()?;
+            self.data.empty_trash()?;
+            self.names.log_lagging();
+            return Ok(false);
+        }
         // Rows are taken before the data is synced, so that none is ahead of its data.
         let mut changes = self.data.begin_checkpoint();
         self.data.commit_all()?;
@@ -178,7 +188,7 @@ impl Checkpointer {
             self.data.get(content).inspect(|file| self.data.reseal(file, saved.blocks));
         }
         self.data.forget_empty(now.blocks);
-        Ok(())
+        Ok(true)
     }
 
     /// Moves the journal's tail past what is no longer needed. What is still needed there, and

@@ -1,5 +1,5 @@
-//! Keeping the index up to date and within its budget. One that cannot be kept up to date is
-//! emptied: that costs warmth, never correctness.
+//! Keeping the index up to date and within its budget. On a full disk its changes wait for as long
+//! as they can. One that cannot be kept up to date is emptied: that costs warmth, never correctness.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -15,6 +15,11 @@ use crate::types::Result;
 
 /// The index is compacted once half of it is garbage, and at least this much.
 const LEAST_GARBAGE_BYTES: u64 = 16 << 20;
+/// What the disk must have free for a checkpoint, and for a new index.
+const CHECKPOINT_ROOM: u64 = 2 << 20;
+const FRESH_ROOM: u64 = 32 << 20;
+/// Changes stop waiting for room once they keep this many nodes in memory.
+const MOST_WAITING_NODES: usize = 1_000_000;
 
 #[derive(Clone, new)]
 pub struct IndexUpkeep {
@@ -34,17 +39,31 @@ impl IndexUpkeep {
         self.lost.is_some()
     }
 
+    fn has_room(&self, bytes: u64) -> bool {
+        self.journal.store().space().is_ok_and(|space| {
+            space.free_bytes > bytes && space.free_inodes.is_none_or(|free| free > 16)
+        })
+    }
+
+    /// Whether to leave it as it is, since a write that fails would cost all its rows. The journal
+    /// keeps its nodes meanwhile.
+    pub fn must_wait(&self) -> bool {
+        !self.is_lost()
+            && !self.journal.is_fuller_than(50)
+            && self.journal.has_room()
+            && self.names.len() < MOST_WAITING_NODES
+            && !self.has_room(CHECKPOINT_ROOM)
+    }
+
     /// Writes and syncs these changes and those of the names. Says whether the index has them.
     pub fn write(&mut self, changes: &mut Changes) -> Result<bool> {
         let store = self.journal.store();
         if let Some(lost) = self.lost {
             self.names.save_nothing();
-            let has_room = store.space().is_ok_and(|space| {
-                space.free_bytes > 32 << 20 && space.free_inodes.is_none_or(|free| free > 16)
-            });
             // A quota refuses writes while there seems to be room. Each new start leaves all
             // unsaved, so the journal can be emptied only in the rounds between two of them.
-            if has_room && lost.elapsed() >= PERIOD && store.index.clear().is_ok() {
+            if self.has_room(FRESH_ROOM) && lost.elapsed() >= PERIOD && store.index.clear().is_ok()
+            {
                 self.lost = None;
                 self.data.mark_all_unsaved();
             }
@@ -67,6 +86,7 @@ impl IndexUpkeep {
     fn give_up(&mut self, cause: StoreError) -> Result<()> {
         tracing::warn!("{cause}; the index starts afresh");
         self.lost = Some(Instant::now());
+        self.data.for_each_stored_pin(|_| {});
         match self.journal.store().index.clear() {
             Err(cause) if !cause.is_full() => Err(self.journal.bypass(cause)),
             _ => Ok(self.data.start_over()),
@@ -79,7 +99,8 @@ impl IndexUpkeep {
         let (bytes, budget) = (capacity.index_bytes(), capacity.index_budget());
         let is_due = bytes > budget.max(self.compacted_bytes / 2 * 3)
             || index.garbage_bytes() > (bytes / 2).max(LEAST_GARBAGE_BYTES);
-        if self.is_lost() || !is_due {
+        let copy_bytes = bytes.saturating_sub(index.garbage_bytes()) + CHECKPOINT_ROOM;
+        if self.is_lost() || !is_due || !self.has_room(copy_bytes) {
             return Ok(());
         }
         let compact = || {

@@ -211,6 +211,7 @@ impl Warmer {
         let opener = Opener::new(caller, libc::O_RDONLY);
         for _ in 0..ATTEMPTS {
             let file = self.fetcher.content(node)?;
+            self.data.verify_pin(&file, range)?;
             let reader = self.fetcher.reader(caller, &opener, node, Demand::Required);
             let fills = reader.claim(&file, range, Access::Read);
             if fills.is_empty() {

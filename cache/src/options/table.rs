@@ -187,7 +187,8 @@ options! {
     exclusive: bool = false, Switch, FIXED;
 
     /// When cached data is compared with its CRC32. `first`: the first time a
-    /// mount reads a block from the cache, and before every write-back.
+    /// mount reads a block from the cache, and before every write-back. A
+    /// packed small file is checked at each read.
     verify: Verify = Verify::First, Word, LIVE;
 
     /// The age at which dirty data is sent, even if its file is still open.
@@ -237,7 +238,7 @@ options! {
     origin_moved: bool = false, Switch, FIXED;
 
     /// Let the kernel read wholly cached files from the SSD with no trip
-    /// through the daemon. A handle then sees the version that it opened until
+    /// through the daemon, unless they are small enough to be packed. A handle then sees the version that it opened until
     /// it is closed. Needs `ro` and root.
     passthrough: bool = false, Switch, FIXED;
 

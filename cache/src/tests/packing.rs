@@ -1,6 +1,7 @@
 //! Many small files in a cache that is too small for them, and has too little memory for its own.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -47,7 +48,7 @@ fn read(rig: &mut Rig, number: u64) -> Answer {
 
 fn bytes_in(folder: &Path) -> u64 {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    entries.filter_map(|entry| entry.metadata().ok()).map(|found| found.len()).sum()
+    entries.filter_map(|entry| entry.metadata().ok()).map(|found| found.blocks() * 512).sum()
 }
 
 /// Waits until the count of bytes is that of the disk, and within the size.
@@ -103,14 +104,18 @@ fn old_files_leave_though_their_rows_are_parked() {
     rig.stop().unwrap();
     rig.options.policy = fcache_policy::PolicyKind::Fifo;
     rig.start().unwrap();
-    for number in 400..FILES {
-        read(&mut rig, number).unwrap();
-        rig.engine().journal().request_checkpoint();
-    }
-    assert_counted(&rig);
-    let cached = |numbers: std::ops::Range<u64>| {
-        let ids = numbers.map(|number| rig.find(Path::new(&name(number))).unwrap());
-        ids.filter(|id| rig.engine().file_report(*id).unwrap().cached_bytes > 0).count()
+    let cached = |rig: &Rig, number| {
+        let id = rig.find(Path::new(&name(number))).unwrap();
+        rig.engine().file_report(id).unwrap().cached_bytes > 0
     };
-    assert_eq!((cached(0..400), cached(FILES - 50..FILES)), (0, 50));
+    let mut numbers = (400..FILES).cycle();
+    wait_until("the old files have left", || {
+        for number in numbers.by_ref().take(100) {
+            read(&mut rig, number).unwrap();
+            assert!(cached(&rig, number));
+        }
+        rig.engine().journal().request_checkpoint();
+        !(0..400).any(|number| cached(&rig, number))
+    });
+    assert_counted(&rig);
 }

@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::io;
 use std::num::NonZeroU64;
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The largest file that a segment takes.
@@ -30,7 +31,7 @@ const LOCKS: usize = 64;
 #[derive(Clone, Copy, Default)]
 struct Slot {
     offset: u32,
-    /// 0 if the slot is empty.
+    /// 0 if the slot is empty. The offset is then the end of the file that it had.
     len: u32,
     sum: u32,
 }
@@ -38,6 +39,10 @@ struct Slot {
 impl Slot {
     fn place(id: FileId) -> u64 {
         id.0 % GROUP_FILES * SLOT_BYTES as u64
+    }
+
+    fn end(self) -> u64 {
+        u64::from(self.offset) + u64::from(self.len)
     }
 
     /// A slot that makes no sense is empty.
@@ -135,20 +140,32 @@ impl Tally {
     }
 }
 
-/// A segment's slots, and its length.
+/// How much of a hole a segment gets beyond its files. XFS answers a write past the end of a file
+/// by allocating up to twice its size.
+fn spare_bytes(len: u64) -> u64 {
+    MOST_PACKED_BYTES.max(len / 8)
+}
+
 struct Table {
     slots: Vec<Slot>,
+    /// Where the next file goes.
     end: u64,
+    len: u64,
 }
 
 impl Table {
     fn read(segment: &Descriptor) -> io::Result<Self> {
         let mut bytes = [0; TABLE_BYTES as usize];
         segment.file.read(0, &mut bytes)?;
-        let end = segment.file.descriptor().metadata()?.len().max(TABLE_BYTES);
-        let is_inside = |slot: &Slot| u64::from(slot.offset) + u64::from(slot.len) <= end;
+        let len = segment.file.descriptor().metadata()?.len();
+        let is_inside = |slot: &Slot| slot.end() <= len;
         let decode = |bytes| Some(Slot::decode(bytes)).filter(is_inside).unwrap_or_default();
-        Ok(Self { slots: bytes.as_chunks().0.iter().map(decode).collect(), end })
+        let slots: Vec<_> = bytes.as_chunks().0.iter().map(decode).collect();
+        Ok(Self {
+            end: slots.iter().map(|slot| slot.end()).fold(TABLE_BYTES, u64::max),
+            slots,
+            len,
+        })
     }
 
     fn files(&self, group: u64) -> impl Iterator<Item = (FileId, Slot)> {
@@ -193,21 +210,36 @@ impl Segments<'_> {
         debug_assert!((1..=MOST_PACKED_BYTES).contains(&(bytes.len() as u64)));
         self.edit(id.group(), true, |segment, table| {
             let offset = u32::try_from(table.end).map_err(|_| rustix::io::Errno::FBIG)?;
+            let end = table.end + bytes.len() as u64;
+            if end > table.len {
+                segment.file.set_len(end + spare_bytes(end))?;
+            }
             segment.write(table.end, bytes)?;
-            table.end += bytes.len() as u64;
+            table.end = end;
             let (len, sum) = (bytes.len() as u32, file_sum(id, bytes));
             table.set(segment, id, Slot { offset, len, sum })
         })
     }
 
     pub fn remove(self, id: FileId) -> Result<()> {
-        self.edit(id.group(), false, |segment, table| table.set(segment, id, Slot::default()))
+        self.edit(id.group(), false, |segment, table| {
+            let offset = table.slots[(id.0 % GROUP_FILES) as usize].end() as u32;
+            table.set(segment, id, Slot { offset, ..Slot::default() })
+        })
     }
 
-    /// The files in a group's segment. This also learns its usage, and removes it if it is empty.
+    /// The files in a group's segment. This also learns its usage, and frees what a crash has left
+    /// of files that have no slot.
     pub fn files(self, group: u64) -> Result<Vec<FileId>> {
         let mut ids = Vec::new();
-        self.edit(group, false, |_, table| Ok(ids.extend(table.files(group).map(|(id, _)| id))))?;
+        self.edit(group, false, |segment, table| {
+            ids.extend(table.files(group).map(|(id, _)| id));
+            let allocated = segment.file.descriptor().metadata()?.blocks() * 512;
+            if allocated > table.end.next_multiple_of(PAGE) && table.len > table.end {
+                segment.file.set_len(table.end)?;
+            }
+            Ok(())
+        })?;
         Ok(ids)
     }
 

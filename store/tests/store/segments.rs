@@ -2,6 +2,7 @@
 
 use crate::rig::*;
 use fcache_store::{FileId, SegmentUsage, Store};
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 fn contents(id: FileId) -> Vec<u8> {
@@ -39,7 +40,7 @@ fn space_comes_back_by_compaction_and_with_the_last_file() {
     ids[..30].iter().for_each(|id| segments.remove(*id).unwrap());
     let usage = SegmentUsage { live: bytes(&ids[30..]), dead: bytes(&ids[..30]) };
     assert_eq!(segments.emptiest(), Some((group, usage)));
-    let taken = || path.metadata().unwrap().len().next_multiple_of(4096);
+    let taken = || path.metadata().unwrap().blocks() * 512;
     assert_eq!(segments.overhead_bytes() + u64::from(usage.live), taken());
 
     segments.compact(group).unwrap();
