@@ -179,7 +179,8 @@ impl DataCache {
     fn pack(&self, id: FileId, state: &mut FileState, range: &Range<u64>) -> Result<()> {
         let mut pages = vec![0; range.end.next_multiple_of(PAGE) as usize];
         if !self.read_pages(id, 0, &mut pages)?.is_empty() {
-            return Ok(self.drop_locked(id, state, range.clone()));
+            self.drop_locked(id, state, range.clone());
+            return Ok(());
         }
         self.store_packed(id, state, &pages[..range.end as usize], Access::Read)?;
         state.has_unpacked_copy = true;

@@ -89,7 +89,10 @@ impl IndexUpkeep {
         self.data.for_each_stored_pin(|_| {});
         match self.journal.store().index.clear() {
             Err(cause) if !cause.is_full() => Err(self.journal.bypass(cause)),
-            _ => Ok(self.data.start_over()),
+            _ => {
+                self.data.start_over();
+                Ok(())
+            }
         }
     }
 

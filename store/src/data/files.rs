@@ -3,8 +3,9 @@
 use super::changes::Changes;
 use super::groups::Groups;
 use super::part::Part;
-use super::segments::{Segments, Tally};
+use super::segments::Segments;
 use super::syncs::Syncs;
+use super::tally::Tally;
 use super::unwatched::Unwatched;
 use crate::disk::{Disk, MANY_FILES};
 use crate::error::{IoResult, Result, StoreError};

@@ -10,6 +10,7 @@ mod format1;
 mod guarded;
 mod log;
 mod rows;
+mod swap;
 mod table;
 
 #[cfg(feature = "sim")]

@@ -3,6 +3,7 @@
 use super::database::Database;
 use super::guarded::files;
 use super::log::{Record, Value};
+use super::swap::{self, remove};
 use super::table::{Expect, Row, Table, bulky_record, is_damage};
 use crate::disk::{Disk, IndexChange};
 use crate::error::{IoResult, Result, StoreError, lacks_descriptors};
@@ -12,7 +13,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::fs;
 use std::io;
 use std::ops::{Bound, ControlFlow};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use tempfile::TempDir;
@@ -68,14 +69,6 @@ impl State {
     }
 }
 
-fn remove(path: &Path) -> io::Result<()> {
-    match fs::symlink_metadata(path).if_present()? {
-        Some(stat) if stat.is_dir() => fs::remove_dir_all(path),
-        Some(_) => fs::remove_file(path),
-        None => Ok(()),
-    }
-}
-
 impl Index {
     pub(crate) fn new(
         disk: Arc<dyn Disk>,
@@ -99,7 +92,7 @@ impl Index {
             return Ok(());
         };
         let opened = self.disk.allow_index(IndexChange::Write).and_then(|()| {
-            self.finish_swap()?;
+            swap::tidy(&self.folder)?;
             // A new folder is of the current format, which older builds must not meet.
             (self.folder.exists() || self.superblock.is_raised())
                 .then(|| self.open_in_place(expect))
@@ -139,7 +132,7 @@ impl Index {
         allowed.during("remove", &self.folder)?;
         // If the removal fails, what is left must not be believed by the next write.
         *state = State::Unopened(Expect::Version(None));
-        let folders = [self.next_folder(), self.old_folder(), self.folder.clone()];
+        let folders = [swap::next(&self.folder), swap::old(&self.folder), self.folder.clone()];
         let removed = folders.iter().try_for_each(|folder| remove(folder));
         removed.and_then(|()| self.sync_name()).during("remove", &self.folder)?;
         *state = State::Empty;
@@ -163,7 +156,7 @@ impl Index {
         drop(state);
         let mut state = self.state.write();
         if let State::Unopened(expect) = *state {
-            let copy = self.copy().during("make a temporary copy of", &self.folder)?;
+            let copy = swap::copy(&self.folder).during("make a temporary copy of", &self.folder)?;
             let (table, damage) = match Table::open(copy.path(), expect) {
                 Ok((table, mended)) => (Some(table), mended),
                 Err(damage) => (None, Some(damage)),
@@ -171,22 +164,6 @@ impl Index {
             *state = State::Copied { expect, table, damage, copy };
         }
         Ok(RwLockWriteGuard::downgrade(state))
-    }
-
-    fn copy(&self) -> io::Result<TempDir> {
-        let private = fs::Permissions::from_mode(0o700);
-        let copy = tempfile::Builder::new().permissions(private).tempdir()?;
-        let folder = if self.is_half_swapped() { self.next_folder() } else { self.folder.clone() };
-        // Whatever else has taken the folder's name counts as a folder with no rows.
-        if folder.is_dir() {
-            for path in files(&folder)? {
-                let name = path.strip_prefix(&folder).map_err(io::Error::other)?;
-                let target = copy.path().join(name);
-                fs::create_dir_all(target.parent().unwrap_or(copy.path()))?;
-                io::copy(&mut fs::File::open(&path)?, &mut fs::File::create(target)?)?;
-            }
-        }
-        Ok(copy)
     }
 
     /// Runs `call`, and once more if it met damage that the log could mend.
@@ -368,7 +345,7 @@ impl Index {
             return Ok(());
         }
         self.superblock.raise_version()?;
-        let next = self.next_folder();
+        let next = swap::next(&self.folder);
         let copy =
             |state: &State| state.table()?.map_or(Ok(()), |from| self.copy_rows(from, &next));
         let copied = self.mending(copy)?.inspect_err(|_| drop(remove(&next)));
@@ -377,17 +354,15 @@ impl Index {
         let mut state = self.state.write();
         // sled finds its blobs by path, so it cannot stay open across the rename.
         *state = State::Broken;
-        let swapped = fs::rename(&self.folder, self.old_folder())
-            .and_then(|()| fs::rename(&next, &self.folder))
-            .and_then(|()| self.open_in_place(Expect::LastSync));
+        let swapped = swap::swap(&self.folder).and_then(|()| self.open_in_place(Expect::LastSync));
         *state = State::Open(swapped.during("compact", &self.folder)?);
         drop(state);
-        remove(&self.old_folder()).during("compact", &self.folder)
+        remove(&swap::old(&self.folder)).during("compact", &self.folder)
     }
 
     fn copy_rows(&self, from: &Table, folder: &Path) -> io::Result<()> {
         self.disk.allow_index(IndexChange::Write)?;
-        remove(&self.old_folder())?;
+        remove(&swap::old(&self.folder))?;
         remove(folder)?;
         let to = Database::open(folder)?;
         from.each(|record| record.map_or(Ok(()), |record| to.set(&record)))?;
@@ -395,27 +370,6 @@ impl Index {
         drop(to);
         // The first open replays all of that, which readers need not wait for.
         self.sync_database(&Database::open(folder)?)
-    }
-
-    /// Whether a crash came between the two renames of a compaction, whose copy is then whole.
-    fn is_half_swapped(&self) -> bool {
-        !self.folder.exists() && self.old_folder().exists() && self.next_folder().exists()
-    }
-
-    fn finish_swap(&self) -> io::Result<()> {
-        if self.is_half_swapped() {
-            fs::rename(self.next_folder(), &self.folder)?;
-        }
-        remove(&self.next_folder())?;
-        remove(&self.old_folder())
-    }
-
-    fn next_folder(&self) -> PathBuf {
-        self.folder.with_extension("next")
-    }
-
-    fn old_folder(&self) -> PathBuf {
-        self.folder.with_extension("old")
     }
 
     /// Whether its own folder has been opened, and so may have changed.
@@ -442,7 +396,11 @@ impl Index {
     pub(crate) fn check(&self, repair: bool) -> Result<Option<String>> {
         let count_damaged = |table: &Table| {
             let mut count = 0;
-            table.each(|record| Ok(count += u64::from(record.is_none()))).map(|()| count)
+            table.each(|record| {
+                count += u64::from(record.is_none());
+                Ok(())
+            })?;
+            Ok(count)
         };
         let problem = match (self.read(count_damaged), &*self.for_reading()?) {
             (_, State::Copied { damage: Some(damage), .. }) => Some(damage.to_string()),
