@@ -7,7 +7,8 @@ use super::handle::Handle;
 use super::read::Reads;
 use crate::data::Backing;
 use crate::names::Node;
-use crate::types::{Caller, Result};
+use crate::origin::OriginFile;
+use crate::types::{Caller, Error, Result};
 
 impl Reads {
     pub fn seek(&self, caller: &Caller, handle: &Handle, offset: u64, hole: bool) -> Result<u64> {
@@ -29,9 +30,12 @@ impl Reads {
             return Ok(if hole { attr.size } else { offset });
         }
         if is_origins && attr.blocks * 512 < attr.size && !self.origin.is_offline(caller.volume()) {
-            return self.fetcher.with_file(caller, handle.file.opener(), node, |file| {
-                Ok(file.seek(offset, hole)?)
-            });
+            let seek = |file: &OriginFile| match file.seek(offset, hole).map_err(Error::from) {
+                // An SMB client fails at this now and then, for a file that it can read.
+                Err(error) if error.is(Errno::IO) => Ok(if hole { attr.size } else { offset }),
+                found => found,
+            };
+            return self.fetcher.with_file(caller, handle.file.opener(), node, seek);
         }
         // Whatever is not known to be a hole may be called data.
         let ends = |end: u64| if end >= attr.size { attr.size } else { end / PAGE * PAGE };

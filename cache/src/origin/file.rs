@@ -195,6 +195,15 @@ impl OriginFile {
         }
     }
 
+    /// The same just after a change to its data, which an SMB server may date only later.
+    pub fn hold_new_mtime(&self) {
+        if self.traits().guesses_dates() {
+            self.try_to_date(Time::now())
+        } else {
+            self.hold_mtime()
+        }
+    }
+
     /// Syncs a file whose mtime has been set since it was written. Samba dates a file at each sync
     /// of a handle that has written to it, unless the time was set through that same handle, and
     /// Linux 6.12 takes another for that.

@@ -195,3 +195,17 @@ fn panic_in_a_fetch_or_a_pass_loses_nothing() {
         assert_drains_to(&rig, "file", 2);
     }
 }
+
+#[test]
+fn file_whose_holes_the_origin_cannot_find_is_all_data() {
+    let (rig, is_on) = rig(Mode::Writeback, JournalMode::Meta, failing(Call::Seek, Errno::IO));
+    fs::File::create(rig.origin.join("file")).unwrap().set_len(1 << 20).unwrap();
+    rig.engine().evict(&rig.caller, crate::types::NodeId::ROOT).unwrap();
+    let (id, mut rig) = (rig.find(Path::new("file")).unwrap(), rig);
+    rig.take(&Step::Close(0)).unwrap();
+    let handle = rig.call(|engine, by| engine.open_file(by, id, libc::O_RDONLY)).unwrap();
+    let seek = |hole| rig.call(|engine, by| engine.seek(by, &handle, 0, hole)).unwrap();
+    assert_eq!(seek(true), 0);
+    is_on.store(true, SeqCst);
+    assert_eq!((seek(false), seek(true)), (0, 1 << 20));
+}

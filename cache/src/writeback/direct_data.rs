@@ -230,7 +230,7 @@ impl Direct {
         let result = act();
         if self.settings.is_writeback() {
             // Deferred writes may follow, and must find the file as this leaves it.
-            file.hold_mtime();
+            if result.is_ok() { file.hold_new_mtime() } else { file.hold_mtime() }
         }
         let stat = file.stamp(false).map_err(Error::from);
         self.resolver.refresh_other_names(node, file.opener());
