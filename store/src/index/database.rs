@@ -22,6 +22,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 pub const LOG: &str = "rows";
 /// Names the log's length at the last sync: as a mark, and as a file beside sled's own.
 const SYNCED: &str = "synced";
+/// Marks the end of the last record that sled has. sled recovers a prefix of what it has written.
+const APPLIED: &str = "applied";
 
 /// sled replays at each open all that it has written since the last, and keeps up to 16,384 pages
 /// in memory whatever its cache size. So it is opened again after about this many bytes of either.
@@ -69,7 +71,8 @@ impl Database {
         fs::create_dir_all(folder)?;
         let log = RowLog::open(&folder.join(LOG))?;
         let sled = Sled::open(folder)?;
-        let [applied, live_bytes] = sled.mark(SYNCED)?.try_into().unwrap_or_default();
+        let applied = sled.mark(APPLIED)?.first().copied().unwrap_or(0);
+        let [synced, live_bytes] = sled.mark(SYNCED)?.try_into().unwrap_or_default();
         let database = Self {
             sled,
             log,
@@ -80,13 +83,18 @@ impl Database {
             changed: true.into(),
             synced_files: Mutex::default(),
         };
-        let end = database.log.replay(applied, |record, place| database.apply(record, place))?;
+        let end = database.log.replay(synced, |record, place| database.apply(record, place))?;
         // Going on past damage could bring back a row that the damaged record replaced.
         if end < noted(&folder.join(SYNCED)) {
             return Err(io::Error::other("rows that had been synced are gone"));
         }
         database.log.set_end(end)?;
-        Ok(database)
+        if applied <= end {
+            return Ok(database);
+        }
+        // A power cut has kept more of sled than of the log.
+        drop(database);
+        Self::rebuild(folder)
     }
 
     /// Makes sled anew from the log.
@@ -173,9 +181,12 @@ impl Database {
         let entry = entry.transpose().map_err(io::Error::other)?;
         self.written.fetch_add(entry.as_ref().map_or(0, Vec::len) as u64 + ENTRY_OVERHEAD, SeqCst);
         self.changed.store(true, SeqCst);
-        let old = self.sled.call(|trees| match entry {
-            Some(entry) => trees.rows.insert(key, entry),
-            None => trees.rows.remove(key),
+        let old = self.sled.call(|trees| {
+            trees.marks.insert(APPLIED, &(place.offset + u64::from(place.len)).to_le_bytes())?;
+            match entry {
+                Some(entry) => trees.rows.insert(key, entry),
+                None => trees.rows.remove(key),
+            }
         })?;
         let old = old.as_deref().and_then(|old| postcard::from_bytes::<Entry>(old).ok());
         let live = self.live_bytes.load(SeqCst) + added;
@@ -200,6 +211,7 @@ impl Database {
     ) -> io::Result<()> {
         let mark = [self.log.end(), self.live_bytes.load(SeqCst)].map(u64::to_le_bytes);
         disk.allow_index(IndexChange::Write)?;
+        self.log.sync()?;
         self.sled.call(|trees| {
             if trees.marks.get(SYNCED)?.as_deref() != Some(mark.as_flattened()) {
                 trees.marks.insert(SYNCED, mark.as_flattened())?;
@@ -232,7 +244,7 @@ impl Database {
         if synced.is_empty() {
             changed.extend(self.folder.parent().map(Path::to_owned));
         } else {
-            changed.extend([self.folder.join(LOG), self.folder.join("db")]);
+            changed.push(self.folder.join("db"));
         }
         if changed.len() > MANY_FILES {
             filesystem.sync()?;

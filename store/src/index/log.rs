@@ -121,6 +121,10 @@ impl RowLog {
         Ok(offset)
     }
 
+    pub fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
     /// Cuts off a torn end, or makes up for a lost one with zeros, which are no record.
     pub fn set_end(&self, end: u64) -> io::Result<()> {
         if self.end.swap(end, SeqCst) == end { Ok(()) } else { self.file.set_len(end) }

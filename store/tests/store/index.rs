@@ -153,6 +153,21 @@ fn damage_anywhere_in_sled_costs_no_row() {
 }
 
 #[test]
+fn power_cut_that_keeps_sled_ahead_of_its_log_is_no_damage() {
+    let rig = Rig::new();
+    let store = rig.open();
+    fill_bulky(&store, 10);
+    let (expected, log) = (rows(&store), edit(&rig.layout.index_folder().join("rows")));
+    let synced = log.metadata().unwrap().len();
+    store.index.put_bulky(&3u32.to_be_bytes(), b"lost").unwrap();
+    store.index.put(b"lost", b"").unwrap();
+    drop(store);
+    log.set_len(synced + 5).unwrap();
+    assert_eq!(rig.open_offline().check(false).unwrap(), [""; 0]);
+    assert!(rows(&rig.open()) == expected);
+}
+
+#[test]
 fn crash_between_the_renames_of_a_compaction_costs_no_row() {
     let rig = Rig::new();
     let store = rig.open();
