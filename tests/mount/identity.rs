@@ -156,3 +156,15 @@ fn what_a_failed_call_has_made_shows() {
         sh("rm -r cache");
     }
 }
+
+#[test]
+fn file_that_was_replaced_under_one_spelling_is_found_under_another() {
+    sandbox!();
+    // With an owner, the driver lets the kernel cache its names.
+    fuse_disk("mkntfs -Q", "lowntfs-3g -o ignore_case,uid=4001");
+    sh("echo old >origin/HEAD");
+    let _mount = Mount::new("ttl=1d");
+    assert_eq!(sh("cd mnt; ls; cat HEAD; echo new >HEAD.lock"), "head\nold");
+    std::fs::rename("mnt/HEAD.lock", "mnt/HEAD").unwrap();
+    assert_eq!(sh("cat mnt/HEAD"), "new");
+}

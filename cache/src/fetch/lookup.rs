@@ -96,6 +96,8 @@ impl Revalidator {
         let stat = match self.stat_name(caller, dir, name) {
             Err(Error::Offline) if folds => return Ok(Some(first)),
             Ok(Some(stat)) => stat,
+            // After a rename under one spelling, the origin's client has the old file under others.
+            Ok(None) if folds && self.finds_name(caller, dir, name)? => return Ok(Some(first)),
             absent => return absent.map(|_| None),
         };
         let is_found = |(_, node): &(Name, Node)| node.read().meta.is_ours(&stat);
@@ -114,6 +116,12 @@ impl Revalidator {
         self.with_shown_rights(caller, caller.credentials(), dir, || {
             self.stat_in(caller, dir, name)
         })
+    }
+
+    fn finds_name(&self, caller: &Caller, dir: &Node, name: &OsStr) -> Result<bool> {
+        let who = caller.credentials();
+        let find = |path: &OriginPath| Ok(self.origin.finds_name(&path.join(name), who));
+        self.resolver.at_path(caller, who, dir, find)
     }
 
     fn stat_in(&self, caller: &Caller, dir: &Node, name: &OsStr) -> Result<Option<Stat>> {

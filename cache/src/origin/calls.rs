@@ -88,6 +88,11 @@ impl Origin {
         })
     }
 
+    /// Whether a lookup finds the name, be it only that of a file which has since been replaced.
+    pub fn finds_name(&self, path: &OriginPath, who: &Credentials) -> bool {
+        self.at(Call::Stat, path, who, |place| place.pin_as(who)).is_ok()
+    }
+
     /// Whether the origin would let `who` change the names in a directory.
     pub fn check_directory(&self, path: &OriginPath, who: &Credentials) -> Result<()> {
         self.inside(Call::Stat, path, who, |place| {
