@@ -25,7 +25,7 @@ use crate::journal::{Journal, Purpose, Record, Reservation};
 use crate::options::Settings;
 use crate::stats::Counters;
 use crate::threads::Bell;
-use crate::types::{END, Edit, Error, Result, Unwritten, units, widen};
+use crate::types::{END, Edit, Error, MemoryLimits, Result, Unwritten, units, widen};
 
 /// Discarded files wait for the next commit, unless together they hold more than this.
 const TRASH_BYTES: u64 = 4 << 20;
@@ -34,21 +34,6 @@ const TRASH_BYTES: u64 = 4 << 20;
 pub(super) struct Trash {
     files: Vec<FileId>,
     bytes: u64,
-}
-
-/// How much of the data cache stays in memory.
-#[derive(Clone, Copy)]
-pub struct MemoryLimits {
-    /// The files with their maps, at about 300 bytes each.
-    pub files: usize,
-    /// The first blocks of files in the sets, at about 55 bytes each.
-    pub blocks: u64,
-}
-
-impl Default for MemoryLimits {
-    fn default() -> Self {
-        Self { files: 50_000, blocks: 1 << 19 }
-    }
 }
 
 /// How far the scan after a mount has come.

@@ -28,7 +28,7 @@ mod unsaved;
 mod window;
 mod write;
 
-pub use self::cache::{DataCache, MemoryLimits};
+pub use self::cache::DataCache;
 pub use self::capacity::{FREE_OVERHEAD, configured_size};
 pub use self::file::{CachedFile, EDIT_BYTES};
 pub use self::fill::{Fetched, Fill};

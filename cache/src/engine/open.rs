@@ -9,7 +9,7 @@ use fcache_policy::HeatTracker;
 use fcache_store::{Disk, OriginId, Store};
 use parking_lot::Mutex;
 
-use crate::data::{DataCache, MemoryLimits, Sets, configured_size};
+use crate::data::{DataCache, Sets, configured_size};
 use crate::fetch::{Fetcher, Lookahead, Revalidator, Walks};
 use crate::files::{
     Attributes, Directories, Forecast, Handles, HeatRecorder, Namespace, Reads, Retries, Submitter,
@@ -19,7 +19,7 @@ use crate::journal::Journal;
 use crate::maintenance::{
     Checkpointer, IndexUpkeep, Warmer, complete_options, fit_to_size, open_store,
 };
-use crate::names::{Kernel, NameCache};
+use crate::names::{Headroom, Kernel, NameCache};
 use crate::options::{JournalMode, Options, Settings};
 use crate::origin::{Faults, Origin, Target};
 use crate::pending::{PendingChanges, Queue, Recovered};
@@ -27,7 +27,8 @@ use crate::resolver::Resolver;
 use crate::stats::Counters;
 use crate::threads::{Activity, Bell, Pool};
 use crate::types::{
-    Caller, Credentials, Error, Meta, NodeId, OpenError, Opened, OriginPath, Result, Stamp, trust,
+    Caller, Credentials, Error, MemoryLimits, Meta, NodeId, OpenError, Opened, OriginPath, Result,
+    Stamp, trust,
 };
 use crate::writeback::{Direct, DirectNames, Executor, Replayer, Scheduler, Sender};
 
@@ -145,7 +146,13 @@ impl Running {
             journal.clone(),
             counters.clone(),
         ));
-        let names = Arc::new(wire!(NameCache: settings, journal, data, kernel));
+        let names = Arc::new(NameCache::new(
+            settings.clone(),
+            journal.clone(),
+            data.clone(),
+            kernel,
+            Headroom::new(limits.nodes),
+        ));
         let watched = origin.clone();
         let (queue, is_offline) =
             (Queue::new(state.next_op), Box::new(move |volume| watched.is_offline(volume)));

@@ -95,6 +95,7 @@ impl Engine {
 
     pub fn lookup(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<Lookup> {
         let dir = self.node_for(caller, parent)?;
+        self.0.names.wait_for_room(caller, &dir)?;
         loop {
             let (node, is_exact) = match self.0.revalidator.entry(caller, &dir, name)? {
                 Found::Exact(node) => (node, true),

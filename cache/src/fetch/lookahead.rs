@@ -122,6 +122,7 @@ impl Lookahead {
 
     fn list_ahead(self: &Arc<Self>, caller: &Caller, dir: &Node) -> Result<()> {
         self.activity.running()?;
+        self.names.wait_for_room(caller, dir)?;
         if self.settings.trust().ttl.is_zero() || self.revalidator.is_listed(dir)? {
             Ok(())
         } else {

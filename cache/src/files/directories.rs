@@ -43,6 +43,7 @@ impl Directories {
     /// Returns whether a listing that a kernel has kept is still right.
     pub fn open_dir(&self, caller: &Caller, id: NodeId) -> Result<bool> {
         let dir = self.names.get(id)?;
+        self.names.wait_for_room(caller, &dir)?;
         // The kernel's entries expire with the listing, and reading it again renews them.
         let was_listed = self.revalidator.is_listed(&dir)?;
         if was_listed || caller.may_wait().is_ok() {

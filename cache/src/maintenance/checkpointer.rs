@@ -96,17 +96,11 @@ impl Checkpointer {
         }
     }
 
-    /// Until a checkpoint is due or wanted, goes on with the data cache's scan, and keeps up with
-    /// programs that walk a large tree.
+    /// Goes on with the data cache's scan until a checkpoint is due or wanted.
     fn work_until(&self, due: Instant) {
-        let mut can_shrink = true;
         while let Some(left) = due.checked_duration_since(Instant::now()) {
-            let step = || {
-                can_shrink = can_shrink && self.names.shrink();
-                Ok(self.data.scan_step())
-            };
-            let is_scanning = guarded(step).unwrap_or(false);
-            let pause = if is_scanning { Duration::ZERO } else { left.min(PERIOD / 5) };
+            let is_scanning = guarded(|| Ok(self.data.scan_step())).unwrap_or(false);
+            let pause = if is_scanning { Duration::ZERO } else { left };
             if self.journal.wait_for_checkpoint_request(pause) {
                 return;
             }
@@ -116,7 +110,7 @@ impl Checkpointer {
     fn has_work(&self) -> bool {
         // Descriptors are closed if their origin goes away, which no use need announce.
         self.resolver.descriptors().has_recent()
-            || (!self.journal.is_bypassed() && (self.index.is_lost() || self.data.has_work()))
+            || (!self.journal.is_bypassed() && (self.index.is_behind() || self.data.has_work()))
     }
 
     fn tend(&mut self) -> Result<()> {
@@ -128,15 +122,11 @@ impl Checkpointer {
         } else {
             self.data.refresh_capacity();
             self.data.shed();
-            if !self.checkpoint(self.journal.is_fuller_than(50))? {
-                // It must not sleep before the index has caught up.
-                self.activity.note_use();
-            }
+            self.checkpoint(self.journal.is_fuller_than(50))?;
             self.index.bound()?;
             self.reclaim(false)?;
         }
         self.names.shrink();
-        self.names.prune_identities();
         Ok(())
     }
 

@@ -35,8 +35,13 @@ pub struct IndexUpkeep {
 }
 
 impl IndexUpkeep {
-    pub fn is_lost(&self) -> bool {
+    fn is_lost(&self) -> bool {
         self.lost.is_some()
+    }
+
+    /// Whether changes may be waiting that the last checkpoint could not write.
+    pub fn is_behind(&self) -> bool {
+        self.is_lost() || self.must_wait()
     }
 
     fn has_room(&self, bytes: u64) -> bool {

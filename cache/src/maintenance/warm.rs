@@ -67,6 +67,7 @@ impl Warmer {
         if !dir.read().meta.permits(caller.credentials(), MAY_READ | MAY_SEARCH) {
             return Err(Errno::ACCESS.into());
         }
+        self.names.wait_for_room(caller, dir)?;
         if checked || self.names.in_directory(dir, |_, directory| directory.listed == 0)? {
             self.revalidator.listing(caller, dir)?;
         }
@@ -254,6 +255,7 @@ impl Warmer {
         while let Some(node) = open.pop_back() {
             let is_directory = node.read().meta.is_directory();
             if is_directory {
+                self.names.wait_for_room(&Caller::daemon(), &node)?;
                 open.extend(
                     self.names.children(&node, 0, usize::MAX)?.into_iter().map(|(.., child)| child),
                 );

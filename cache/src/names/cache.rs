@@ -11,6 +11,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use rustix::io::Errno;
 
 use super::directory::{Directory, Tick};
+use super::headroom::Headroom;
 use super::kernel_cache::Kernel;
 use super::node::{Node, State};
 use super::row_key::RowKey;
@@ -36,6 +37,7 @@ pub struct NameCache {
     pub(super) journal: Arc<Journal>,
     pub(super) data: Arc<DataCache>,
     pub(super) kernel: Option<Arc<dyn Kernel>>,
+    pub(super) headroom: Headroom,
 
     #[new(default)]
     pub(super) nodes: DashMap<NodeId, Arc<RwLock<State>>, FxBuildHasher>,

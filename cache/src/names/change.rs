@@ -90,6 +90,7 @@ impl Change<'_> {
     pub fn insert(&mut self, meta: Meta) -> Node {
         let node = Node::new(meta);
         self.tree.nodes.insert(node.id, node.state.clone());
+        self.tree.headroom.count_node();
         self.register(&node.read().meta);
         node
     }

@@ -1,8 +1,4 @@
-//! What keeps the tree bounded: nodes leave the journal, and directories leave memory. And the
-//! way back in for what the journal held at mount.
-
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+//! How nodes leave the journal, and the way back in for those that it held at mount.
 
 use fcache_store::{FileId, Position};
 use rustc_hash::FxHashSet;
@@ -13,8 +9,6 @@ use super::node::Node;
 use crate::data::Round;
 use crate::journal::{Lag, Purpose, Record};
 use crate::types::{Error, Link, Meta, NodeId, Result, trust};
-
-const MOST_NODES: usize = 200_000;
 
 /// The rounds before which a node and its file must have last changed to count as saved.
 #[derive(Clone, Copy, Default)]
@@ -187,34 +181,6 @@ impl NameCache {
             .fold(head, Position::min)
     }
 
-    /// Unloads directories while memory holds too many nodes. What the kernel still refers to
-    /// stays, and the kernel is asked to let go of it for the next time. False if too much
-    /// is in use for that to be enough.
-    pub fn shrink(&self) -> bool {
-        if self.len() <= MOST_NODES {
-            return true;
-        }
-        let (mut asked, mut waiting) = (0, Vec::new());
-        let laps = self.structure.lock().loaded.len() * 2;
-        for _ in 0..laps {
-            let mut change = self.change();
-            let is_enough = self.len().saturating_sub(asked) < MOST_NODES / 4 * 3;
-            let Some(id) = change.structure.loaded.pop_front_if(|_| !is_enough) else { break };
-            let Ok(dir) = self.get(id) else { continue };
-            match change.unload(&dir) {
-                Some(0) => change.structure.loaded.push_back(id),
-                Some(count) => {
-                    asked += count;
-                    waiting.push(id);
-                }
-                None => {}
-            }
-        }
-        let mut structure = self.structure.lock();
-        waiting.into_iter().for_each(|id| structure.loaded.push_front(id));
-        self.len().saturating_sub(asked) <= MOST_NODES
-    }
-
     /// Has the kernel ask again about all that it was told, which it might believe too long.
     pub fn recall_from_kernel(&self) {
         let nodes: Vec<_> = self.nodes.iter().map(|node| node.value().clone()).collect();
@@ -228,19 +194,6 @@ impl NameCache {
                 let absent = state.directory.iter().flat_map(|directory| directory.absent.keys());
                 absent.for_each(|name| kernel.forget_name(state.meta.id, name));
             });
-        }
-    }
-
-    /// Forgets the identities of nodes that have left memory.
-    pub fn prune_identities(&self) {
-        let mut structure = self.structure.lock();
-        if structure.identities.len() > self.len() / 2 * 3 + 1024 {
-            structure.identities.retain(|identity, id| {
-                self.get(*id).is_ok_and(|node| {
-                    node.read().meta.stamp.is_some_and(|stamp| stamp.file_key() == *identity)
-                })
-            });
-            structure.identities.shrink_to_fit();
         }
     }
 }
@@ -261,58 +214,5 @@ impl Change<'_> {
             self.structure.tracked.remove(&node.id);
             tree.collect(&mut state);
         }
-    }
-
-    /// Drops a directory's idle entries. Returns how many more the kernel was asked to forget,
-    /// or `None` if the directory has left memory.
-    fn unload(&mut self, dir: &Node) -> Option<usize> {
-        let (tree, round) = (self.tree, self.tree.unsaved.round());
-        let mut own = dir.write();
-        let is_tracked = own.meta.pending.is_some();
-        let directory = own.directory.as_mut()?;
-        directory.purge_busy(tree.oldest_look());
-        let is_used = directory.used.swap(false, Ordering::Relaxed);
-        if is_used
-            || is_tracked
-            || directory.marked >= round
-            || !directory.busy.is_empty()
-            || Arc::strong_count(&dir.state) > 3
-        {
-            return Some(0);
-        }
-        let mut asked = 0;
-        directory.loaded = false;
-        (directory.absent, directory.spellings) = Default::default();
-        directory.entries.retain(|(_, name), child| {
-            let mut state = child.write();
-            if state.is_open()
-                || state.meta.pending.is_some()
-                || state.directory.is_some()
-                || state.marked >= round
-            {
-                return true;
-            }
-            if state.lookups > 0 {
-                // A directory stays: it may be a working directory, or have something mounted on
-                // it.
-                if !state.meta.is_directory() && tree.kernel.is_some() {
-                    tree.tell_kernel(&state, |kernel| kernel.release(child.id, dir.id, name));
-                    asked += 1;
-                }
-                return true;
-            }
-            if state.meta.names.len() > 1 {
-                state.meta.names.retain(|link| link.dir != dir.id || link.name != *name);
-                return false;
-            }
-            state.collected =
-                tree.nodes.remove_if(&child.id, |_, state| Arc::strong_count(state) == 2).is_some();
-            !state.collected
-        });
-        if directory.entries.is_empty() {
-            own.directory = None;
-            return None;
-        }
-        Some(asked)
     }
 }

@@ -10,9 +10,8 @@ use fastrand::Rng;
 use super::for_each_seed;
 use super::rig::{Rig, wait_until};
 use super::step::{Answer, Step, pattern};
-use crate::data::MemoryLimits;
 use crate::options::{Amount, Options};
-use crate::types::NodeId;
+use crate::types::{MemoryLimits, NodeId};
 
 const FILES: u64 = 4000;
 const SIZE: u64 = 1 << 20;
@@ -29,7 +28,7 @@ fn filled_origin() -> Rig {
     let size = Some(Amount::Bytes(SIZE));
     let mut rig =
         Rig::new(Options { size, ttl: Duration::MAX, readahead: 0, ..Options::default() });
-    rig.limits = MemoryLimits { files: 50, blocks: 600 };
+    rig.limits = MemoryLimits { nodes: 500, files: 50, blocks: 600 };
     for number in 0..FILES {
         let path = rig.origin.join(name(number));
         fs::create_dir_all(path.parent().unwrap()).unwrap();

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fcache_store::{Layout, SimDisk};
+use parking_lot::Mutex;
 use rustix::io::Errno;
 use tempfile::TempDir;
 
@@ -15,14 +16,14 @@ use super::plain::{DIRECTORY_MODE, FILE_MODE};
 use super::quirks::Quirks;
 use super::scratch::scratch_folder;
 use super::step::{Answer, Item, SLOTS, Seen, Slot, Snapshot, Step, date, pattern};
-use crate::data::MemoryLimits;
 use crate::engine::{Engine, Lookup, Seams};
 use crate::files::{Entry, Handle, WriteMode};
 use crate::options::{Amount, Options};
 use crate::origin::{Call, Faults, Traits, Verdict};
 use crate::stats::Value;
 use crate::types::{
-    AttrChange, Caller, Error, Features, Kind, NewNode, NewTime, NodeId, OpenError, Result, Time,
+    AttrChange, Caller, Error, Features, Kind, MemoryLimits, NewNode, NewTime, NodeId, OpenError,
+    Result, Time,
 };
 
 pub const NEVER: Duration = Duration::from_secs(3600);
@@ -66,6 +67,8 @@ impl Faults for Wire {
 pub struct Rig {
     pub handles: [Option<Handle>; SLOTS],
     engine: Option<Engine>,
+    /// The references that the kernel would hold, until the next step ends.
+    references: Mutex<Vec<NodeId>>,
     /// Who makes the calls.
     pub caller: Caller,
     pub options: Options,
@@ -103,10 +106,11 @@ impl Rig {
         Self {
             handles,
             engine: None,
+            references: Mutex::default(),
             caller,
             options,
             // So that files leave memory and rows are parked all the time.
-            limits: MemoryLimits { files: 2, blocks: 4 },
+            limits: MemoryLimits { files: 2, blocks: 4, ..MemoryLimits::default() },
             script,
             quirks: None,
             has_crashed: false,
@@ -145,7 +149,7 @@ impl Rig {
 
     /// Drops the engine, and waits until none of its threads can touch the disk or the origin.
     fn end(&mut self) {
-        (self.handles, self.engine) = Default::default();
+        (self.handles, self.engine, self.references) = Default::default();
         wait_until("the engine's threads have ended", || Arc::strong_count(&self.disk) == 1);
     }
 
@@ -196,10 +200,13 @@ impl Rig {
         })
     }
 
-    /// Returns an entry's reference; its name or a handle keeps its id valid.
     fn used(&self, entry: Entry) -> Entry {
-        self.engine().forget(entry.id, 1);
+        self.references.lock().push(entry.id);
         entry
+    }
+
+    fn return_references(&self) {
+        self.references.lock().drain(..).for_each(|id| self.engine().forget(id, 1));
     }
 
     pub fn find(&self, path: &Path) -> Result<NodeId> {
@@ -239,7 +246,9 @@ impl Rig {
     }
 
     pub fn take(&mut self, step: &Step) -> Answer {
-        self.try_take(step).map_err(|error| error.errno())
+        let answer = self.try_take(step).map_err(|error| error.errno());
+        self.return_references();
+        answer
     }
 
     pub fn take_all(&mut self, steps: &[Step]) {
@@ -336,6 +345,7 @@ impl Rig {
         let (mut tree, mut open) = (Snapshot::new(), vec![PathBuf::new()]);
         while let Some(path) = open.pop() {
             let seen = self.see(&path, reads_files, &mut open);
+            self.return_references();
             tree.insert(path.clone(), seen.map_err(|error| error.at(path))?);
         }
         Ok(tree)

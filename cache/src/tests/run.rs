@@ -81,6 +81,10 @@ impl Run {
         options.gc_percent = rng.choice([0, 10, 70]).unwrap();
         let (home_mode, trace) = (options.mode, vec![format!("seed {seed}: {options:?}")]);
         let mut rig = Rig::new(options);
+        if seed % 2 == 1 {
+            // Each checkpoint then takes all idle directories out of memory.
+            rig.limits.nodes = 0;
+        }
         let model = Plain::new(rig.folder.path().join("model"));
         std::fs::create_dir(&model.root).unwrap();
         if has_users {
