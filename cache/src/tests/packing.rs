@@ -118,3 +118,19 @@ fn old_files_leave_though_their_rows_are_parked() {
     });
     assert_counted(&rig);
 }
+
+#[test]
+fn walk_keeps_near_the_limit_on_nodes() {
+    let mut rig = filled_origin();
+    // First from the origin, and then from the index.
+    for _ in 0..2 {
+        let mut most_nodes = 0;
+        for number in 0..FILES {
+            read(&mut rig, number).unwrap();
+            most_nodes = most_nodes.max(rig.count("nodes"));
+        }
+        assert!(most_nodes < FILES / 2, "{most_nodes} nodes were in memory");
+        rig.stop().unwrap();
+        rig.start().unwrap();
+    }
+}
