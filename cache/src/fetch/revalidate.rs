@@ -191,7 +191,7 @@ impl Revalidator {
         node: &Node,
         call: impl Fn() -> Result<T>,
     ) -> Result<T> {
-        let mut changing = self.names.above(self.names.origin_parent(node), who).changing;
+        let mut changing = self.names.above(self.names.parents(node), who).changing;
         changing.extend(node.read().meta.has_pending_rights().then_some(node.id));
         match call() {
             Err(error) if error.is_denial() && !changing.is_empty() => {

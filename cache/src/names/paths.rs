@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 use rustix::thread::CapabilitySet;
+use smallvec::SmallVec;
 
 use super::cache::NameCache;
 use super::node::Node;
@@ -119,10 +120,13 @@ impl NameCache {
         above
     }
 
-    /// The directory by which the origin has a node.
-    pub fn origin_parent(&self, node: &Node) -> Option<NodeId> {
+    /// The directories by which the origin has a node, or will have it when its turn comes.
+    pub fn parents(&self, node: &Node) -> SmallVec<[NodeId; 2]> {
         let meta = &node.read().meta;
-        meta.origin_names().first().or(meta.names.first()).map(|link| link.dir)
+        let mut dirs: SmallVec<[_; 2]> =
+            meta.origin_names().iter().chain(&meta.names).map(|link| link.dir).collect();
+        dirs.dedup();
+        dirs
     }
 
     /// Where on the origin a node lies. One that the origin lacks lies where its directory does.

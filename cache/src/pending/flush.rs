@@ -91,7 +91,7 @@ impl PendingChanges {
     }
 
     /// The tracked nodes at or below `top`. Nobody waits for a deleted file that is still open.
-    fn tracked_under(&self, top: NodeId) -> Vec<NodeId> {
+    pub(super) fn tracked_under(&self, top: NodeId) -> Vec<NodeId> {
         let matters = |node: &Node| {
             let meta = &node.read().meta;
             !meta.is_orphan() || meta.ops() > 0

@@ -17,6 +17,7 @@ mod effects;
 mod flush;
 mod graph;
 mod queue;
+mod reach;
 mod recovery;
 mod reject;
 mod rejected;

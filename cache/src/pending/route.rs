@@ -269,6 +269,6 @@ fn locks_out(dir: &Attr, new_mode: u16) -> bool {
 }
 
 /// Whether the origin has yet to get changes that need another user's rights to the node.
-fn has_work_of_others(meta: &Meta, who: &Credentials) -> bool {
+pub(super) fn has_work_of_others(meta: &Meta, who: &Credentials) -> bool {
     meta.pending.iter().flat_map(|pending| pending.changed_by()).any(|uid| uid != who.uid)
 }

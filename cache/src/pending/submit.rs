@@ -1,7 +1,5 @@
 //! The one door by which a change becomes pending.
 
-use smallvec::SmallVec;
-
 use super::changes::PendingChanges;
 use super::flush::Waiting;
 use super::request::Request;
@@ -16,19 +14,9 @@ impl PendingChanges {
     /// logged, so the origin first gets all that the change must not overtake.
     pub fn submit(&self, submission: &Submission) -> Result<Submitted> {
         let Submission { caller, node, .. } = *submission;
-        let links = if let Request::Name { action, .. } = submission.request {
-            action.links()
-        } else {
-            SmallVec::new()
-        };
-        let dirs = links.iter().map(|link| link.dir).chain(self.names.origin_parent(node));
-        // Work is deferred only if the origin will let its user get there, by the rights shown.
-        let above = self.names.above(dirs, submission.who);
-        if !above.changing.is_empty() {
-            self.flush(caller, &above.changing, Needs::Names)?;
-        }
+        let is_reachable = self.clear_path(submission)?;
         let (mut can_log, mut has_flushed, mut waiting) =
-            (submission.is_expected && !above.is_closed, false, None);
+            (submission.is_expected && is_reachable, false, None);
         loop {
             let route = self.route_of(submission, &node.read(), can_log);
             let attempt = match route {

@@ -21,6 +21,7 @@ mod packing;
 mod past;
 mod plain;
 mod quirks;
+mod reach;
 mod refusal;
 mod revocation;
 mod rig;
