@@ -71,7 +71,7 @@ impl Invalidations {
     pub(super) fn start(self: &Arc<Self>, to: Recipient) -> io::Result<()> {
         let queue = Arc::clone(self);
         self.state.lock().recipient = Some(Arc::new(to));
-        thread::Builder::new().name("fuse-notify".into()).spawn(move || queue.send_all()).map(drop)
+        thread::Builder::new().name("fuse-notify".into()).spawn(move || queue.run()).map(drop)
     }
 
     /// Sends no more. Returns whether the notices under way ended within `patience`.
@@ -111,7 +111,7 @@ impl Invalidations {
         }
     }
 
-    fn send_all(&self) {
+    fn run(&self) {
         let mut state = self.state.lock();
         while !state.stopped {
             if let Some(notice) = state.order.pop_front() {

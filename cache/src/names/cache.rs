@@ -15,6 +15,7 @@ use super::headroom::Headroom;
 use super::kernel_cache::Kernel;
 use super::node::{Node, State};
 use super::row_key::RowKey;
+use super::unsynced::Unsynced;
 use crate::data::{CachedFile, DataCache, Unsaved};
 use crate::journal::{Journal, Lag};
 use crate::options::Settings;
@@ -29,6 +30,7 @@ pub(super) struct Structure {
     pub(super) loaded: VecDeque<NodeId>,
     /// Removed directories whose rows are still in the index.
     pub(super) reaped: FxHashSet<NodeId>,
+    pub(super) unsynced: Unsynced,
 }
 
 #[derive(new)]
@@ -123,7 +125,11 @@ impl NameCache {
     }
 
     pub(super) fn mark_names(&self, state: &mut State) {
-        let own = (state.meta.id == NodeId::ROOT).then(|| RowKey::header(NodeId::ROOT));
+        state.was_linked |= state.meta.is_linked();
+        let own = match state.meta.id {
+            NodeId::ROOT => Some(RowKey::Header(NodeId::ROOT)),
+            id => state.was_linked.then_some(RowKey::Linked(id)),
+        };
         state.marked = self.unsaved.mark(state.meta.names.iter().map(RowKey::of).chain(own));
     }
 

@@ -120,6 +120,7 @@ impl Change<'_> {
         let node =
             self.insert(Meta::new(self.new_id(link, kind, key), stat.attr, Some(stamp), checked));
         node.write().device = stat.device;
+        self.structure.unsynced.restore(&link.name, &mut node.write());
         node
     }
 
@@ -128,7 +129,7 @@ impl Change<'_> {
         let directory = self.state(dir).directory_mut();
         (directory.loaded, directory.listed) = (true, listed);
         self.enqueue(dir);
-        self.mark_directory(dir, RowKey::header(dir.id));
+        self.mark_directory(dir, RowKey::Header(dir.id));
     }
 
     /// Takes back the removal of a directory, whose entries must be listed anew.
@@ -157,7 +158,7 @@ impl Change<'_> {
         let (is_tracked, has_rows) = (meta.pending.is_some(), meta.is_directory());
         if has_rows {
             // Its header says under which name its id is taken.
-            self.tree.unsaved.mark([RowKey::header(node.id)]);
+            self.tree.unsaved.mark([RowKey::Header(node.id)]);
         }
         if is_tracked {
             self.track(dir);
@@ -256,7 +257,7 @@ impl Change<'_> {
         let directory = state.directory_mut();
         (directory.expired, directory.spoiled) = (true, now);
         directory.absent.clear();
-        self.mark_directory(dir, RowKey::header(dir.id));
+        self.mark_directory(dir, RowKey::Header(dir.id));
     }
 
     pub(super) fn mark_directory(&mut self, dir: &Node, key: RowKey) {
@@ -297,7 +298,7 @@ impl Change<'_> {
         while let Some(dir) = emptied.pop() {
             self.load(&dir);
             self.structure.reaped.insert(dir.id);
-            self.mark_directory(&dir, RowKey::header(dir.id));
+            self.mark_directory(&dir, RowKey::Header(dir.id));
             let entries = self.state(&dir).directory_mut().entries.clone();
             for ((_, name), child) in entries {
                 self.remove(&dir, &name, &child);

@@ -51,6 +51,8 @@ impl NameCache {
             state.meta.xattrs.expire();
         }
         (state.changed, state.device) = (self.tick(), stat.device);
+        state.has_hidden_links =
+            state.meta.names.len() > 1 && stat.attr.nlink < 2 && !stat.may_hide_links;
         self.save(state);
     }
 

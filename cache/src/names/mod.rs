@@ -10,6 +10,7 @@ mod directory;
 mod freshness;
 mod headroom;
 mod kernel_cache;
+mod linked;
 mod node;
 mod notices;
 mod observe;
@@ -19,6 +20,7 @@ mod row_key;
 mod row_value;
 mod rows;
 mod unload;
+mod unsynced;
 mod upkeep;
 
 pub use self::cache::NameCache;

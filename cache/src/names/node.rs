@@ -49,6 +49,10 @@ pub struct State {
     /// Ranges that a partial conflict copy lacks, which its open handles must not read as zeros.
     pub lost: Option<Box<Extents>>,
     pub marked: Round,
+    /// It has had several names, so the index may have a header for it.
+    pub(super) was_linked: bool,
+    /// We gave it a further name, and the origin shows each name as a file of its own.
+    pub(super) has_hidden_links: bool,
 }
 
 #[derive(Clone)]
@@ -77,7 +81,7 @@ impl Hash for NodeKey {
 
 impl Node {
     pub(super) fn new(meta: Meta) -> Self {
-        let id = meta.id;
+        let (id, was_linked) = (meta.id, meta.is_linked());
         let state = State {
             meta,
             directory: None,
@@ -99,6 +103,8 @@ impl Node {
             unsynced: false,
             lost: None,
             marked: 0,
+            was_linked,
+            has_hidden_links: false,
         };
         Self { id, state: Arc::new(RwLock::new(state)) }
     }

@@ -109,7 +109,7 @@ impl Look<'_> {
             (directory.listed, directory.expired) = (self.at, false);
             directory.absent.retain(|_, when| *when > self.at);
             if is_news || self.saves_dates {
-                change.mark_directory(dir, RowKey::header(dir.id));
+                change.mark_directory(dir, RowKey::Header(dir.id));
             }
         }
     }
@@ -199,7 +199,7 @@ impl Look<'_> {
         let Some(stat) = stat else {
             state.directory_mut().note_absent(name.clone(), self.at);
             if self.saves_dates {
-                change.mark_directory(dir, RowKey::header(dir.id));
+                change.mark_directory(dir, RowKey::Header(dir.id));
             }
             return;
         };

@@ -9,8 +9,8 @@ use crate::types::{Link, Meta, Micros, Name};
 pub struct Header<M = Meta> {
     /// The name that holds this id.
     pub link: Option<Link>,
-    /// The root has no parent to hold it.
-    pub root: Option<M>,
+    /// A node that no one entry can hold: the root, or a file with several names.
+    pub own: Option<M>,
     pub listed: Micros,
     pub absent: Vec<(Name, Micros)>,
     pub row_bits: u8,
@@ -26,9 +26,9 @@ pub fn decode_header(value: &[u8]) -> Option<Header> {
     if let Some(value) = value.strip_prefix(&ROW_MARK) {
         return postcard::from_bytes(value).ok();
     }
-    let Header::<Node1> { link, root, listed, absent, row_bits } =
+    let Header::<Node1> { link, own, listed, absent, row_bits } =
         postcard::from_bytes(value).ok()?;
-    Some(Header { link, root: root.map(Meta::from), listed, absent, row_bits })
+    Some(Header { link, own: own.map(Meta::from), listed, absent, row_bits })
 }
 
 pub fn decode_row(value: &[u8]) -> Option<Row> {

@@ -13,26 +13,16 @@ use rustc_hash::FxHashMap;
 use super::cache::NameCache;
 use super::change::Change;
 use super::node::Node;
-use super::row_key::{MOST_ROW_BITS, RowKey};
+use super::row_key::{HEADER_KEY_LEN, MOST_ROW_BITS, PREFIX, RowKey, header_key, row_key};
 use super::row_value::{Header, Row, decode_header, decode_row, encode_value};
 use crate::types::{COOKIE_BITS, Link, Meta, Micros, Name, NodeId};
 
-const PREFIX: u8 = b'n';
-const HEADER_KEY_LEN: usize = 9;
 const ENTRIES_PER_ROW: usize = 96;
-
-fn header_key(dir: NodeId) -> Vec<u8> {
-    [&[PREFIX][..], &dir.0.to_be_bytes()].concat()
-}
-
-fn row_key(dir: NodeId, bits: u8, row: u16) -> Vec<u8> {
-    [&header_key(dir)[..], &[bits], &row.to_be_bytes()].concat()
-}
 
 impl NameCache {
     /// A node as its row holds it. A row may outlive the journal entries of a change in a power
     /// cut, so it keeps nothing of pending work that the origin's stamp would not correct.
-    fn stored(&self, meta: &Meta) -> Meta {
+    pub(super) fn stored(&self, meta: &Meta) -> Meta {
         let mut row = Meta { names: Default::default(), pending: None, ..meta.clone() };
         if let Some(stamp) = meta.stamp.filter(|_| self.has_work(meta)) {
             (row.attr.mtime, row.attr.ctime) = (stamp.mtime, stamp.ctime);
@@ -41,13 +31,13 @@ impl NameCache {
         row
     }
 
-    fn header(&self, dir: NodeId) -> Option<Header> {
+    pub(super) fn header(&self, id: NodeId) -> Option<Header> {
         self.journal.usable().ok()?;
-        decode_header(&self.journal.store().index.get(&header_key(dir)).ok()??)
+        decode_header(&self.journal.store().index.get(&header_key(id)).ok()??)
     }
 
     pub fn stored_root(&self) -> Option<Meta> {
-        self.header(NodeId::ROOT)?.root
+        self.header(NodeId::ROOT)?.own
     }
 
     pub(super) fn has_rows_of_another(&self, id: NodeId, link: &Link) -> bool {
@@ -57,8 +47,13 @@ impl NameCache {
     /// Ends the round and writes what changed in it. Returns whether that was anything.
     pub fn save_rows(&self) -> Result<bool, StoreError> {
         let mut dirs: FxHashMap<NodeId, Vec<u16>> = FxHashMap::default();
-        for RowKey { dir, entry } in self.unsaved.take() {
-            dirs.entry(dir).or_default().extend(entry);
+        let unsaved = self.unsaved.take();
+        for key in &unsaved {
+            match *key {
+                RowKey::Header(dir) => _ = dirs.entry(dir).or_default(),
+                RowKey::Entries(dir, top) => dirs.entry(dir).or_default().push(top),
+                RowKey::Linked(id) => self.save_linked(id)?,
+            }
         }
         for (id, entries) in &dirs {
             match self.get(*id).ok().filter(|dir| !dir.read().meta.is_orphan()) {
@@ -70,7 +65,7 @@ impl NameCache {
                 None => {}
             }
         }
-        Ok(!dirs.is_empty())
+        Ok(!unsaved.is_empty())
     }
 
     /// Ends the round with no index to write to.
@@ -99,7 +94,7 @@ impl NameCache {
             let kept = directory.row_bits.filter(|bits| (fitting..=fitting + 2).contains(bits));
             let header = Header {
                 link: state.meta.names.first().cloned(),
-                root: (dir.id == NodeId::ROOT).then(|| self.stored(&state.meta)),
+                own: (dir.id == NodeId::ROOT).then(|| self.stored(&state.meta)),
                 listed: directory.complete_at(),
                 absent: directory.absent.iter().map(|(name, when)| (name.clone(), *when)).collect(),
                 row_bits: kept.unwrap_or(fitting),
@@ -125,9 +120,11 @@ impl NameCache {
                     .take_while(|(cookie, ..)| cookie >> shift == u64::from(row));
                 entries.map(|(_, name, node)| (name.clone(), node.clone())).collect::<Vec<_>>()
             });
-            let entries = entries.unwrap_or_default().into_iter();
-            let entries: Row =
-                entries.map(|(name, node)| (name, self.stored(&node.read().meta))).collect();
+            let entries = entries.unwrap_or_default().into_iter().map(|(name, node)| {
+                let stored = self.stored(&node.read().meta);
+                Ok((name, self.entry_for(stored)?))
+            });
+            let entries = entries.collect::<Result<Row, StoreError>>()?;
             index.put_bulky(&row_key(dir.id, bits, row), &encode_value(&entries))?;
         }
         dir.write().directory_mut().row_bits = Some(bits);
@@ -139,15 +136,15 @@ impl NameCache {
         let index = &self.journal.store().index;
         let (mut rows, mut total) = (Vec::new(), 0);
         index.scan(&[PREFIX], &[], |key, value| {
-            let row: Row = if key.len() > HEADER_KEY_LEN {
-                decode_row(value).unwrap_or_default()
+            let nodes: Vec<Meta> = if key.len() > HEADER_KEY_LEN {
+                decode_row(value).into_iter().flatten().map(|(_, meta)| meta).collect()
             } else {
-                Row::new()
+                decode_header(value).and_then(|header| header.own).into_iter().collect()
             };
-            if !row.iter().any(|(_, meta)| meta.pinned) {
-                let leads_on =
-                    key.len() == HEADER_KEY_LEN || row.iter().any(|(_, meta)| meta.is_directory());
-                let checked = row.iter().map(|(_, meta)| meta.checked).max().unwrap_or(Micros::MAX);
+            if !nodes.iter().any(|meta| meta.pinned) {
+                let leads_on = (key.len() == HEADER_KEY_LEN && nodes.is_empty())
+                    || nodes.iter().any(Meta::is_directory);
+                let checked = nodes.iter().map(|meta| meta.checked).max().unwrap_or(Micros::MAX);
                 rows.push((leads_on, checked, key.to_vec(), value.len()));
                 total += value.len();
             }
@@ -232,10 +229,13 @@ impl Change<'_> {
                 (self.new_id(&link, meta.attr.kind, None), None, 0);
             self.mark_directory(dir, RowKey::of(&link));
         }
-        // It may have changed under a name in a directory that is not loaded.
+        let mut meta = self.tree.follow_entry(meta);
+        // Its last check may have been of another name.
         meta.expired |= meta.is_linked();
         meta.names.push(link);
-        self.insert(meta)
+        let node = self.insert(meta);
+        self.structure.unsynced.restore(name, &mut node.write());
+        node
     }
 
     pub(super) fn enqueue(&mut self, dir: &Node) {

@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering;
 
 use super::cache::NameCache;
 use super::change::Change;
-use super::node::Node;
+use super::node::{Node, State};
 use crate::threads::POLL;
-use crate::types::{Caller, Result};
+use crate::types::{Caller, NodeId, Result};
 
 impl NameCache {
     /// Holds back a caller who needs a directory that is not in memory, while nodes come in faster
@@ -83,13 +83,16 @@ impl Change<'_> {
         let mut own = dir.write();
         let is_tracked = own.meta.pending.is_some();
         let directory = own.directory.as_mut()?;
-        directory.purge_busy(tree.oldest_look());
+        let oldest_look = tree.oldest_look();
+        directory.purge_busy(oldest_look);
+        // The table holds it, and so do we and its parent, if it has one.
+        let is_held = Arc::strong_count(&dir.state) > 2 + usize::from(dir.id != NodeId::ROOT);
         let is_used = directory.used.swap(false, Ordering::Relaxed);
         if is_used
             || is_tracked
             || directory.marked >= round
             || !directory.busy.is_empty()
-            || Arc::strong_count(&dir.state) > 3
+            || is_held
         {
             return Some(0);
         }
@@ -98,11 +101,7 @@ impl Change<'_> {
         (directory.absent, directory.spellings) = Default::default();
         directory.entries.retain(|(_, name), child| {
             let mut state = child.write();
-            if state.is_open()
-                || state.meta.pending.is_some()
-                || state.directory.is_some()
-                || state.marked >= round
-            {
+            if !may_leave(&state) || state.marked >= round || state.changed > oldest_look {
                 return true;
             }
             if state.lookups > 0 {
@@ -120,6 +119,9 @@ impl Change<'_> {
             }
             state.collected =
                 tree.nodes.remove_if(&child.id, |_, state| Arc::strong_count(state) == 2).is_some();
+            if state.collected {
+                self.structure.unsynced.remember(name, &state);
+            }
             !state.collected
         });
         if directory.entries.is_empty() {
@@ -128,4 +130,11 @@ impl Change<'_> {
         }
         Some(asked)
     }
+}
+
+/// Whether the index and the origin can tell all that matters of a node, once it is saved.
+fn may_leave(state: &State) -> bool {
+    let meta = &state.meta;
+    let has_hidden_links = state.has_hidden_links && meta.names.len() > 1;
+    !state.is_open() && meta.pending.is_none() && state.directory.is_none() && !has_hidden_links
 }

@@ -31,6 +31,7 @@ mod run;
 mod scratch;
 mod step;
 mod streams;
+mod unloading;
 mod upgrade;
 mod users;
 
