@@ -110,15 +110,17 @@ impl Change<'_> {
     }
 
     /// A node, with no name yet, for what the origin has at `link`. It `is_new` if we have just
-    /// made it.
+    /// made it. Otherwise the caller must still have it take in `stat`.
     pub fn insert_seen(&mut self, link: &Link, stat: &Stat, checked: Micros, is_new: bool) -> Node {
         let (stamp, kind) = (Stamp::of(stat), stat.attr.kind);
         // A name can have had another file, which keeps its id wherever it has been moved.
         let version = (kind != Kind::Directory).then_some((stamp.size, stamp.mtime));
         let by_name = || (!is_new).then(|| xxh3_64(&encode(&(link, version))));
         let key = if stat.handle != 0 { Some(stamp.file_key()) } else { by_name() };
-        let node =
-            self.insert(Meta::new(self.new_id(link, kind, key), stat.attr, Some(stamp), checked));
+        let meta = Meta::new(self.new_id(link, kind, key), stat.attr, Some(stamp), checked);
+        // The index may know the file by another name, as it was then.
+        let meta = if kind == Kind::File { self.tree.follow_entry(meta) } else { meta };
+        let node = self.insert(meta);
         node.write().device = stat.device;
         self.structure.unsynced.restore(&link.name, &mut node.write());
         node

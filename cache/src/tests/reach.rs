@@ -51,17 +51,21 @@ fn link_waits_for_the_rights_above_each_name_of_its_file() {
 }
 
 #[test]
-fn move_of_anothers_work_waits_for_the_rights_above_its_new_place() {
-    for (moved, file) in [("file", "file"), ("dir", "dir/file")] {
+fn anothers_work_survives_a_move_below_a_directory_that_is_about_to_be_opened() {
+    let moves = [("file", "file"), ("dir", "dir/file")];
+    for ((moved, file), opens_first) in moves.into_iter().flat_map(|at| [(at, true), (at, false)]) {
         let mut rig = rig();
         let (to, path) = (format!("closed/open/{moved}"), format!("closed/open/{file}"));
-        let steps = [
+        let mut steps = [
             (User::Ann, Step::Open(0, file.into())),
             (User::Ann, Step::Write { slot: 0, offset: Some(0), len: 100, seed: 1 }),
             (User::Ann, Step::Close(0)),
-            (User::Bob, Step::Chmod("closed".into(), 0o777)),
             (User::Bob, Step::Rename(moved.into(), to.clone().into(), RenameMode::Replace)),
+            (User::Bob, Step::Chmod("closed".into(), 0o777)),
         ];
+        if opens_first {
+            steps.swap(3, 4);
+        }
         send_first(&mut rig, &steps, &to);
         send_first(&mut rig, &[], &path);
         assert_eq!(fs::read(rig.origin.join(path)).unwrap(), pattern(1, 100));

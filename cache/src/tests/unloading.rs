@@ -105,6 +105,20 @@ fn pin_by_one_name_holds_for_the_other() {
 }
 
 #[test]
+fn name_that_is_first_seen_later_shares_the_data_and_the_pin() {
+    let mut rig = rig(Mode::Writethrough);
+    rig.start().unwrap();
+    let dir = rig.find(Path::new("q")).unwrap();
+    rig.engine().warm(&rig.caller, dir, true, &mut |_| true).unwrap();
+    unload_all(&mut rig);
+    for name in ["p/x", "q/y"] {
+        assert!(read(&mut rig, name).unwrap() == pattern(1, 100));
+        assert_eq!(rig.counts(["origin_read_bytes", "pinned_bytes"]), [100, 100], "{name}");
+        unload_all(&mut rig);
+    }
+}
+
+#[test]
 fn root_keeps_its_entries_while_a_call_holds_it() {
     let mut rig = rig(Mode::Writethrough);
     rig.start().unwrap();
