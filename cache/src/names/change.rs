@@ -74,8 +74,7 @@ impl Change<'_> {
     pub fn new_id(&self, link: &Link, kind: Kind, mut key: Option<u64>) -> NodeId {
         loop {
             let unique = || trust::now().wrapping_add(self.tree.tick() << 52);
-            let hash = xxh3_64(&key.take().unwrap_or_else(unique).to_le_bytes());
-            let id = NodeId((hash >> 1).max(NodeId::ROOT.0 + 1));
+            let id = NodeId::of_key(key.take().unwrap_or_else(unique));
             let is_taken = self.tree.nodes.contains_key(&id)
                 || (kind == Kind::Directory
                     && (self.structure.reaped.contains(&id)
@@ -119,7 +118,7 @@ impl Change<'_> {
         let key = if stat.handle != 0 { Some(stamp.file_key()) } else { by_name() };
         let meta = Meta::new(self.new_id(link, kind, key), stat.attr, Some(stamp), checked);
         // The index may know the file by another name, as it was then.
-        let meta = if kind == Kind::File { self.tree.follow_entry(meta) } else { meta };
+        let meta = if kind == Kind::File { self.tree.follow_handle(meta) } else { meta };
         let node = self.insert(meta);
         node.write().device = stat.device;
         self.structure.unsynced.restore(&link.name, &mut node.write());

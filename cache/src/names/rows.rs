@@ -194,27 +194,31 @@ impl Change<'_> {
             let directory = self.state(dir).directory_mut();
             // Only the journal can vouch for what the origin never had.
             if directory.get(&name).is_none() && meta.stamp.is_some() {
-                let node = self.revive(dir, &name, meta);
-                self.state(dir).directory_mut().insert(name, node);
+                match self.revive(dir, &name, meta) {
+                    Some(node) => self.state(dir).directory_mut().insert(name, node),
+                    None => self.state(dir).directory_mut().listed = 0,
+                }
             }
         }
     }
 
-    /// The node for a stored entry.
-    fn revive(&mut self, dir: &Node, name: &Name, mut meta: Meta) -> Node {
+    /// The node for a stored entry. `None` if only the origin can say which that is.
+    fn revive(&mut self, dir: &Node, name: &Name, mut meta: Meta) -> Option<Node> {
         let link = Link { dir: dir.id, name: name.clone() };
         if let Ok(live) = self.tree.get(meta.id) {
             let trusted_since = self.tree.journal.store().trusted_since_ms().saturating_mul(1000);
             let own = &mut self.state(&live).meta;
             let identity = |meta: &Meta| meta.stamp.map(|stamp| stamp.file_key());
-            // A name from before a crash joins the node only once the origin has confirmed it.
             let is_linked = meta.is_linked()
-                && meta.checked >= trusted_since
                 && !own.is_orphan()
                 && own.attr.nlink as usize > own.names.len()
                 && identity(own) == identity(&meta);
             if own.names.contains(&link) {
-                return live;
+                return Some(live);
+            } else if is_linked && meta.checked < trusted_since {
+                // A name from before a crash joins the node only once the origin has reported it.
+                self.mark_directory(dir, RowKey::of(&link));
+                return None;
             } else if is_linked {
                 own.names.push(link.clone());
                 if let Some(pending) = &mut own.pending {
@@ -222,7 +226,7 @@ impl Change<'_> {
                     self.track(dir);
                     self.edit(&live);
                 }
-                return live;
+                return Some(live);
             }
             // The id has gone to another node, or the entry is out of date.
             (meta.id, meta.content, meta.checked) =
@@ -235,7 +239,7 @@ impl Change<'_> {
         meta.names.push(link);
         let node = self.insert(meta);
         self.structure.unsynced.restore(name, &mut node.write());
-        node
+        Some(node)
     }
 
     pub(super) fn enqueue(&mut self, dir: &Node) {

@@ -119,6 +119,25 @@ fn name_that_is_first_seen_later_shares_the_data_and_the_pin() {
 }
 
 #[test]
+fn names_of_a_file_that_was_made_in_the_mount_keep_one_id_after_a_crash() {
+    let mut rig = rig(Mode::Writeback);
+    rig.options.exclusive = true;
+    rig.start().unwrap();
+    let link = Step::Link("p/new".into(), "q/new".into());
+    rig.take_all(&[Step::Create(0, "p/new".into()), Step::Close(0), link]);
+    let id = rig.find(Path::new("p/new")).unwrap();
+    rig.drain().unwrap();
+    unload_all(&mut rig);
+    rig.crash(None);
+    rig.start().unwrap();
+    assert_eq!(rig.find(Path::new("p/new")).unwrap(), id);
+    // This loads the other name while the file is in memory, and does not check it.
+    rig.find(Path::new("q/y")).unwrap();
+    unload_all(&mut rig);
+    assert_eq!(rig.find(Path::new("q/new")).unwrap(), id);
+}
+
+#[test]
 fn root_keeps_its_entries_while_a_call_holds_it() {
     let mut rig = rig(Mode::Writethrough);
     rig.start().unwrap();

@@ -14,6 +14,11 @@ pub struct NodeId(pub u64);
 
 impl NodeId {
     pub const ROOT: Self = Self(1);
+
+    /// The id that a key gives, which is never the root's.
+    pub(crate) fn of_key(key: u64) -> Self {
+        Self((xxh3_64(&key.to_le_bytes()) >> 1).max(Self::ROOT.0 + 1))
+    }
 }
 
 pub type Name = Arc<OsStr>;
