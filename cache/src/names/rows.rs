@@ -209,14 +209,14 @@ impl Change<'_> {
             let trusted_since = self.tree.journal.store().trusted_since_ms().saturating_mul(1000);
             let own = &mut self.state(&live).meta;
             let identity = |meta: &Meta| meta.stamp.map(|stamp| stamp.file_key());
-            let is_linked = meta.is_linked()
-                && !own.is_orphan()
-                && own.attr.nlink as usize > own.names.len()
-                && identity(own) == identity(&meta);
+            let is_linked =
+                meta.is_linked() && !own.is_orphan() && identity(own) == identity(&meta);
+            // A name from before a crash, or one too many, waits until the origin reports it.
+            let is_doubtful =
+                meta.checked < trusted_since || own.attr.nlink as usize <= own.names.len();
             if own.names.contains(&link) {
                 return Some(live);
-            } else if is_linked && meta.checked < trusted_since {
-                // A name from before a crash joins the node only once the origin has reported it.
+            } else if is_linked && is_doubtful {
                 self.mark_directory(dir, RowKey::of(&link));
                 return None;
             } else if is_linked {
