@@ -55,12 +55,13 @@ pub fn release(change: &mut Change, op: &Op, involved: &[Node]) {
 
 /// Says whether the operation may have happened without our knowing.
 pub fn set_maybe_done(change: &mut Change, op: &Op, involved: &[Node], maybe_done: bool) {
-    for node in involved
-        .iter()
-        .filter(|node| op.is_ambiguous_when_interrupted() && op.subjects().contains(&node.id))
-    {
-        if let Some(pending) = &mut change.state(node).meta.pending {
+    for node in involved.iter().filter(|node| op.subjects().contains(&node.id)) {
+        let Some(pending) = &mut change.state(node).meta.pending else { continue };
+        if op.is_ambiguous_when_interrupted() {
             pending.maybe_done = maybe_done;
+        } else if let Action::Remove { at, .. } = &op.action {
+            // The origin is reached by the first name, and any other is there in either case.
+            pending.origin_names.sort_by_key(|link| link == at);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, FileTimes};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
@@ -9,12 +10,14 @@ use std::time::{Duration, SystemTime};
 
 use rustix::io::Errno;
 
+use super::kernel::take_as;
 use super::rig::{NEVER, Rig};
 use super::step::{Step, pattern};
+use super::users::User;
 use crate::files::WriteMode;
 use crate::options::{JournalMode, Mode, Options};
 use crate::origin::{Call, Verdict};
-use crate::types::{Caller, Credentials, NodeId};
+use crate::types::{Caller, Credentials, NodeId, RenameMode};
 
 const LEN: u64 = 5000;
 
@@ -93,6 +96,61 @@ fn mode_that_was_widened_for_a_pass_is_put_back_after_a_crash() {
     engine.release(&user, &handle).unwrap();
     recover(&mut rig, |rig| assert_eq!(mode(rig), 0o644));
     assert_eq!((mode(&rig), fs::read(rig.origin.join("file")).unwrap()), (0o444, b"object".into()));
+}
+
+#[test]
+fn linked_file_is_readable_after_the_removal_of_a_name_was_interrupted() {
+    for journal in [JournalMode::Meta, JournalMode::Data] {
+        for (removed, kept) in [("a", "b"), ("b", "a")] {
+            let mut rig = held();
+            (rig.options.exclusive, rig.options.journal) = (true, journal);
+            fs::write(rig.origin.join("a"), pattern(1, LEN)).unwrap();
+            fs::hard_link(rig.origin.join("a"), rig.origin.join("b")).unwrap();
+            die_at(&mut rig, Call::SyncDirectory, 0);
+            rig.start().unwrap();
+            rig.snapshot(false).unwrap();
+            // The origin cannot be asked about a name that it has yet to get.
+            let rename = Step::Rename(kept.into(), "c".into(), RenameMode::Replace);
+            rig.take_all(&[Step::Unlink(removed.into()), rename]);
+            rig.drain().unwrap_err();
+            rig.crash(None);
+            assert!(!rig.origin.join(removed).exists());
+            rig.script = Arc::new(|_, _| Verdict::Pass);
+            rig.start().unwrap();
+            // The xattrs come first, since a read that keeps failing flushes the operations.
+            rig.snapshot(false).unwrap();
+            let shown = rig.snapshot(true).unwrap();
+            assert!(shown[Path::new("c")].item.bytes == pattern(1, LEN), "{kept}, {journal:?}");
+            rig.drain().unwrap();
+            assert_eq!(fs::metadata(rig.origin.join("c")).unwrap().nlink(), 1);
+        }
+    }
+}
+
+#[test]
+fn file_is_readable_after_a_mount_that_finds_the_log_stopped_at_its_name() {
+    let rename = Step::Rename("d/a".into(), "c".into(), RenameMode::Replace);
+    for step in [Step::Unlink("d/a".into()), rename] {
+        let mut rig = held();
+        (rig.options.exclusive, rig.options.journal) = (true, JournalMode::Data);
+        let origin = rig.origin.clone();
+        let chmod = |path, mode| {
+            fs::set_permissions(origin.join(path), fs::Permissions::from_mode(mode)).unwrap()
+        };
+        fs::create_dir(origin.join("d")).unwrap();
+        fs::write(origin.join("d/a"), pattern(1, LEN)).unwrap();
+        fs::hard_link(origin.join("d/a"), origin.join("b")).unwrap();
+        ["", "d"].into_iter().for_each(|dir| chmod(dir, 0o777));
+        rig.start().unwrap();
+        rig.snapshot(false).unwrap();
+        take_as(&mut rig, User::Ann, &step).unwrap();
+        chmod("d", 0o700);
+        rig.drain().unwrap_err();
+        rig.crash(None);
+        rig.start().unwrap();
+        assert!(rig.snapshot(true).unwrap()[Path::new("b")].item.bytes == pattern(1, LEN));
+        assert!(origin.join("d/a").exists());
+    }
 }
 
 #[test]

@@ -156,7 +156,14 @@ impl Replayer {
     /// was its end.
     fn resume(&self, op: &Op) -> Result<bool> {
         let mut room = self.pending.reserve_for(op)?;
-        match self.executor.find_done(op)? {
+        let found = self.executor.find_done(op).inspect_err(|error| {
+            // Its user can then no more do it than look, and an ordered log stops for as long as
+            // that lasts. Others must be able to read the file meanwhile.
+            if error.is_denial() && matches!(op.action, Action::Rename { .. }) {
+                self.pending.set_maybe_done(op, false);
+            }
+        });
+        match found? {
             Some(landed) => {
                 self.pending.conclude(op, Some(&landed.stats), &mut room).map(|()| true)
             }
