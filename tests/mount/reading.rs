@@ -61,9 +61,30 @@ fn sequential_reader_is_prefetched_for_unless_readahead_is_zero() {
     sh("dd if=mnt/f of=/dev/null iflag=direct bs=256k count=16");
     assert_eq!(mount.count("origin_read_bytes"), 4 * MIB);
     mount.set("readahead=8M");
-    sh("dd if=mnt/g of=/dev/null iflag=direct bs=256k count=16");
-    wait_until("blocks ahead are cached", || cached_bytes("mnt/g") > 5 * MIB);
-    assert!(cached_bytes("mnt/g") <= 13 * MIB);
+    // The kernel itself reads up to 2 MiB ahead.
+    let _file = read_head("mnt/g", 4 * MIB);
+    wait_until("blocks ahead are cached", || cached_bytes("mnt/g") > 7 * MIB);
+    assert!(cached_bytes("mnt/g") <= 14 * MIB);
+}
+
+/// Reads the start of a file in pieces, as a program does, and leaves it open.
+fn read_head(path: &str, len: usize) -> File {
+    let file = File::open(path).unwrap();
+    (0..len).step_by(32 * KIB).for_each(|offset| drop(read_at(&file, offset, 32 * KIB)));
+    file
+}
+
+#[test]
+fn reading_the_head_and_tail_of_a_film_fetches_little_more() {
+    sandbox!();
+    sh("truncate -s 2G origin/film");
+    let mount = Mount::new("");
+    let file = read_head("mnt/film", MIB);
+    read_at(&file, (2 << 30) - 64 * KIB, 64 * KIB);
+    wait_until("the kernel's readahead is cached", || cached_bytes("mnt/film") >= 3 * MIB);
+    drop(file);
+    mount.unmount();
+    assert!(disk_use("cache/fcache-store/data") <= 3 * MIB + 512 * KIB);
 }
 
 #[test]

@@ -149,6 +149,11 @@ impl CachedFile {
             as u64
     }
 
+    #[cfg(test)]
+    pub fn has_fills(&self) -> bool {
+        !self.state.read().fills.is_empty()
+    }
+
     pub fn was_refused(&self) -> bool {
         self.state.read().refused
     }

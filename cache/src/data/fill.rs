@@ -37,6 +37,8 @@ pub enum Fetched {
     Bytes(Arc<Vec<u8>>),
     /// The origin's file is not the version that is cached.
     Moved,
+    /// It was a prefetch, whose reader has gone elsewhere.
+    Cancelled,
 }
 
 impl Fill {

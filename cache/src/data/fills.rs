@@ -88,6 +88,13 @@ impl DataCache {
         self.finish(file, fill, Ok(Fetched::Moved));
     }
 
+    /// Ends a fetch with nothing, unless it has begun.
+    pub fn cancel(&self, file: &CachedFile, fill: &Arc<Fill>) {
+        if fill.take() {
+            self.finish(file, fill, Ok(Fetched::Cancelled));
+        }
+    }
+
     fn admit(&self, file: &CachedFile, fill: &Fill, bytes: &[u8]) {
         let range = fill.range();
         // Blocks of one fill are admitted together when there is room for all, else one by one.

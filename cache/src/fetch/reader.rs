@@ -2,21 +2,20 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use fcache_policy::Access;
 use fcache_store::Extents;
+use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::fetcher::Fetcher;
+use super::readahead::{Prefetches, Readahead};
 use crate::data::{CachedFile, Demand, Fetched, Fill};
 use crate::names::Node;
 use crate::options::{Mode, Options};
 use crate::threads::{POLL, Pool, guarded};
 use crate::types::{Caller, Error, LockKey, LockMode, Opener, Result, span};
 
-/// A run must be this long before anything is fetched ahead of it.
-const LEAST_RUN: u64 = 192 << 10;
 /// How often a read starts over because the origin's file changed under it.
 pub const READ_ATTEMPTS: usize = 3;
 
@@ -92,6 +91,7 @@ impl Reader<'_> {
                     Err(error) => return Err(error),
                     Ok(Fetched::Bytes(bytes)) => bytes,
                     Ok(Fetched::Moved) => return Ok(false),
+                    Ok(Fetched::Cancelled) => continue,
                 };
                 for run in fill.wanted.within(range.clone()).filter(|_| fill.is_sound()) {
                     for part in missing.within(run.clone()) {
@@ -160,52 +160,38 @@ impl Reader<'_> {
         Ok(true)
     }
 
-    /// Starts on what a sequential reader will want next. The window grows with the run.
-    /// `reached` is where the last readahead ended.
-    pub fn read_ahead(
-        &self,
-        reached: &AtomicU64,
-        file: &Arc<CachedFile>,
-        range: &Range<u64>,
-        run: u64,
-    ) {
+    /// Starts on what a sequential reader at `position` will want next.
+    pub fn read_ahead(&self, readahead: &Mutex<Readahead>, file: &Arc<CachedFile>, position: u64) {
         let (fetcher, options) = (self.fetcher, self.fetcher.settings.get());
-        if run < LEAST_RUN || run == range.end - range.start {
-            return;
-        }
-        let window =
-            run.saturating_mul(8).min(options.readahead).min(fetcher.data.sets().capacity() / 8);
+        let most_bytes = options.readahead.min(fetcher.data.sets().capacity() / 8);
         let size = self.node.read().meta.attr.size;
-        let end = range.end.saturating_add(window).min(size);
-        let last = reached.load(Ordering::Relaxed);
-        let start =
-            if (range.end..=end.saturating_add(window)).contains(&last) { last } else { range.end };
-        if start >= end || (end - start < window / 8 && end < size) {
-            return;
-        }
+        let Some(next) = readahead.lock().next(position, size, most_bytes) else { return };
         let is_useless = file.was_refused()
             || options.mode == Mode::Cleaner
             || fetcher.origin.is_offline(self.caller.volume())
             || fetcher.data.usable().is_err();
-        if file.holds(start..end)
-            || (!is_useless
-                && fetcher.origin.throttle().try_take(end - start, options.migration_threshold))
+        let (throttle, rate) = (fetcher.origin.throttle(), options.migration_threshold);
+        if file.holds(next.clone())
+            || (!is_useless && throttle.try_take(next.end - next.start, rate))
         {
-            reached.store(end, Ordering::Relaxed);
-            self.prefetch(file, &(start..end));
+            let started = self.prefetch(file, &next);
+            readahead.lock().advance(next.end, started);
         }
     }
 
     /// Has the absent blocks of a range fetched in the background.
-    pub fn prefetch(&self, file: &Arc<CachedFile>, range: &Range<u64>) {
+    pub fn prefetch(&self, file: &Arc<CachedFile>, range: &Range<u64>) -> Prefetches {
+        let mut started = Prefetches::default();
         if file.holds(range.clone()) {
-            return;
+            return started;
         }
         for (fill, is_new) in self.claim(file, range, Access::Prefetch) {
             if is_new {
                 self.spawn(self.fetcher.prefetch_pool(), file, &fill);
+                started.push(file, &fill);
             }
         }
+        started
     }
 
     fn spawn(&self, pool: &Pool, file: &Arc<CachedFile>, fill: &Arc<Fill>) {

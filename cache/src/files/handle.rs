@@ -1,7 +1,7 @@
 //! Open files.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use derive_new::new;
 use fcache_policy::Streams;
@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use rustix::thread::CapabilitySet;
 
 use crate::data::DataCache;
-use crate::fetch::Revalidator;
+use crate::fetch::{Readahead, Revalidator};
 use crate::names::Node;
 use crate::options::Settings;
 use crate::origin::{Origin, OriginFile};
@@ -25,8 +25,7 @@ pub struct Handle {
     /// Also has the opener. Writes from a mapping come with no caller.
     pub(super) file: DirectFile,
     pub(super) streams: Mutex<Streams>,
-    /// Where the last prefetch ended.
-    pub(super) ahead: AtomicU64,
+    pub(super) readahead: Mutex<Readahead>,
     pub(super) has_read: AtomicBool,
     released: AtomicBool,
     /// The epoch at which the kernel dropped the file's pages for this opening, if it did.
@@ -91,7 +90,7 @@ impl Handles {
                 && !(opener.is_write_only() && self.settings.is_writeback()),
             file: DirectFile::new(opener),
             streams: Mutex::default(),
-            ahead: 0.into(),
+            readahead: Mutex::default(),
             has_read: false.into(),
             released: false.into(),
             drops_pages,
@@ -202,6 +201,8 @@ impl Handles {
     pub fn release(&self, caller: &Caller, handle: &Handle) -> Result<()> {
         let node = &handle.node;
         if !handle.released.swap(true, Ordering::SeqCst) {
+            let unwanted = handle.readahead.lock().stop();
+            unwanted.cancel(&self.data);
             let mut state = node.write();
             state.openers.retain(|opener| !Arc::ptr_eq(opener, handle.file.opener()));
             let (is_last, is_orphan) = (!state.is_open(), state.meta.is_orphan());

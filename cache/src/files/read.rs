@@ -85,7 +85,7 @@ impl Reads {
                 self.data.touch(file, &range, Access::Read);
             }
             if missing.is_empty() {
-                file.inspect(|file| reader.read_ahead(&handle.ahead, file, &range, run));
+                file.inspect(|file| reader.read_ahead(&handle.readahead, file, range.end));
                 return Ok(buf.len());
             }
             let _waiting = self.origin.throttle().foreground();
@@ -93,7 +93,7 @@ impl Reads {
                 if options.mode == Mode::Cleaner { None } else { self.fetcher.content(node).ok() };
             let is_whole = match file {
                 Some(file) => reader.fill(&file, &missing, offset, buf, || {
-                    reader.read_ahead(&handle.ahead, &file, &range, run)
+                    reader.read_ahead(&handle.readahead, &file, range.end)
                 }),
                 None => reader.fetch_uncached(&missing, offset, buf),
             };
@@ -117,6 +117,10 @@ impl Reads {
             }
             self.lookahead.file_read(caller, &handle.node);
         }
-        handle.streams.lock().observe(range.start, range.end - range.start)
+        let len = range.end - range.start;
+        let run = handle.streams.lock().observe(range.start, len);
+        let unwanted = handle.readahead.lock().observe(len, run, is_hit);
+        unwanted.cancel(&self.data);
+        run
     }
 }

@@ -230,7 +230,9 @@ impl Warmer {
                 .collect::<Result<Vec<_>>>()?;
             if fetched.iter().any(|fetched| matches!(fetched, Fetched::Moved)) {
                 self.fetcher.catch_up(caller, node)?;
-            } else if !file.was_refused() {
+            } else if !file.was_refused()
+                && !fetched.iter().any(|fetched| matches!(fetched, Fetched::Cancelled))
+            {
                 self.data.favour(&file, range);
                 return Ok(());
             }
