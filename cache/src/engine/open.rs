@@ -30,7 +30,7 @@ use crate::types::{
     Caller, Credentials, Error, MemoryLimits, Meta, NodeId, OpenError, Opened, OriginPath, Result,
     Stamp, trust,
 };
-use crate::writeback::{Direct, DirectNames, Executor, Replayer, Scheduler, Sender};
+use crate::writeback::{Bursts, Direct, DirectNames, Executor, Replayer, Scheduler, Sender};
 
 const MOST_FOREGROUND_THREADS: usize = 1024;
 /// How long a stop waits for changes that are under way.
@@ -186,8 +186,10 @@ impl Running {
         let scheduler = Arc::new(
             wire!(Scheduler: settings, activity, names, origin, pending, sender, replayer),
         );
-        let direct =
-            Arc::new(wire!(Direct: settings, counters, data, names, origin, resolver, pending));
+        let bursts = Arc::new(wire!(Bursts: activity, names, resolver, pool));
+        let direct = Arc::new(
+            wire!(Direct: settings, counters, data, names, origin, resolver, pending, bursts),
+        );
         let direct_names =
             Arc::new(wire!(DirectNames: settings, names, origin, resolver, pending, executor));
 

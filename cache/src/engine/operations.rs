@@ -116,7 +116,7 @@ impl Engine {
 
     pub fn attr(&self, caller: &Caller, id: NodeId) -> Result<Entry> {
         let node = self.node_for(caller, id)?;
-        self.0.revalidator.node(caller, &node)?;
+        self.0.files.attributes.revalidate(caller, &node)?;
         Ok(self.describe(&node))
     }
 
@@ -128,7 +128,10 @@ impl Engine {
         about_to_read: bool,
     ) -> Result<Entry> {
         let node = self.node_for(caller, id)?;
-        self.0.revalidator.node(caller, &node)?;
+        match about_to_read {
+            true => self.0.revalidator.node(caller, &node)?,
+            false => self.0.files.attributes.revalidate(caller, &node)?,
+        }
         let entry = self.describe(&node);
         if node.tell_size(caller, entry.attr.size) && about_to_read {
             self.0.names.drop_stale_pages(caller, &node)?;

@@ -128,7 +128,7 @@ impl Fetcher {
         let describe = || {
             let state = node.read();
             let is_deleted = state.meta.origin_names().is_empty() && !state.is_detached();
-            let is_ours = state.meta.is_being_written() || is_deleted;
+            let is_ours = state.meta.is_being_written() || state.is_in_burst || is_deleted;
             (state.meta.stamp, is_ours, content.is_none() || state.meta.content == content)
         };
         let descriptor = self.resolver.for_reading(caller, opener, node)?;
@@ -141,7 +141,7 @@ impl Fetcher {
         self.counters.origin_read_bytes.add(count as u64);
         let stat = if was_ours { None } else { Some(descriptor.file.stamp(false)?) };
         let (after, is_ours, is_same_content) = describe();
-        // Our own write-back moves the stamp too, and touches only bytes that no fetch wants.
+        // Our own writes move the stamp too, and touch only bytes that no fetch wants.
         let holds = match (stat, after) {
             (Some(stat), Some(stamp)) if !is_ours && before == after => {
                 let is_dirty = || self.names.has_unwritten(&node.read().meta);

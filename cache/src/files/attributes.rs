@@ -28,6 +28,15 @@ pub struct Attributes {
 }
 
 impl Attributes {
+    /// Makes sure that a node's attributes can be shown to a program.
+    pub fn revalidate(&self, caller: &Caller, node: &Node) -> Result<()> {
+        if node.read().is_in_burst {
+            let (direct, node) = (self.direct.clone(), node.clone());
+            self.revalidator.ask(caller, true, move |_, caller| direct.end_burst(caller, &node))?;
+        }
+        self.revalidator.node(caller, node)
+    }
+
     pub fn set(
         &self,
         caller: &Caller,

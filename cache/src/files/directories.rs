@@ -32,7 +32,8 @@ pub struct Directories {
 impl Directories {
     pub fn describe(&self, node: &Node) -> Entry {
         let (trust, state) = (self.settings.trust(), node.read());
-        let valid_for = state.validity(&trust).unwrap_or_default();
+        // The times of a burst are not known yet, so a program that wants them must ask.
+        let valid_for = state.validity(&trust).filter(|_| !state.is_in_burst).unwrap_or_default();
         Entry {
             id: node.id,
             attr: state.meta.attr,

@@ -218,7 +218,7 @@ impl Handles {
         let closes_shared = !node.read().is_open() && self.resolver.descriptors().has(node);
         if closes_shared || handle.file.is_open() {
             caller.may_wait()?;
-            handle.file.close();
+            self.direct.close(node, &handle.file);
             self.resolver.close_if_unused(node);
         }
         Ok(())

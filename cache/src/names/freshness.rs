@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::cache::NameCache;
 use super::node::State;
 use crate::threads::POLL;
-use crate::types::{Attr, Kind, Stamp, Stat, Trust, trust};
+use crate::types::{Attr, Kind, Result, Stamp, Stat, Trust, trust};
 
 impl State {
     /// How much longer its attributes hold, if they do.
@@ -54,6 +54,23 @@ impl NameCache {
         state.has_hidden_links =
             state.meta.names.len() > 1 && stat.attr.nlink < 2 && !stat.may_hide_links;
         self.save(state);
+    }
+
+    /// Takes in the origin's attributes after a change of ours to the data or the mtime. Without
+    /// them, or with a `size` other than the change explains, nothing cached can be vouched for.
+    pub fn adopt_change(&self, state: &mut State, stat: &Result<Stat>, size: Option<u64>) {
+        let known = state.meta.attr;
+        if let Ok(stat) = stat {
+            state.meta.adopt(stat);
+            state.meta.attr.mtime = stat.attr.mtime;
+            state.meta.checked = trust::now();
+        }
+        (state.meta.expired, state.is_in_burst) = (stat.is_err(), false);
+        if stat.as_ref().is_ok_and(|stat| size.is_none_or(|size| size == stat.attr.size)) {
+            self.save(state);
+        } else {
+            self.drop_content(state, known);
+        }
     }
 
     /// Has the kernel ask again for a node's attributes.

@@ -32,6 +32,8 @@ pub struct State {
     pub changed: Tick,
     /// One of our changes is under way on the origin.
     pub changing: bool,
+    /// The origin has writes of ours that the stamp and the times do not show yet.
+    pub is_in_burst: bool,
     /// It is being removed on the origin, and whoever opens it waits for that.
     pub leaving: bool,
     /// Someone else took its last known name, perhaps by renaming it.
@@ -94,6 +96,7 @@ impl Node {
             kernel_cache: KernelCache::default(),
             changed: 0,
             changing: false,
+            is_in_burst: false,
             leaving: false,
             displaced: false,
             device: 0,

@@ -260,7 +260,7 @@ impl Look<'_> {
         };
         let (before, meta) = (state.meta.attr, &mut state.meta);
         let is_racy_link = before.kind == Kind::Symlink && meta.racy;
-        let same_data = stamp.same_data(stat);
+        let same_data = stamp.same_data(stat) || state.is_in_burst;
         // The kernel keeps a symlink's target for the node's life. And where identities are
         // not to be had, names that stop agreeing are no longer one file.
         let parted = (is_racy_link || !same_data)
@@ -269,6 +269,9 @@ impl Look<'_> {
         let is_other = before.kind != stat.attr.kind || parted || !stamp.same_file(stat);
         if is_other && meta.id != NodeId::ROOT {
             return Seen::Replaced;
+        }
+        if state.is_in_burst {
+            return Seen::Same;
         }
         let has_unwritten = tree.has_unwritten(meta);
         if has_unwritten && !meta.has_same_bytes(stat) {

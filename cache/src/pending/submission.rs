@@ -45,6 +45,8 @@ impl PendingChanges {
         let Submission { caller, who, request, abilities, .. } = submission;
         let (writeback, exclusive) = self.settings.deferral();
         let can_log = can_log && !self.journal.is_bypassed() && !caller.is_synchronous();
+        // After a change of mode: write-back would take an old stamp for a conflict.
+        let can_log = can_log && !state.is_in_burst;
         let rules = Rules { writeback, exclusive, ordered: self.settings.is_ordered(), can_log };
         let is_dirty = matches!(request, Request::Attributes(_))
             && (state.meta.ops() > 0 || self.names.has_unwritten(&state.meta));

@@ -4,6 +4,7 @@
 //! `FCACHE_MODEL_ROUNDS` the steps for each. A seed fixes the steps, but not how background
 //! threads fall between them.
 
+mod bursts;
 mod damage;
 mod deleted;
 mod doubt;

@@ -37,6 +37,7 @@ struct Wire {
     disk: Arc<SimDisk>,
     script: Script,
     quirks: Option<Quirks>,
+    is_remote: bool,
 }
 
 impl Faults for Wire {
@@ -52,7 +53,11 @@ impl Faults for Wire {
 
     fn traits(&self, found: Traits) -> Traits {
         let remote = Traits { local: false, is_whole: false, features: Features::empty(), ..found };
-        if self.quirks.is_some() { remote } else { found }
+        if self.quirks.is_some() {
+            remote
+        } else {
+            Traits { local: found.local && !self.is_remote, ..found }
+        }
     }
 
     fn stored_name(&self, path: &Path) -> Option<OsString> {
@@ -77,6 +82,8 @@ pub struct Rig {
     pub has_crashed: bool,
     /// Makes the origin a server with limits of its own.
     pub quirks: Option<Quirks>,
+    /// Makes it one with none.
+    pub is_remote: bool,
     pub disk: Arc<SimDisk>,
     pub origin: PathBuf,
     pub folder: TempDir,
@@ -113,6 +120,7 @@ impl Rig {
             limits: MemoryLimits { files: 2, blocks: 4, ..MemoryLimits::default() },
             script,
             quirks: None,
+            is_remote: false,
             has_crashed: false,
             disk,
             origin,
@@ -135,6 +143,7 @@ impl Rig {
                 disk: self.disk.clone(),
                 script: self.script.clone(),
                 quirks: self.quirks.clone(),
+                is_remote: self.is_remote,
             };
             let seams = Seams {
                 disk: self.disk.clone(),

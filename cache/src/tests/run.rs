@@ -85,6 +85,8 @@ impl Run {
             // Each checkpoint then takes all idle directories out of memory.
             rig.limits.nodes = 0;
         }
+        // Writes that go straight to such an origin come in bursts.
+        rig.is_remote = home_mode != Mode::Writeback && seed % 4 < 2;
         let model = Plain::new(rig.folder.path().join("model"));
         std::fs::create_dir(&model.root).unwrap();
         if has_users {

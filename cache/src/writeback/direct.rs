@@ -1,23 +1,25 @@
 //! Changes to one node that the origin makes before they return.
 //!
 //! The origin's file is compared with the stamp just before it is changed, since the new stamp
-//! would otherwise vouch for someone else's change as well.
+//! would otherwise vouch for someone else's change as well. A burst of writes counts as one change.
 
 use std::sync::Arc;
 
 use derive_new::new;
 use rustix::io::Errno;
 
+use super::bursts::Bursts;
 use crate::data::DataCache;
-use crate::names::{NameCache, Node, State};
+use crate::names::{NameCache, Node};
 use crate::options::Settings;
 use crate::origin::{LockGuard, Origin};
 use crate::pending::{Needs, PendingChanges};
 use crate::resolver::Resolver;
 use crate::stats::Counters;
-use crate::types::{Caller, LockKey, LockMode, NodeId, Result, Stat, trust};
+use crate::types::{Caller, LockKey, LockMode, NodeId, Result, Stat};
 
 #[derive(new)]
+#[allow(clippy::too_many_arguments)]
 pub struct Direct {
     pub(super) settings: Arc<Settings>,
     pub(super) counters: Arc<Counters>,
@@ -26,6 +28,7 @@ pub struct Direct {
     pub(super) origin: Arc<Origin>,
     pub(super) resolver: Arc<Resolver>,
     pub(super) pending: Arc<PendingChanges>,
+    pub(super) bursts: Arc<Bursts>,
 }
 
 /// Sole use of a node on the origin, with its pending work out of the way.
@@ -66,6 +69,13 @@ impl Direct {
             }
         }
     }
+
+    /// Brings the stamp and the times of a node up to date with its writes.
+    pub fn end_burst(&self, caller: &Caller, node: &Node) -> Result<()> {
+        let _guard = self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
+        self.bursts.try_to_end(node);
+        Ok(())
+    }
 }
 
 impl Changing<'_> {
@@ -78,6 +88,11 @@ impl Changing<'_> {
             state.meta.expired = true;
             return Err(Errno::STALE.into());
         }
+        if state.is_in_burst {
+            let size = state.meta.attr.size;
+            names.adopt_change(&mut state, &Ok(*stat), Some(size));
+            return Ok(size == stat.attr.size);
+        }
         let holds = state.meta.stamp.is_some_and(|stamp| stamp.matches(stat));
         if !holds {
             state.meta.xattrs.expire();
@@ -88,22 +103,5 @@ impl Changing<'_> {
             names.drop_content(&mut state, known);
         }
         Ok(holds)
-    }
-
-    /// Takes in the origin's attributes after our change. Without them, or with a size that the
-    /// change does not explain, nothing cached can be vouched for.
-    pub fn adopt(&self, state: &mut State, stat: &Result<Stat>, size: Option<u64>) {
-        let (names, known) = (&self.direct.names, state.meta.attr);
-        if let Ok(stat) = stat {
-            state.meta.adopt(stat);
-            state.meta.attr.mtime = stat.attr.mtime;
-            state.meta.checked = trust::now();
-        }
-        state.meta.expired = stat.is_err();
-        if stat.as_ref().is_ok_and(|stat| size.is_none_or(|size| size == stat.attr.size)) {
-            names.save(state);
-        } else {
-            names.drop_content(state, known);
-        }
     }
 }

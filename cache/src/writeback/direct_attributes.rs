@@ -1,12 +1,13 @@
 //! Changes to attributes and xattrs that the origin makes before they return.
 
 use std::ffi::OsStr;
+use std::sync::Arc;
 
 use rustix::thread::CapabilitySet;
 
-use super::direct::Direct;
+use super::direct::{Changing, Direct};
 use crate::names::{Node, State};
-use crate::origin::Target;
+use crate::origin::{OriginFile, Target};
 use crate::pending::Needs;
 use crate::resolver::Losing;
 use crate::types::{
@@ -28,8 +29,7 @@ impl Direct {
             self.pending.flush_under(caller, node.id)?;
         }
         let changing = self.begin(caller, node, Needs::Everything)?;
-        self.resolver.at_target(caller, who, node, |target| {
-            changing.compare(&self.origin.stat(target, who)?)?;
+        self.at_compared(caller, who, &changing, |target| {
             if change.names_rights() {
                 self.resolver.keep_open(node, Losing::Rights(change));
             }
@@ -45,8 +45,10 @@ impl Direct {
                 expect_rights(&mut state, xattrs, stat.as_ref().ok());
             }
             match &stat {
-                Ok(stat) if change.mtime.is_none() => self.names.refresh(&mut state, stat),
-                Ok(_) => changing.adopt(&mut state, &stat, size),
+                Ok(stat) if change.mtime.is_none() && !state.is_in_burst => {
+                    self.names.refresh(&mut state, stat)
+                }
+                Ok(_) => self.names.adopt_change(&mut state, &stat, size),
                 Err(_) => state.meta.expired = true,
             }
             if let Ok(stat) = &stat {
@@ -59,6 +61,28 @@ impl Direct {
             }
             self.names.save(&mut state);
             Ok(result?)
+        })
+    }
+
+    /// Runs `act` on the origin's file, once that has been compared with the stamp. A change that
+    /// follows its user's own writes is part of their burst, and goes through its descriptor.
+    fn at_compared(
+        &self,
+        caller: &Caller,
+        who: &Credentials,
+        changing: &Changing,
+        act: impl FnOnce(Target) -> Result<()>,
+    ) -> Result<()> {
+        let node = changing.node;
+        let is_usable =
+            |file: &Arc<OriginFile>| file.opener().opens_like(who) && self.origin.is_current(file);
+        if let Some(file) = self.bursts.file_of(node).filter(is_usable) {
+            let _paths = self.resolver.hold_paths(caller, &[node.id], &[])?;
+            return act(Target::File(&file));
+        }
+        self.resolver.at_target(caller, who, node, |target| {
+            changing.compare(&self.origin.stat(target, who)?)?;
+            act(target)
         })
     }
 

@@ -12,15 +12,15 @@ use rustix::thread::CapabilitySet;
 
 use super::direct::{Changing, Direct};
 use super::modes::clear_setid;
-use crate::data::Demand;
+use crate::data::{CachedFile, Demand};
 use crate::names::{Node, State};
 use crate::options::Mode;
 use crate::origin::{OriginFile, Target};
 use crate::pending::Needs;
 use crate::resolver::Descriptor;
 use crate::types::{
-    AttrChange, Caller, END, Error, LockKey, LockMode, Opener, Opening, Result, SETGID, SETUID,
-    Stat, checked_range,
+    Attr, AttrChange, Caller, END, Error, LockKey, LockMode, Opener, Opening, Result, SETGID,
+    SETUID, Stat, checked_range,
 };
 
 /// The origin's side of one handle.
@@ -30,6 +30,9 @@ pub struct DirectFile {
     /// It is this handle's own, so that what the origin reports at close reaches the one who wrote.
     #[new(default)]
     descriptor: Mutex<Option<Descriptor>>,
+    /// The descriptor is known to have been on the version of the stamp, unlike one just opened.
+    #[new(default)]
+    was_compared: AtomicBool,
     #[new(default)]
     unflushed: AtomicBool,
 }
@@ -45,10 +48,6 @@ impl DirectFile {
 
     pub fn is_unflushed(&self) -> bool {
         self.unflushed.load(Ordering::SeqCst)
-    }
-
-    pub fn close(&self) {
-        let _closed = self.descriptor.lock().take();
     }
 }
 
@@ -69,16 +68,9 @@ impl Direct {
             // A writer that lost the race with a removal is better served by the name.
             return Err(Errno::STALE.into());
         }
-        self.attach(
-            node,
-            file,
-            self.resolver.open_checked(
-                caller,
-                node,
-                file.opener.writing(),
-                file.opener.credentials(),
-            )?,
-        );
+        let (opening, who) = (file.opener.writing(), file.opener.credentials());
+        self.attach(node, file, self.resolver.open_checked(caller, node, opening, who)?);
+        file.was_compared.store(false, Ordering::SeqCst);
         Ok(())
     }
 
@@ -88,10 +80,20 @@ impl Direct {
         self.resolver.open_checked(caller, node, Opening::Write, caller.credentials()).map(drop)
     }
 
-    /// Gives a handle a descriptor for its writes, and lends that to its user's misses.
+    /// Gives a handle a descriptor on the node's version for its writes, and lends that to its
+    /// user's misses.
     pub fn attach(&self, node: &Node, file: &DirectFile, descriptor: Descriptor) {
         self.resolver.descriptors().remember(node, descriptor.clone());
         let _replaced = file.descriptor.lock().replace(descriptor);
+        file.was_compared.store(true, Ordering::SeqCst);
+    }
+
+    /// Closes a handle's descriptor.
+    pub fn close(&self, node: &Node, file: &DirectFile) {
+        if file.is_unflushed() {
+            self.bursts.try_to_end(node);
+        }
+        let _closed = file.descriptor.lock().take();
     }
 
     /// `demand` says what the bytes may do to get room in the cache.
@@ -104,43 +106,46 @@ impl Direct {
         demand: Demand,
     ) -> Result<()> {
         let node = change.node;
-        let (changing, file, size) = self.begin_data(change)?;
+        let (_changing, file, size) = self.begin_data(change)?;
         let range = checked_range(if append { size } else { offset }, data.len() as u64)?;
         change.file.unflushed.store(true, Ordering::SeqCst);
-        let send = || {
-            if append { file.append(data) } else { file.write(offset, data) }?;
+        let caches = self.settings.get().mode == Mode::Writethrough;
+        let cached = self.begin_cached(node, &range, caches);
+        let result = if append { file.append(data) } else { file.write(offset, data) };
+        if result.is_ok() {
             self.counters.origin_write_bytes.add(data.len() as u64);
             if range.start != offset {
                 self.names.note_misplaced_write(&mut node.write(), offset);
             }
-            Ok(())
-        };
-        let caches = self.settings.get().mode == Mode::Writethrough;
-        let Some(cached) = caches.then(|| self.pending.begin_write_through(node, &range)).flatten()
-        else {
-            return self.change_uncached(
-                &changing,
-                &file,
-                range.clone(),
-                size.max(range.end),
-                send,
-            );
-        };
-        let result = send();
-        let stat = file.stamp(false).map_err(Error::from);
-        self.resolver.refresh_other_names(node, file.opener());
-        self.data.expect(data.len() as u64);
-        let rooms = result
-            .is_ok()
-            .then(|| self.data.reserve(&cached, &range, Access::Write, demand))
-            .flatten();
-        let mut state = node.write();
-        if rooms.is_none() || self.data.write_clean(&cached, range.start, data).is_err() {
-            self.data.drop_clean(&cached, range.clone());
         }
-        self.data.touch(&cached, &range, Access::Write);
-        self.end_data(&changing, &mut state, &stat, result.is_ok().then_some(size.max(range.end)));
-        result
+        let size = result.is_ok().then_some(size.max(range.end));
+        let burst_size = size.filter(|_| self.may_burst(node, &file));
+        let stat = burst_size.is_none().then(|| self.stamp_after(node, &file, result.is_ok()));
+        let rooms = cached.as_ref().filter(|_| caches && result.is_ok()).and_then(|cached| {
+            self.data.expect(data.len() as u64);
+            self.data.reserve(cached, &range, Access::Write, demand)
+        });
+        let mut state = node.write();
+        if let Some(cached) = &cached {
+            if rooms.is_none() || self.data.write_clean(cached, range.start, data).is_err() {
+                self.data.drop_clean(cached, range.clone());
+            }
+            self.data.touch(cached, &range, Access::Write);
+        }
+        burst_size.inspect(|size| self.bursts.extend(node, &mut state, &file, *size));
+        self.end_data(&mut state, stat, size);
+        Ok(result?)
+    }
+
+    /// Whether a write may do without a stamp. A local one costs the origin nothing, write-back
+    /// needs it, and a write may change a mode with set-id bits.
+    fn may_burst(&self, node: &Node, file: &OriginFile) -> bool {
+        let state = node.read();
+        !file.traits().local
+            && !self.settings.is_writeback()
+            && !self.settings.is_ordered()
+            && state.meta.attr.mode & (SETUID | SETGID) == 0
+            && state.validity(&self.settings.trust()).is_some()
     }
 
     pub fn resize(&self, change: DataChange, size: u64) -> Result<()> {
@@ -174,30 +179,30 @@ impl Direct {
         change: DataChange<'a>,
     ) -> Result<(Changing<'a>, Arc<OriginFile>, u64)> {
         let changing = self.begin(change.caller, change.node, Needs::Everything)?;
-        let (file, stat) = self.descriptor(&changing, change)?;
-        if change.clears_setid && stat.attr.mode & (SETUID | SETGID) != 0 {
-            clear_setid(
-                &self.origin,
-                &file,
-                &stat.attr,
-                &file.opener().without(CapabilitySet::FSETID),
-            )?;
+        let (file, attr) = self.descriptor(&changing, change)?;
+        if change.clears_setid && attr.mode & (SETUID | SETGID) != 0 {
+            clear_setid(&self.origin, &file, &attr, &file.opener().without(CapabilitySet::FSETID))?;
             self.names.forget_attr(&change.node.read());
         }
-        Ok((changing, file, stat.attr.size))
+        Ok((changing, file, attr.size))
     }
 
     fn descriptor(
         &self,
         changing: &Changing,
         change: DataChange,
-    ) -> Result<(Arc<OriginFile>, Stat)> {
+    ) -> Result<(Arc<OriginFile>, Attr)> {
         let DataChange { caller, node, file, .. } = change;
         let own = file.descriptor.lock().clone();
         if let Some(own) = own.as_ref().filter(|own| self.resolver.is_current(own, node)) {
+            if file.was_compared.load(Ordering::SeqCst) && self.needs_no_comparison(node, &own.file)
+            {
+                return Ok((own.file.clone(), node.read().meta.attr));
+            }
             let stat = own.file.stamp(false)?;
             if changing.compare(&stat)? || self.resolver.is_current(own, node) {
-                return Ok((own.file.clone(), stat));
+                file.was_compared.store(true, Ordering::SeqCst);
+                return Ok((own.file.clone(), stat.attr));
             }
         }
         self.flush(node, file)?;
@@ -212,7 +217,24 @@ impl Direct {
         let stat = fresh.file.stamp(false)?;
         changing.compare(&stat)?;
         self.attach(node, file, fresh.renewed(node));
-        Ok((fresh.file, stat))
+        Ok((fresh.file, stat.attr))
+    }
+
+    /// Within a burst the stamp is behind anyway, and that of an empty file vouches for no data.
+    fn needs_no_comparison(&self, node: &Node, file: &OriginFile) -> bool {
+        let is_needless = |state: &State| state.is_in_burst || state.meta.attr.size == 0;
+        self.may_burst(node, file) && is_needless(&node.read())
+    }
+
+    /// The node's cached file, readied for a change to `range`. It gets one only if it `caches`.
+    fn begin_cached(
+        &self,
+        node: &Node,
+        range: &Range<u64>,
+        caches: bool,
+    ) -> Option<Arc<CachedFile>> {
+        let is_wanted = caches || self.data.get(node.read().meta.content).is_some();
+        is_wanted.then(|| self.pending.begin_write_through(node, range))?
     }
 
     /// Has the origin change a range in a way that leaves nothing to cache.
@@ -225,33 +247,32 @@ impl Direct {
         act: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         let node = changing.node;
-        let is_cached = self.data.get(node.read().meta.content).is_some();
-        let cached = is_cached.then(|| self.pending.begin_write_through(node, &range)).flatten();
+        let cached = self.begin_cached(node, &range, false);
         let result = act();
-        if self.settings.is_writeback() {
-            // Deferred writes may follow, and must find the file as this leaves it.
-            if result.is_ok() { file.hold_new_mtime() } else { file.hold_mtime() }
-        }
-        let stat = file.stamp(false).map_err(Error::from);
-        self.resolver.refresh_other_names(node, file.opener());
+        let stat = self.stamp_after(node, file, result.is_ok());
         let mut state = node.write();
         if let Some(cached) = cached {
             self.data.drop_clean(&cached, range);
         }
-        self.end_data(changing, &mut state, &stat, result.is_ok().then_some(size));
+        self.end_data(&mut state, Some(stat), result.is_ok().then_some(size));
         result
     }
 
-    /// Takes in the attributes after a change to data, which has left this `size` if it succeeded.
-    fn end_data(
-        &self,
-        changing: &Changing,
-        state: &mut State,
-        stat: &Result<Stat>,
-        size: Option<u64>,
-    ) {
+    fn stamp_after(&self, node: &Node, file: &OriginFile, has_changed: bool) -> Result<Stat> {
+        if self.settings.is_writeback() {
+            // Deferred writes may follow, and must find the file as this leaves it.
+            if has_changed { file.hold_new_mtime() } else { file.hold_mtime() }
+        }
+        let stat = file.stamp(false).map_err(Error::from);
+        self.resolver.refresh_other_names(node, file.opener());
+        stat
+    }
+
+    /// Ends a change to data, which has left this `size` if it succeeded. Within a burst there is
+    /// no `stat`.
+    fn end_data(&self, state: &mut State, stat: Option<Result<Stat>>, size: Option<u64>) {
         let mtime = state.meta.attr.mtime;
-        changing.adopt(state, stat, size);
+        stat.inspect(|stat| self.names.adopt_change(state, stat, size));
         state.is_refused &= size.is_none();
         state.writable_by.clear();
         if self.settings.get().writeback_cache {
@@ -270,11 +291,10 @@ impl Direct {
                 Some(own) => own,
                 None => self.resolver.for_reading(caller, &file.opener, node)?,
             };
-        let synced = match self.settings.is_writeback() {
-            true => descriptor.file.sync_keeping_mtime(),
-            false => descriptor.file.sync(),
-        };
-        synced.map_err(|error| self.disown(node, error.into()))?;
+        self.deliver(node, &descriptor.file, |file| match self.settings.is_writeback() {
+            true => Ok(file.sync_keeping_mtime()?),
+            false => Ok(file.sync()?),
+        })?;
         let mut state = node.write();
         (state.unsynced, state.created) = (false, false);
         Ok(())
@@ -284,9 +304,26 @@ impl Direct {
     pub fn flush(&self, node: &Node, file: &DirectFile) -> Result<()> {
         let own = file.descriptor.lock().clone();
         match own.filter(|_| file.unflushed.swap(false, Ordering::SeqCst)) {
-            Some(own) => own.file.flush().map_err(|error| self.disown(node, error.into())),
+            Some(own) => self.deliver(node, &own.file, |file| Ok(file.flush()?)),
             None => Ok(()),
         }
+    }
+
+    /// Makes a call that waits for the writes so far, and ends their burst. A FUSE client sends the
+    /// stat right behind the writes, so there it costs no round trip if it comes first. A client in
+    /// the kernel learns the attributes from delivering them.
+    fn deliver(
+        &self,
+        node: &Node,
+        file: &OriginFile,
+        call: impl FnOnce(&OriginFile) -> Result<()>,
+    ) -> Result<()> {
+        if file.traits().is_fuse {
+            self.bursts.try_to_end(node);
+        }
+        let delivered = call(file);
+        self.bursts.try_to_end(node);
+        delivered.map_err(|error| self.disown(node, error))
     }
 
     /// The origin has lost writes that the cache holds as clean.

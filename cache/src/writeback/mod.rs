@@ -6,6 +6,7 @@
 //! durably announces each step before it starts.
 
 mod attributes;
+mod bursts;
 mod conflict;
 mod direct;
 mod direct_attributes;
@@ -21,6 +22,9 @@ mod scheduler;
 mod send;
 mod sender;
 
+pub use self::bursts::Bursts;
+#[cfg(test)]
+pub use self::bursts::PAUSE;
 pub use self::direct::Direct;
 pub use self::direct_data::{DataChange, DirectFile};
 pub use self::direct_names::DirectNames;
