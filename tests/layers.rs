@@ -14,7 +14,7 @@ use syn::{Attribute, Item, UseTree, Visibility};
 /// Lowest first. The modules of one layer may not import each other.
 const LAYERS: &[&[&str]] = &[
     &["types"],
-    &["options", "stats", "threads"],
+    &["options", "stats", "sys", "threads"],
     &["journal", "origin"],
     &["data"],
     &["names"],

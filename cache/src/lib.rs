@@ -17,6 +17,7 @@ mod origin;
 mod pending;
 mod resolver;
 mod stats;
+mod sys;
 #[cfg(test)]
 mod tests;
 mod threads;

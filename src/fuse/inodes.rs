@@ -1,18 +1,19 @@
 //! The kernel's inodes, and what passthrough demands of them.
 //!
 //! An inode's number is its node's id. But all opens of one inode must agree on passthrough and on
-//! the backing file, and an open cannot be revoked. So when a file changes under a passthrough
-//! open, its inode is retired, as if the file had been replaced: it keeps the old version for those
-//! who have it open, and lookups give the node an alias. An open of a retired inode gets ESTALE,
-//! upon which the kernel looks the name up again.
+//! the backing file, and an open cannot be revoked. So when a file changes or gets a writer under a
+//! passthrough open, its inode is retired, as if the file had been replaced: it keeps the old version
+//! for those who have it open, and lookups give the node an alias. Only the inode that lookups give
+//! can be opened, so no two have pages. Any other gets ESTALE, upon which the kernel looks the name
+//! up again, once.
 //!
 //! Without passthrough, nothing here keeps state or takes a lock.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry as Slot;
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use fcache_cache::{Attr, Backing, Entry, NodeId};
 use fuser::{BackingId, Errno, INodeNo};
@@ -20,6 +21,8 @@ use parking_lot::{Mutex, MutexGuard};
 
 /// Aliases count down from here, far from the engine's ids.
 const FIRST_ALIAS: u64 = u64::MAX - 1;
+/// How long a file is not passed through after a writer was sent to look it up again.
+const WRITERS_RETURN: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Inodes {
@@ -35,6 +38,8 @@ struct Table {
     /// The alias that lookups of a node give.
     current: HashMap<NodeId, INodeNo>,
     aliases_made: u64,
+    /// When a writer of each node last got ESTALE.
+    awaited: HashMap<NodeId, Instant>,
 }
 
 struct Alias {
@@ -43,6 +48,7 @@ struct Alias {
 }
 
 /// Counted until the release arrives, so never fewer than the kernel has.
+#[derive(Default)]
 struct Opens {
     count: usize,
     through: Option<Through>,
@@ -64,8 +70,17 @@ pub struct Offer {
 
 /// How the kernel is to read an open file.
 pub enum Route {
-    Daemon { may_keep_pages: bool },
+    Daemon,
     Through(Arc<BackingId>),
+}
+
+/// Keeps an inode from being passed through, for a request that is to write to it.
+pub struct Writer(Arc<Inodes>, INodeNo);
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.0.close(self.1);
+    }
 }
 
 impl Inodes {
@@ -74,8 +89,7 @@ impl Inodes {
     }
 
     pub fn node(&self, inode: INodeNo) -> NodeId {
-        let aliased = self.table().and_then(|table| Some(table.aliases.get(&inode)?.node));
-        aliased.unwrap_or(NodeId(inode.0))
+        self.table().map_or(NodeId(inode.0), |table| table.node(inode))
     }
 
     /// The inodes besides its own under which the kernel knows `node`.
@@ -93,12 +107,11 @@ impl Inodes {
 
     /// The inode to give the kernel for `entry`, which counts as one lookup of it.
     pub fn announce(&self, entry: &Entry) -> INodeNo {
-        let own = INodeNo(entry.id.0);
         let Some(mut table) = self.table() else {
-            return own;
+            return INodeNo(entry.id.0);
         };
-        let mut inode = table.current.get(&entry.id).copied().unwrap_or(own);
-        if table.retired_attr(inode, &entry.attr).is_some() {
+        let mut inode = table.current(entry.id);
+        if table.through(inode).is_some_and(|through| through.is_retired_by(&entry.attr)) {
             inode = INodeNo(FIRST_ALIAS - table.aliases_made);
             table.aliases_made += 1;
             table.aliases.insert(inode, Alias { node: entry.id, lookups: 0 });
@@ -130,17 +143,41 @@ impl Inodes {
         node
     }
 
-    /// The attributes that `inode` shows in place of its node's `latest`, if it is retired.
+    /// The attributes that `inode` shows in place of its node's `latest`, if it is retired. The
+    /// kernel must not keep them, since it will not hear of changes through another inode.
     pub fn retired_attr(&self, inode: INodeNo, latest: &Attr) -> Option<Attr> {
-        self.table()?.retired_attr(inode, latest)
+        let mut table = self.table()?;
+        let is_current = table.is_current(inode);
+        let Some(through) = table.through(inode) else {
+            return (!is_current).then_some(*latest);
+        };
+        let Attr { size, blocks, mtime, .. } = through.attr;
+        through.is_retired_by(latest).then_some(Attr { size, blocks, mtime, ..*latest })
     }
 
     /// Whether an [`Offer`] could make a difference to an open of `inode`.
     pub fn wants_offer(&self, inode: INodeNo) -> bool {
         self.table().is_some_and(|table| match table.open.get(&inode) {
             Some(opens) => opens.through.is_some(),
-            None => !self.refused.load(Relaxed),
+            None => !self.refused.load(Relaxed) && !table.awaits_writer(inode),
         })
+    }
+
+    /// Gives ESTALE if the writer needs another inode, which the next lookup then gives.
+    pub fn admit_writer(self: &Arc<Self>, inode: INodeNo) -> Result<Option<Writer>, Errno> {
+        let Some(mut table) = self.table() else {
+            return Ok(None);
+        };
+        if table.is_current(inode) && table.through(inode).is_none() {
+            table.open.entry(inode).or_default().count += 1;
+            return Ok(Some(Writer(Arc::clone(self), inode)));
+        }
+        let node = table.node(inode);
+        let current = table.current(node);
+        table.through(current).into_iter().for_each(|through| through.retired = true);
+        table.awaited.retain(|_, at| at.elapsed() < WRITERS_RETURN);
+        table.awaited.insert(node, Instant::now());
+        Err(Errno::ESTALE)
     }
 
     /// Counts an open, and routes it as the other opens of `inode` are routed.
@@ -151,36 +188,30 @@ impl Inodes {
         register: impl FnOnce(&Backing) -> io::Result<BackingId>,
     ) -> Result<Route, Errno> {
         let Some(mut table) = self.table() else {
-            return Ok(Route::Daemon { may_keep_pages: true });
+            return Ok(Route::Daemon);
         };
-        // The engine's word on the kernel's pages is about the node's own inode.
-        let may_keep_pages = !table.aliases.contains_key(&inode);
-        let opens = match table.open.entry(inode) {
-            Slot::Vacant(slot) => {
-                let through = offer.and_then(|Offer { backing, attr }| {
-                    let id =
-                        register(&backing).inspect_err(|error| self.note_refusal(error)).ok()?;
-                    Some(Through { id: Arc::new(id), backing, attr, retired: false })
-                });
-                slot.insert(Opens { count: 0, through })
+        if !table.is_current(inode) {
+            return Err(Errno::ESTALE);
+        }
+        let is_awaited = table.awaits_writer(inode);
+        let opens = table.open.entry(inode).or_default();
+        let is_sound = offer.as_ref().is_some_and(|offer| offer.backing.is_current());
+        if let Some(through) = &mut opens.through {
+            through.retired |= !is_sound || !through.backing.is_current();
+            if through.retired {
+                return Err(Errno::ESTALE);
             }
-            Slot::Occupied(slot) => {
-                let opens = slot.into_mut();
-                if let Some(through) = &mut opens.through {
-                    through.retired |=
-                        offer.is_none_or(|offer| offer.backing.version != through.backing.version);
-                    if through.retired {
-                        return Err(Errno::ESTALE);
-                    }
-                }
-                opens
-            }
-        };
+        } else if opens.count == 0 && is_sound && !is_awaited {
+            opens.through = offer.and_then(|Offer { backing, attr }| {
+                let id = register(&backing).inspect_err(|error| self.note_refusal(error)).ok()?;
+                Some(Through { id: Arc::new(id), backing, attr, retired: false })
+            });
+        }
         opens.count += 1;
-        Ok(match &opens.through {
-            Some(through) => Route::Through(Arc::clone(&through.id)),
-            None => Route::Daemon { may_keep_pages },
-        })
+        Ok(opens
+            .through
+            .as_ref()
+            .map_or(Route::Daemon, |through| Route::Through(through.id.clone())))
     }
 
     pub fn close(&self, inode: INodeNo) {
@@ -217,9 +248,34 @@ impl Inodes {
 }
 
 impl Table {
-    fn retired_attr(&mut self, inode: INodeNo, latest: &Attr) -> Option<Attr> {
-        let through = self.open.get_mut(&inode)?.through.as_mut()?;
-        through.retired |= (through.attr.size, through.attr.mtime) != (latest.size, latest.mtime);
-        through.retired.then_some(through.attr)
+    fn node(&self, inode: INodeNo) -> NodeId {
+        self.aliases.get(&inode).map_or(NodeId(inode.0), |alias| alias.node)
+    }
+
+    fn current(&self, node: NodeId) -> INodeNo {
+        self.current.get(&node).copied().unwrap_or(INodeNo(node.0))
+    }
+
+    fn is_current(&self, inode: INodeNo) -> bool {
+        self.current(self.node(inode)) == inode
+    }
+
+    fn through(&mut self, inode: INodeNo) -> Option<&mut Through> {
+        self.open.get_mut(&inode)?.through.as_mut()
+    }
+
+    fn awaits_writer(&self, inode: INodeNo) -> bool {
+        self.awaited.get(&self.node(inode)).is_some_and(|at| at.elapsed() < WRITERS_RETURN)
+    }
+}
+
+impl Through {
+    /// Takes in the node's `latest` attributes, unless they are of another version.
+    fn is_retired_by(&mut self, latest: &Attr) -> bool {
+        self.retired |= self.attr.size != latest.size || !self.backing.is_current();
+        if !self.retired {
+            self.attr = *latest;
+        }
+        self.retired
     }
 }

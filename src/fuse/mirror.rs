@@ -1,14 +1,15 @@
 //! The state behind a mount: the engine, what the kernel has open, and the threads that wait.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use fcache_cache::{Caller, Engine};
+use fuser::{Errno, INodeNo, Notifier};
 use rustix::process::geteuid;
 
 use super::files::Files;
-use super::inodes::Inodes;
+use super::inodes::{Inodes, Writer};
 use super::measured::Measured;
 use super::watchdog::Watchdog;
 use super::workers::Workers;
@@ -23,6 +24,8 @@ pub struct Mirror {
     pub engine: Engine,
     pub files: Files,
     pub inodes: Arc<Inodes>,
+    /// Known once the handshake is done.
+    pub kernel: OnceLock<Notifier>,
     pub measured: Measured,
     pub workers: Arc<Workers>,
     /// These wait for pages that are being read or written, so they must not be the same threads.
@@ -40,6 +43,7 @@ impl Mirror {
         Ok(Self {
             files: Files::new(engine.clone(), Arc::clone(&workers)),
             inodes: Arc::default(),
+            kernel: OnceLock::new(),
             measured: Measured::default(),
             workers,
             read_preparers: Workers::new(),
@@ -48,6 +52,12 @@ impl Mirror {
             mounter: geteuid().as_raw(),
             engine,
         })
+    }
+
+    /// Readies an inode for a request that opens it for writing or resizes it.
+    pub fn admit_writer(&self, inode: INodeNo) -> Result<Option<Writer>, Errno> {
+        // Its other names lead to the retired inode too.
+        self.inodes.admit_writer(inode).inspect_err(|_| self.engine.recall(self.inodes.node(inode)))
     }
 
     pub fn may_administer(&self, uid: u32) -> bool {

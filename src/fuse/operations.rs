@@ -83,7 +83,14 @@ impl Filesystem for Adapter {
             (mode.map(permissions), atime.map(new_time), mtime.map(new_time));
         let change = AttrChange { mode, uid, gid, size, atime, mtime };
         let (node, request) = (self.node(inode), SetAttr { change, clear_setid, file });
-        self.run(req, reply, move |m, c| Ok(Attributes(inode, request.apply(m, c, node)?)));
+        self.run(req, reply, move |m, c| {
+            let _writer = match size.map(|_| m.admit_writer(inode)).transpose() {
+                // O_RDONLY | O_TRUNC has opened the inode already, and would only do so again.
+                Err(_) if file.is_some() => None,
+                writer => writer?,
+            };
+            Ok(Attributes(inode, request.apply(m, c, node)?))
+        });
     }
 
     fn readlink(&self, req: &Request, inode: INodeNo, reply: ReplyData) {
@@ -205,15 +212,18 @@ impl Filesystem for Adapter {
         let node = self.node(inode);
         let flags = engine_flags(flags.0, self.0.writeback_cache);
         self.run(req, reply, move |m, c| {
+            let writes = flags & libc::O_ACCMODE != libc::O_RDONLY;
+            let writer = if writes { m.admit_writer(inode)? } else { None };
             let file = m.files.adopt(m.engine.open_file(c, node, flags)?, flags);
             let mut offer = None;
-            if !file.can_write()
+            if !writes
                 && m.inodes.wants_offer(inode)
                 && let Some(backing) = m.engine.backing(c, file.handle())?
             {
                 offer = Some(Offer { backing, attr: m.engine.attr(c, node)?.attr });
             }
-            Ok(Opened { inode, file, offer })
+            let reader = (!writes && flags & libc::O_DIRECT == 0).then(|| c.nonblocking());
+            Ok(Opened { inode, file, offer, reader, _writer: writer })
         });
     }
 

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use fcache_cache::{Attr, Entry, Kind, Lookup, Usage};
+use fcache_cache::{Attr, Caller, Entry, Kind, Lookup, Usage};
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
     ReplyData, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
@@ -13,7 +13,7 @@ use fuser::{
 
 use super::buffers::Buffer;
 use super::files::OpenFile;
-use super::inodes::{Offer, Route};
+use super::inodes::{Offer, Route, Writer};
 use super::mirror::Mirror;
 
 /// The engine never gives one id to two files that the kernel knows at once.
@@ -82,6 +82,10 @@ pub struct Opened {
     pub inode: INodeNo,
     pub file: OpenFile,
     pub offer: Option<Offer>,
+    /// The caller, if it is going to read through the kernel's pages.
+    pub reader: Option<Caller>,
+    /// Lasts until the open is counted.
+    pub _writer: Option<Writer>,
 }
 
 impl Outcome<ReplyOpen> for Opened {
@@ -92,11 +96,13 @@ impl Outcome<ReplyOpen> for Opened {
             .inodes
             .open(self.inode, self.offer, |backing| reply.open_backing(&backing.file))
         {
-            Ok(Route::Daemon { may_keep_pages }) => {
-                reply.opened(
-                    mirror.files.insert(self.file),
-                    if may_keep_pages { flags } else { uncached },
-                );
+            Ok(Route::Daemon) => {
+                if let Some((reader, kernel)) = self.reader.zip(mirror.kernel.get()) {
+                    // If this fails, the kernel asks for the bytes.
+                    let store = |bytes: &[u8]| drop(kernel.store(self.inode, 0, bytes));
+                    mirror.engine.preload(&reader, self.file.handle(), store);
+                }
+                reply.opened(mirror.files.insert(self.file), flags);
             }
             Ok(Route::Through(id)) => {
                 reply.opened_passthrough(mirror.files.insert(self.file), uncached, &id)

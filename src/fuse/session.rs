@@ -94,6 +94,7 @@ impl Unmounter {
         let session =
             Session::from_fd(adapter, self.attachment.device()?, SessionACL::All, config)?;
         self.attachment.raise_readahead();
+        self.mirror.kernel.get_or_init(|| session.notifier());
         self.invalidations.start(Recipient {
             kernel: session.notifier(),
             device: self.attachment.device()?.into(),

@@ -81,9 +81,11 @@ fn pjdfstest(options: &str) {
     mount.assert_drains();
 }
 
-fn fsx(options: &str) {
+/// `prepare` is a script that is run before the mount.
+fn fsx(options: &str, prepare: &str) {
     let operations = setting("FCACHE_TEST_FSX_OPS", 1500);
     sandbox!(Duration::from_secs(120 + operations / 20));
+    sh(prepare);
     let mount = Mount::new(&format!("{options},size=2M,block_size=32K,writeback_delay=100ms"));
     fs::write("fsx.toml", FSX).unwrap();
     let script = format!("fsx -f fsx.toml -N {operations} -S {} -P . mnt/file", seed());
@@ -112,7 +114,7 @@ macro_rules! conform {
 
             #[test]
             fn passes_fsx() {
-                super::fsx($options);
+                super::fsx($options, "true");
             }
         }
     )*};
@@ -125,6 +127,17 @@ conform! {
     cleaner: "mode=cleaner",
     exclusive: "mode=writeback,exclusive",
     writeback_cache: "mode=writeback,exclusive,writeback_cache",
+    passthrough: "mode=writeback,passthrough",
     logged_writeback: "mode=writeback,journal=data",
     logged_writethrough: "mode=writethrough,journal=data",
+}
+
+#[test]
+fn bursts_of_writethrough_pass_fsx() {
+    fsx("mode=writethrough", REMOTE_ORIGIN);
+}
+
+#[test]
+fn bursts_of_writearound_pass_fsx() {
+    fsx("mode=writearound", REMOTE_ORIGIN);
 }

@@ -14,6 +14,8 @@ use crate::workload::{Confirmed, Writer};
 #[derive(Clone, Copy)]
 enum Crash {
     Kill,
+    /// The same over a FUSE origin, which gets writes in bursts.
+    KillOverRemote,
     CachePowerCut,
     FullPowerCut,
 }
@@ -42,7 +44,7 @@ struct Machine {
 impl Machine {
     fn new(options: &str, crash: Crash) -> Machine {
         let points = match crash {
-            Crash::Kill => &[][..],
+            Crash::Kill | Crash::KillOverRemote => &[][..],
             Crash::CachePowerCut => &["cache"],
             Crash::FullPowerCut => &["cache", "origin"],
         };
@@ -52,6 +54,9 @@ impl Machine {
             std::fs::write(format!("origin/{name}"), bytes).unwrap();
         }
         sh("sync -f origin");
+        if let Crash::KillOverRemote = crash {
+            sh(REMOTE_ORIGIN);
+        }
         Machine {
             disks,
             mount: Mount::new(&format!("{options},size=2M,block_size=16K")),
@@ -122,7 +127,7 @@ fn survive(options: &str, crash: Crash) {
     sandbox!(Duration::from_secs(120 + 10 * rounds));
     let mut machine = Machine::new(options, crash);
     let confirmed = match crash {
-        Crash::Kill => Confirmed::OnReturn,
+        Crash::Kill | Crash::KillOverRemote => Confirmed::OnReturn,
         Crash::CachePowerCut | Crash::FullPowerCut => Confirmed::OnSync,
     };
     let mut writers: Vec<_> = (0..4)
@@ -176,6 +181,12 @@ crash_with! {
     logged_exclusive: "mode=writeback,exclusive,journal=data",
     writethrough: "mode=writethrough,ttl=forever",
     logged_writethrough: "mode=writethrough,journal=data",
+    passthrough: "mode=writeback,passthrough",
+}
+
+#[test]
+fn bursts_of_writes_survive_kills() {
+    survive("mode=writethrough,ttl=forever", Crash::KillOverRemote);
 }
 
 #[test]

@@ -19,7 +19,10 @@ fn bad_arguments_are_refused_by_name_and_change_nothing() {
         ("origin mnt -o cache=cache,size=10X", &["size", "10X"]),
         ("origin mnt -o cache=cache,block_size=3K", &["block_size"]),
         ("origin mnt -o cache=cache,gc_percent=95", &["gc_percent"]),
-        ("origin mnt -o cache=cache,passthrough", &["passthrough", "ro"]),
+        (
+            "origin mnt -o cache=cache,passthrough,writeback_cache",
+            &["passthrough", "writeback_cache"],
+        ),
         ("origin mnt -o cache=cache,writeback_cache", &["writeback_cache", "exclusive"]),
         ("origin mnt -o mode=writeback", &["cache"]),
         ("origin mnt -o cache=absent,mode=writeback", &["absent"]),

@@ -149,3 +149,42 @@ fn symlink_that_changes_within_one_second_is_noticed_on_sshfs() {
         assert_eq!(sh("readlink mnt/link"), target);
     }
 }
+
+#[test]
+fn bursts_of_writes_hide_no_outside_change_between_them() {
+    sandbox!();
+    sh(REMOTE_ORIGIN);
+    for mode in &MODES[..2] {
+        let mut bytes = put("server/f", MIB);
+        let mount = Mount::new(&format!("{mode},ttl=300ms"));
+        assert_holds("mnt/f", &bytes);
+        let file = open("mnt/f");
+        for (round, syncs) in [false, true].into_iter().enumerate() {
+            file.write_all_at(&bytes[..PAGE], 0).unwrap();
+            syncs.then(|| file.sync_all().unwrap());
+            let_pass(if syncs { 20 } else { 250 * u64::from(slowness()) });
+            edit("server/f", &mut bytes, 500_000 + round, 10);
+            file.write_all_at(&bytes[..PAGE], 0).unwrap();
+            let_pass(400);
+            assert_holds("mnt/f", &bytes);
+        }
+        drop(file);
+        mount.unmount();
+        sh("rm -r cache");
+    }
+}
+
+#[test]
+fn outside_mode_and_acl_show_while_a_burst_goes_on() {
+    sandbox!();
+    sh(REMOTE_ORIGIN);
+    put("server/f", PAGE);
+    let _mount = Mount::new("ttl=300ms");
+    sh(&as_user(2001, &[], "cat mnt/f >/dev/null"));
+    let _writer = Job::start("exec 3>>mnt/f; while sleep 0.005; do echo line >&3; done");
+    wait_until("it writes", || fs::metadata("server/f").unwrap().len() > PAGE as u64);
+    sh("chmod 664 server/f; setfacl -m u:2001:- server/f");
+    let_pass(400);
+    assert_eq!(sh("stat -c %a mnt/f"), "664");
+    sh(&as_user(2001, &[], "fails cat mnt/f"));
+}

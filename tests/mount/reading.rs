@@ -1,7 +1,7 @@
 //! The block cache: what is fetched, what stays, how large it grows, and when it is not trusted.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
 
 use crate::rig::*;
@@ -25,6 +25,19 @@ fn kernel_keeps_pages_across_opens() {
     let mount = Mount::new("ttl=forever");
     sh("cat mnt/f mnt/f >/dev/null");
     assert_eq!(mount.growth("read_hits", || fs::read("mnt/f").unwrap()), 0);
+}
+
+#[test]
+fn small_cached_file_reaches_the_kernel_with_its_open() {
+    sandbox!();
+    let bytes = put("origin/f", 10_000);
+    let mount = Mount::new("ttl=forever");
+    sh("fcache warm mnt/f");
+    let file = File::open("mnt/f").unwrap();
+    assert_eq!(mount.count("read_hits"), 1);
+    let mut found = vec![0; bytes.len()];
+    assert_eq!(mount.growth("read_hits", || file.read_exact_at(&mut found, 0).unwrap()), 0);
+    assert!(found == bytes);
 }
 
 #[test]
@@ -69,8 +82,8 @@ fn sequential_reader_is_prefetched_for_unless_readahead_is_zero() {
 
 /// Reads the start of a file in pieces, as a program does, and leaves it open.
 fn read_head(path: &str, len: usize) -> File {
-    let file = File::open(path).unwrap();
-    (0..len).step_by(32 * KIB).for_each(|offset| drop(read_at(&file, offset, 32 * KIB)));
+    let mut file = File::open(path).unwrap();
+    (0..len / (32 * KIB)).for_each(|_| file.read_exact(&mut [0; 32 * KIB]).unwrap());
     file
 }
 

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use fcache_store::{Extents, FileId, PAGE, Position};
 use parking_lot::RwLock;
@@ -23,6 +23,8 @@ pub struct CachedFile {
     /// Set just before the state says so, and read with no lock.
     pub(super) is_discarded: AtomicBool,
     pub(super) was_used: AtomicBool,
+    /// Grows, under the lock, each time that the file changes after it was lent to the kernel.
+    pub(super) times_taken_back: AtomicU32,
 }
 
 #[derive(Default)]
@@ -118,6 +120,7 @@ impl CachedFile {
             state: RwLock::new(state),
             is_discarded: false.into(),
             was_used: true.into(),
+            times_taken_back: 0.into(),
         })
     }
 

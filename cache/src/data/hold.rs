@@ -1,12 +1,9 @@
-//! Files that stay cached because someone says so: pins, and passthrough handles.
+//! What a user says of a file: that it is to stay cached or to go. And what is cached of it.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::ops::{ControlFlow, Range};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use fcache_policy::Access;
 use fcache_store::Extents;
 use serde::Serialize;
 
@@ -17,25 +14,6 @@ use super::row_value::Row;
 use super::state::StateName;
 use crate::options::Verify;
 use crate::types::{END, Result, units, widen};
-
-/// A verified data file that the kernel may read by itself. It stays cached while this lives.
-pub struct Backing {
-    pub file: File,
-    /// Differs between versions of the file.
-    pub version: u64,
-    cached: Arc<CachedFile>,
-    blocks: std::sync::Weak<DataCache>,
-}
-
-impl Drop for Backing {
-    fn drop(&mut self) {
-        let mut state = self.cached.state.write();
-        state.borrowers -= 1;
-        if let Some(blocks) = self.blocks.upgrade().filter(|_| state.borrowers == 0) {
-            blocks.account_all(self.cached.id, &mut state);
-        }
-    }
-}
 
 /// What the cache holds of one file.
 #[derive(Debug, Serialize)]
@@ -102,38 +80,6 @@ impl DataCache {
     pub fn pinned_bytes(&self) -> u64 {
         // A file may give its share back before its row has been counted.
         self.pinned_bytes.load(Ordering::Relaxed).cast_signed().max(0).cast_unsigned()
-    }
-
-    /// Whether lending the file needs no verification.
-    pub fn is_verified(&self, file: &CachedFile, size: u64) -> bool {
-        let state = file.state.read();
-        state.is_packed || state.verified.covers(0..size)
-    }
-
-    /// The data file itself, if it is clean, whole and sound. A packed file has none.
-    pub fn lend(self: &Arc<Self>, cached: &Arc<CachedFile>, size: u64) -> Result<Option<Backing>> {
-        let mut state = cached.state.write();
-        let is_plain = state.log.is_none() && !state.is_packed;
-        if self.journal.is_bypassed() || !is_plain || !state.present.covers(0..size) {
-            return Ok(None);
-        }
-        self.scrub(cached.id, &mut state)?;
-        if !state.present.covers(0..size) {
-            return Ok(None);
-        }
-        let Ok(file) = self.journal.store().data.backing(cached.id, size) else { return Ok(None) };
-        state.mapped = true;
-        self.touch(cached, &(0..size), Access::Read);
-        state.borrowers += 1;
-        if state.borrowers == 1 {
-            self.account_all(cached.id, &mut state);
-        }
-        Ok(Some(Backing {
-            file,
-            version: cached.id.0,
-            cached: cached.clone(),
-            blocks: Arc::downgrade(self),
-        }))
     }
 
     pub fn report(&self, file: Option<&CachedFile>, size: u64, pinned: bool) -> FileReport {

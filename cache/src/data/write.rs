@@ -58,6 +58,7 @@ impl DataCache {
         if state.log.is_some() {
             return Ok(false);
         }
+        self.take_back(file, &mut state);
         self.unpack(file.id, &mut state);
         state.log = Some(Logged::new(&self.journal, Unwritten::default()));
         state.edited = self.unsaved.round();

@@ -359,6 +359,17 @@ impl Engine {
         self.0.files.reads.backing(caller, self.handle_for(caller, handle).open_node())
     }
 
+    /// Passes all of a new handle's file to `store`, if it is worth putting into a kernel's pages
+    /// before the open returns. The file cannot change until `store` has.
+    pub fn preload(&self, caller: &Caller, handle: &Handle, store: impl FnOnce(&[u8])) {
+        self.0.files.reads.preload(caller, self.handle_for(caller, handle), store);
+    }
+
+    /// Has the kernel look a file up again, under each of its names.
+    pub fn recall(&self, id: NodeId) {
+        self.node(id).iter().for_each(|node| self.0.names.recall(&node.read()));
+    }
+
     /// Returns whether a listing that a kernel has kept is still right.
     pub fn open_dir(&self, caller: &Caller, id: NodeId) -> Result<bool> {
         self.0.files.directories.open_dir(caller, id)

@@ -1,11 +1,13 @@
 //! Questions about a file's data as a whole: where its holes are, and lending it to the kernel.
 
+use std::sync::Arc;
+
 use fcache_store::PAGE;
 use rustix::io::Errno;
 
 use super::handle::Handle;
 use super::read::Reads;
-use crate::data::Backing;
+use crate::data::{Backing, CachedFile};
 use crate::names::Node;
 use crate::origin::OriginFile;
 use crate::types::{Caller, Error, Result};
@@ -59,11 +61,9 @@ impl Reads {
         const QUICK_BYTES: u64 = 256 << 10;
         let state = node.read();
         let size = state.meta.attr.size;
-        let Some(file) =
-            self.data.get(state.meta.content).filter(|file| size > 0 && file.holds(0..size))
-        else {
-            return Ok(None);
-        };
+        let is_whole = |file: &Arc<CachedFile>| size > 0 && file.holds(0..size);
+        let file = self.data.get(state.meta.content).filter(|_| !state.is_open_for_writing());
+        let Some(file) = file.filter(is_whole) else { return Ok(None) };
         drop(state);
         if size > QUICK_BYTES && !self.data.is_verified(&file, size) {
             caller.may_wait()?;

@@ -9,6 +9,7 @@ mod forecast;
 mod handle;
 mod heat;
 mod namespace;
+mod preload;
 mod read;
 mod retry;
 mod save;

@@ -21,7 +21,7 @@ use crate::types::{Caller, Result, overlap, span};
 #[derive(new)]
 #[allow(clippy::too_many_arguments)]
 pub struct Reads {
-    settings: Arc<Settings>,
+    pub(super) settings: Arc<Settings>,
     pub(super) counters: Arc<Counters>,
     pub(super) data: Arc<DataCache>,
     pub(super) names: Arc<NameCache>,
@@ -107,7 +107,13 @@ impl Reads {
     }
 
     /// Counts a read once, and returns the length of the sequential run that it is part of.
-    fn count(&self, caller: &Caller, handle: &Handle, range: &Range<u64>, is_hit: bool) -> u64 {
+    pub(super) fn count(
+        &self,
+        caller: &Caller,
+        handle: &Handle,
+        range: &Range<u64>,
+        is_hit: bool,
+    ) -> u64 {
         if is_hit { &self.counters.read_hits } else { &self.counters.read_misses }.add(1);
         self.heat.record(handle.node.id, range, false);
         if !handle.has_read.swap(true, Ordering::Relaxed) {
@@ -115,6 +121,7 @@ impl Reads {
             if let Some(epoch) = handle.drops_pages {
                 handle.node.write().kernel_cache.kept = epoch;
             }
+            handle.node.read().kernel_cache.note_pages();
             self.lookahead.file_read(caller, &handle.node);
         }
         let len = range.end - range.start;

@@ -167,6 +167,9 @@ impl NameCache {
         let Ok(node) = self.get(id) else { return };
         let mut state = node.write();
         state.lookups = state.lookups.saturating_sub(count);
+        if state.lookups == 0 {
+            state.kernel_cache.forget_pages();
+        }
         self.collect(&mut state);
     }
 

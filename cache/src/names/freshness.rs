@@ -65,6 +65,10 @@ impl NameCache {
             state.meta.attr.mtime = stat.attr.mtime;
             state.meta.checked = trust::now();
         }
+        if state.is_in_burst && !self.settings.get().exclusive {
+            // The new ctime may also stand for someone else's change.
+            state.meta.xattrs.expire();
+        }
         (state.meta.expired, state.is_in_burst) = (stat.is_err(), false);
         if stat.as_ref().is_ok_and(|stat| size.is_none_or(|size| size == stat.attr.size)) {
             self.save(state);

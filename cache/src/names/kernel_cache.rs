@@ -32,6 +32,8 @@ pub struct KernelCache {
     pub(super) until: AtomicU64,
     /// It has written since, so it asks for the size before it reads, though not for the rights.
     pub(super) has_written: AtomicBool,
+    /// It has read the file since it last let go of the node.
+    has_pages: AtomicBool,
     /// Grows each time that a file's pages become stale.
     pub(super) epoch: u32,
     /// The epoch of the pages, or the mark of the listing, that the kernel may keep at an open.
@@ -85,6 +87,20 @@ impl KernelCache {
     /// The epoch, unless the kernel's pages are known to be of it.
     pub fn epoch_to_open_at(&self) -> Option<u32> {
         (self.epoch != self.kept).then_some(self.epoch)
+    }
+
+    pub fn note_pages(&self) {
+        self.has_pages.store(true, Relaxed);
+    }
+
+    /// Notes that the kernel has let go of the node.
+    pub(super) fn forget_pages(&self) {
+        self.has_pages.store(false, Relaxed);
+    }
+
+    /// Whether it has read nothing of the file, and is not about to drop what it is given.
+    pub fn lacks_pages(&self) -> bool {
+        !self.has_pages.load(Relaxed) && self.epoch == self.kept && self.stale.is_none()
     }
 
     /// For the last release. The next open drops the pages.

@@ -54,6 +54,18 @@ impl NameCache {
         }
     }
 
+    /// Has the kernel ask again about a node, its names, and the names that it lacks.
+    pub fn recall(&self, state: &State) {
+        state.kernel_cache.expire();
+        self.tell_kernel(state, |kernel| {
+            kernel.forget_attr(state.meta.id);
+            let own = state.meta.names.iter().filter(|_| !state.meta.is_directory());
+            own.for_each(|link| kernel.forget_name(link.dir, &link.name));
+            let absent = state.directory.iter().flat_map(|directory| directory.absent.keys());
+            absent.for_each(|name| kernel.forget_name(state.meta.id, name));
+        });
+    }
+
     /// Notes that the kernel's pages are stale. `known` are the attributes that it has with them.
     pub fn outdate_pages(&self, state: &mut State, known: &Attr) {
         // A mapping never asks, and a store to it would write a stale page back.

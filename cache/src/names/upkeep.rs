@@ -184,17 +184,7 @@ impl NameCache {
     /// Has the kernel ask again about all that it was told, which it might believe too long.
     pub fn recall_from_kernel(&self) {
         let nodes: Vec<_> = self.nodes.iter().map(|node| node.value().clone()).collect();
-        for node in nodes {
-            let state = node.read();
-            state.kernel_cache.expire();
-            self.tell_kernel(&state, |kernel| {
-                kernel.forget_attr(state.meta.id);
-                let own = state.meta.names.iter().filter(|_| !state.meta.is_directory());
-                own.for_each(|link| kernel.forget_name(link.dir, &link.name));
-                let absent = state.directory.iter().flat_map(|directory| directory.absent.keys());
-                absent.for_each(|name| kernel.forget_name(state.meta.id, name));
-            });
-        }
+        nodes.iter().for_each(|node| self.recall(&node.read()));
     }
 }
 

@@ -43,9 +43,6 @@ impl Options {
     /// Checks the rules that involve more than one option.
     pub fn validate(&self) -> Result<(), OptionError> {
         let needs = |name, needs| Err(OptionError::Needs { name, needs });
-        if self.passthrough && !self.read_only {
-            return needs("passthrough", "a read-only mount ('ro')");
-        }
         if self.passthrough && self.writeback_cache {
             return needs("passthrough", "'writeback_cache' to be off");
         }

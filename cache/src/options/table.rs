@@ -238,8 +238,9 @@ options! {
     origin_moved: bool = false, Switch, FIXED;
 
     /// Let the kernel read wholly cached files from the SSD with no trip
-    /// through the daemon, unless they are small enough to be packed. A handle then sees the version that it opened until
-    /// it is closed. Needs `ro` and root.
+    /// through the daemon, unless they are small enough to be packed. A
+    /// read-only handle then sees the version that it opened until it is
+    /// closed. Needs root, and `writeback_cache` to be off.
     passthrough: bool = false, Switch, FIXED;
 
     /// Let the kernel collect small writes in memory; they reach the cache by

@@ -75,7 +75,7 @@ fn a_refusal_names_the_mistake_and_the_nearest_valid_form() {
         ("block_size=8M", "'8M'", "4M"),
         ("gc_percent=91", "'91'", "90"),
         ("ttl", "'ttl'", "ttl=TIME"),
-        ("passthrough", "'passthrough'", "'ro'"),
+        ("passthrough,writeback_cache", "'passthrough'", "'writeback_cache'"),
         ("writeback_cache,exclusive", "'writeback_cache'", "mode=writeback"),
     ] {
         let message = refusal(text);

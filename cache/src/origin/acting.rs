@@ -16,7 +16,7 @@ use rustix::thread::{
 };
 
 use super::answers::Result;
-use super::sys::proc_path;
+use crate::sys::proc_path;
 use crate::types::{Credentials, FILE_CAPABILITIES};
 
 /// What to return to, if the daemon is root. Any other daemon can only be itself.

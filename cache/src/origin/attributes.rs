@@ -11,7 +11,7 @@ use rustix::io::{self, Errno};
 
 use super::answers::{Result, kind_of_open};
 use super::place::Place;
-use super::sys::{self, proc_path};
+use crate::sys::{self, proc_path};
 use crate::types::{AttrChange, Kind, NewTime, acl};
 
 /// The kernel's limit on a value, and on a list of names.

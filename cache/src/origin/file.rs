@@ -19,9 +19,9 @@ use super::attributes::Subject;
 use super::faults::Call;
 use super::place::Place;
 use super::stat::read_stat;
-use super::sys::{self, proc_path};
 use super::traits::Traits;
 use super::volume::Volume;
+use crate::sys::{self, proc_path};
 use crate::types::{AttrChange, Credentials, Kind, NewTime, Opening, Stat, Time};
 
 /// An open file. Dropping it waits for a silent origin only briefly.

@@ -14,8 +14,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::answers::Usage;
 use super::mounts::Mount;
-use super::sys::{self, proc_path};
 use super::traits::Traits;
+use crate::sys::{self, proc_path};
 use crate::types::VolumeId;
 
 #[derive(Clone, Default)]

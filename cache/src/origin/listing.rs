@@ -18,8 +18,8 @@ use super::acting::on_file;
 use super::answers::{OriginError, Result, kind_of};
 use super::place::Place;
 use super::stat::read_stat;
-use super::sys::proc_path;
 use super::volumes::Volumes;
+use crate::sys::proc_path;
 use crate::types::{Credentials, Error, FileFlags, Kind, Stat};
 
 /// A stat that takes longer than this has left the machine.

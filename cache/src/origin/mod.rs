@@ -21,7 +21,6 @@ mod place;
 mod root;
 mod stat;
 mod state;
-mod sys;
 #[cfg(test)]
 mod tests;
 mod throttle;

@@ -8,8 +8,8 @@ use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::answers::{Result, inode_flags, kind_of};
-use super::sys;
 use super::traits::Traits;
+use crate::sys;
 use crate::types::{Attr, FileFlags, Kind, Stat, Time, VolumeId};
 
 /// How long a client may go on reporting attributes that it has made up.

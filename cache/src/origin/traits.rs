@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::answers::inode_flags;
 use super::mounts::Mount;
-use super::sys::{self, proc_path};
+use crate::sys::{self, proc_path};
 use crate::types::{Features, VolumeId, acl};
 
 /// What a volume can be relied on for.

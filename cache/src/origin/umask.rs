@@ -8,7 +8,7 @@ use rustix::fs::{Mode, chmod, fstat, getxattr};
 use rustix::process::umask;
 
 use super::answers::Result;
-use super::sys::{self, proc_path};
+use crate::sys::{self, proc_path};
 
 /// Runs `create`, which makes a file in `directory` with the mode it is given. `find` opens that
 /// file, in the rare case that its mode needs mending.

@@ -132,6 +132,10 @@ impl Descriptors {
         self.unwatched.forget(part);
     }
 
+    pub fn close(&self, part: Part) {
+        let _closed_after_unlocking = self.shard(part).lock().open.pop(&part);
+    }
+
     pub fn clear(&self) {
         for shard in &self.shards {
             let _closed_after_unlocking: Vec<_> = {

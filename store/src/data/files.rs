@@ -335,6 +335,13 @@ impl DataFiles {
         })
     }
 
+    /// A read-only descriptor of a data file, which is the store's only one unless a call is using it.
+    pub fn open_afresh(&self, id: FileId) -> Result<File> {
+        let part = Part::Data(id);
+        self.groups.close_descriptor(part);
+        self.groups.named(self.groups.reopen(part), "open", part)
+    }
+
     /// An upper estimate of the space in folders and tables. Side files are not in it.
     pub fn overhead_bytes(&self) -> u64 {
         let table = GROUP_FILES * TABLE_PAGES * SUM_BYTES;

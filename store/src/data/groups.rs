@@ -225,6 +225,10 @@ impl Groups {
         Ok(names.during("list", folder)?.unwrap_or_default())
     }
 
+    pub fn close_descriptor(&self, part: Part) {
+        self.descriptors.close(part);
+    }
+
     pub fn close_descriptors(&self) {
         self.descriptors.clear();
     }

@@ -26,6 +26,12 @@ pub use shell::{Job, as_user, attempt, refused, sh};
 pub use sshfs::Sshfs;
 pub use tree::Tree;
 
+/// A script that makes `origin` a FUSE filesystem with all of ext4's features, which shows the
+/// folder `server` and caches nothing.
+pub const REMOTE_ORIGIN: &str = "mv origin server; mkdir origin
+    mergerfs -o allow_other,use_ino,minfreespace=0,cache.attr=0,cache.entry=0,cache.files=off \
+        $PWD/server origin </dev/null >/dev/null 2>&1";
+
 /// Moves the calling test into a sandbox of its own, and fails it after `limit` (two minutes).
 macro_rules! sandbox {
     () => {

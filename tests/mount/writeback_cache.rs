@@ -1,4 +1,4 @@
-//! The kernel's two shortcuts: `passthrough` and `writeback_cache`.
+//! `writeback_cache`: the kernel gathers small writes.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -6,88 +6,6 @@ use std::io::Write;
 use rustix::fs::{SeekFrom, seek};
 
 use crate::rig::*;
-
-/// A passthrough mount on which `f` is wholly cached.
-fn warm_passthrough(options: &str) -> (Mount, Vec<u8>) {
-    let bytes = put("origin/f", 2 * MIB + 5);
-    let mount = Mount::new(&format!("ro,passthrough,{options}"));
-    sh("fcache warm mnt/f");
-    (mount, bytes)
-}
-
-#[test]
-fn cached_file_is_read_without_the_daemon() {
-    sandbox!();
-    if kernel_lacks("passthrough", [6, 9]) {
-        return;
-    }
-    let (mount, bytes) = warm_passthrough("ttl=forever");
-    let files = [File::open("mnt/f").unwrap(), File::open("mnt/f").unwrap()];
-    let before = mount.daemon().figure("io", "rchar:");
-    assert!(files.iter().all(|file| read_at(file, 0, bytes.len()) == bytes));
-    assert!(mount.daemon().figure("io", "rchar:") - before < 64 * KIB);
-}
-
-#[test]
-fn file_that_becomes_cached_while_it_is_open_can_be_opened_again() {
-    sandbox!();
-    let bytes = put("origin/f", MIB);
-    let _mount = Mount::new("ro,passthrough");
-    let first = File::open("mnt/f").unwrap();
-    assert!(read_at(&first, 0, MIB) == bytes);
-    assert_holds("mnt/f", &bytes);
-    drop(first);
-    assert_holds("mnt/f", &bytes);
-}
-
-#[test]
-fn file_is_verified_before_it_is_passed_through() {
-    sandbox!();
-    let (mut mount, bytes) = warm_passthrough("");
-    mount.unmount();
-    flip_byte(data_file_of(&bytes), 300_000);
-    mount.start();
-    assert_holds("mnt/f", &bytes);
-}
-
-#[test]
-fn open_and_mapped_files_keep_their_bytes_under_eviction() {
-    sandbox!();
-    put("origin/scan", 32 * MIB);
-    let (_mount, bytes) = warm_passthrough("size=4M,policy=fifo");
-    let evict = "cat mnt/scan >/dev/null; fcache evict mnt/f";
-    let file = File::open("mnt/f").unwrap();
-    sh(evict);
-    assert!(read_at(&file, 0, bytes.len()) == bytes);
-    drop(file);
-
-    // Python's mmap keeps a descriptor open, so the C library maps the file.
-    sh(&format!(
-        r#"fcache warm mnt/f; python3 - <<'END'
-import ctypes as c, os
-mmap = c.CDLL(None).mmap
-mmap.restype = c.c_void_p
-with open("mnt/f") as file:
-    address = mmap(None, c.c_size_t({len}), 1, 1, file.fileno(), c.c_long(0))
-assert os.system("{evict}") == 0
-assert c.string_at(address, {len}) == open("origin/f", "rb").read()
-END"#,
-        len = bytes.len()
-    ));
-}
-
-#[test]
-fn open_handle_keeps_its_version_and_a_new_one_sees_the_change() {
-    sandbox!();
-    if kernel_lacks("passthrough", [6, 9]) {
-        return;
-    }
-    let (_mount, old) = warm_passthrough("ttl=0");
-    let file = File::open("mnt/f").unwrap();
-    let new = put("origin/f", 3 * MIB);
-    assert_holds("mnt/f", &new);
-    assert!(read_at(&file, 0, old.len()) == old);
-}
 
 #[test]
 fn writeback_cache_gathers_small_writes_and_closed_files_survive_a_kill() {

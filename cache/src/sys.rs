@@ -68,6 +68,19 @@ pub fn file_handle(directory: BorrowedFd, name: impl Arg) -> Result<u64> {
     Ok(xxh3_64(handle.bytes.get(..handle.len as usize).ok_or(Errno::OVERFLOW)?))
 }
 
+/// Whether no other descriptor or mapping of `file` exists. Only then is a write lease granted.
+pub fn is_sole_opening(file: impl AsFd) -> bool {
+    const F_SETSIG: libc::c_int = 10;
+    let control = |command, argument: libc::c_int| {
+        // SAFETY: these commands take an integer, and touch no memory.
+        outcome(unsafe { libc::fcntl(file.as_fd().as_raw_fd(), command, argument) }).is_ok()
+    };
+    // Whoever opens the file meanwhile has a signal sent, and the usual one would end the process.
+    control(F_SETSIG, libc::SIGURG)
+        && control(libc::F_SETLEASE, libc::F_WRLCK)
+        && control(libc::F_SETLEASE, libc::F_UNLCK)
+}
+
 fn outcome(status: libc::c_int) -> Result<()> {
     match status {
         0 => Ok(()),
