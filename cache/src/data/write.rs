@@ -86,7 +86,8 @@ impl DataCache {
     /// Prepares a logged file for a change to `range` that goes straight to the origin.
     pub fn begin_through(&self, file: &CachedFile, range: &Range<u64>) -> Result<()> {
         let mut state = file.state.write();
-        let at_risk = state.shrunk || state.present.overlaps(widen(range, PAGE));
+        // Bytes that only share a page with it stay right, or fail their sum.
+        let at_risk = state.shrunk || state.present.overlaps(range.clone());
         let ready = self.unseal(file.id, &mut state, Seal::Through, at_risk)?;
         drop(state);
         if ready { Ok(()) } else { self.journal.sync() }
