@@ -119,8 +119,13 @@ pub fn route(
             Route::Now(Needs::Everything)
         }
         Request::Resize(size) => data(size, rules, inode, who),
-        // Space that is promised must be the origin's, so only holes are deferred.
-        Request::Allocate { mode, .. } if mode == PUNCH_HOLE => data(0, rules, inode, who),
+        // Space that is promised must be the origin's, so only holes are deferred. Filesystems
+        // differ in whether a hole past the end dates the file.
+        Request::Allocate { mode, ref range }
+            if mode == PUNCH_HOLE && range.start < meta.attr.size =>
+        {
+            data(0, rules, inode, who)
+        }
         Request::Allocate { .. } => Route::Now(Needs::Everything),
     }
 }

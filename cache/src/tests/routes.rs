@@ -6,7 +6,7 @@ use rustix::thread::CapabilitySet;
 use crate::pending::{Inode, Needs, Request, Route, Rules, route};
 use crate::types::{
     Abilities, Action, Attr, AttrChange, Credentials, Features, Kind, Link, Meta, NewNode, NodeId,
-    Pending, RenameMode, Time, Unsent, Xattrs,
+    PUNCH_HOLE, Pending, RenameMode, Time, Unsent, Xattrs,
 };
 
 const EXCLUSIVE: Rules = Rules { writeback: true, exclusive: true, ordered: false, can_log: true };
@@ -114,4 +114,13 @@ fn change_that_a_volume_has_not_shown_to_take_goes_to_it_at_once() {
     assert_eq!(way("12:30", plain), Route::Now(Needs::Names));
     assert_eq!(way("log", Abilities { name_max: 2, ..ABLE }), Route::Now(Needs::Names));
     assert_eq!(route(&Request::Resize(1 << 32), EXCLUSIVE, plain, inode, &user(1)), NOW);
+}
+
+#[test]
+fn hole_past_the_end_is_left_to_the_origin() {
+    let mut meta = file(Pending::default());
+    meta.attr.size = 100;
+    let punch = |range| Request::Allocate { range, mode: PUNCH_HOLE };
+    assert_eq!(way(&punch(99..200), EXCLUSIVE, &meta, 1), Route::Defer);
+    assert_eq!(way(&punch(100..200), EXCLUSIVE, &meta, 1), NOW);
 }
