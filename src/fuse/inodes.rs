@@ -163,6 +163,21 @@ impl Inodes {
         })
     }
 
+    /// The inode that lookups give in place of `inode`, if that is another.
+    pub fn successor(&self, inode: INodeNo) -> Option<INodeNo> {
+        let table = self.table()?;
+        Some(table.current(table.node(inode))).filter(|current| *current != inode)
+    }
+
+    /// Has lookups give a node's own `inode` again, if neither that nor the alias is in use, and
+    /// returns the alias. A bind mount of the file cannot look it up, and would get ESTALE for ever.
+    pub fn reinstate(&self, inode: INodeNo) -> Option<INodeNo> {
+        let (mut table, node) = (self.table()?, NodeId(inode.0));
+        let alias = *table.current.get(&node)?;
+        let is_in_use = [inode, alias].iter().any(|inode| table.open.contains_key(inode));
+        (!is_in_use && !table.awaits_writer(inode)).then(|| table.current.remove(&node))?
+    }
+
     /// Gives ESTALE if the writer needs another inode, which the next lookup then gives.
     pub fn admit_writer(self: &Arc<Self>, inode: INodeNo) -> Result<Option<Writer>, Errno> {
         let Some(mut table) = self.table() else {

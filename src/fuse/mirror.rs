@@ -54,10 +54,33 @@ impl Mirror {
         })
     }
 
-    /// Readies an inode for a request that opens it for writing or resizes it.
+    /// Readies an inode for a request that opens it for reading.
+    pub fn admit_reader(&self, inode: INodeNo) {
+        if let Some(alias) = self.inodes.reinstate(inode) {
+            self.forget_attr(alias);
+            self.engine.recall(self.inodes.node(inode));
+        }
+    }
+
+    /// The same for one that opens it for writing or resizes it.
     pub fn admit_writer(&self, inode: INodeNo) -> Result<Option<Writer>, Errno> {
+        self.admit_reader(inode);
         // Its other names lead to the retired inode too.
         self.inodes.admit_writer(inode).inspect_err(|_| self.engine.recall(self.inodes.node(inode)))
+    }
+
+    /// Passes on the `outcome` of a change to attributes. If that came through a retired inode, the
+    /// kernel does not know that it concerns another too.
+    pub fn changed<T>(&self, inode: INodeNo, outcome: T) -> T {
+        self.inodes.successor(inode).inspect(|current| self.forget_attr(*current));
+        outcome
+    }
+
+    /// Unlike a notice about pages or names, this waits for no caller.
+    fn forget_attr(&self, inode: INodeNo) {
+        if let Some(Err(error)) = self.kernel.get().map(|kernel| kernel.inval_inode(inode, -1, 0)) {
+            tracing::debug!("the kernel refused an invalidation: {error}");
+        }
     }
 
     pub fn may_administer(&self, uid: u32) -> bool {

@@ -89,7 +89,7 @@ impl Filesystem for Adapter {
                 Err(_) if file.is_some() => None,
                 writer => writer?,
             };
-            Ok(Attributes(inode, request.apply(m, c, node)?))
+            Ok(Attributes(inode, m.changed(inode, request.apply(m, c, node))?))
         });
     }
 
@@ -164,7 +164,7 @@ impl Filesystem for Adapter {
     ) {
         let (node, parent) = (self.node(inode), self.node(parent));
         self.run_on(req, reply, name, move |m, c, name| {
-            Ok(m.engine.link(c, node, parent, name)?)
+            Ok(m.changed(inode, m.engine.link(c, node, parent, name))?)
         });
     }
 
@@ -213,7 +213,12 @@ impl Filesystem for Adapter {
         let flags = engine_flags(flags.0, self.0.writeback_cache);
         self.run(req, reply, move |m, c| {
             let writes = flags & libc::O_ACCMODE != libc::O_RDONLY;
-            let writer = if writes { m.admit_writer(inode)? } else { None };
+            let writer = if writes {
+                m.admit_writer(inode)?
+            } else {
+                m.admit_reader(inode);
+                None
+            };
             let file = m.files.adopt(m.engine.open_file(c, node, flags)?, flags);
             let mut offer = None;
             if !writes
@@ -475,7 +480,7 @@ impl Filesystem for Adapter {
                 xattrs::set_own(m, c, uid, node, key, &value)
             }),
             None => self.run_on(req, reply, name, move |m, c, name| {
-                Ok(m.engine.set_xattr(c, node, name, Some(&value), flags)?)
+                Ok(m.changed(inode, m.engine.set_xattr(c, node, name, Some(&value), flags))?)
             }),
         }
     }
@@ -486,7 +491,7 @@ impl Filesystem for Adapter {
         }
         let node = self.node(inode);
         self.run_on(req, reply, name, move |m, c, name| {
-            Ok(m.engine.set_xattr(c, node, name, None, 0)?)
+            Ok(m.changed(inode, m.engine.set_xattr(c, node, name, None, 0))?)
         });
     }
 

@@ -1,7 +1,8 @@
 //! `passthrough`: the kernel reads cached files by itself, and writers get another inode.
 
 use std::fs::{self, File};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::time::{Duration, UNIX_EPOCH};
 
 use crate::rig::*;
 
@@ -186,4 +187,55 @@ fn change_of_times_mode_or_name_shows_on_a_file_that_is_passed_through() {
     assert_holds("mnt/g", &read("origin/f"));
     sh("echo again >>mnt/g");
     assert_holds("mnt/f", &read("origin/f"));
+}
+
+#[test]
+fn rights_and_times_that_are_set_through_an_old_handle_hold_at_the_path() {
+    sandbox!();
+    put("origin/f", MIB);
+    let _mount = Mount::new(&format!("passthrough,{HELD},exclusive"));
+    sh("fcache warm mnt/f");
+    let reader = File::open("mnt/f").unwrap();
+    sh(&format!("echo more >>mnt/f; {}", as_user(2001, &[], "cat mnt/f >/dev/null")));
+    reader.set_permissions(fs::Permissions::from_mode(0o600)).unwrap();
+    reader.set_modified(UNIX_EPOCH + Duration::from_secs(5)).unwrap();
+    sh(&as_user(2001, &[], "fails cat mnt/f"));
+    assert_eq!(sh("stat -c '%Y %a' mnt/f"), "5 600");
+}
+
+#[test]
+fn bind_mount_of_a_file_works_again_once_its_old_version_is_closed() {
+    sandbox!();
+    put("origin/f", MIB);
+    let _mount = Mount::new("passthrough,ttl=forever");
+    sh("fcache warm mnt/f; touch bound; mount --bind mnt/f bound");
+    let reader = File::open("bound").unwrap();
+    sh("echo more >>mnt/f");
+    drop(reader);
+    wait_until("it can be opened", || File::open("bound").is_ok());
+    for path in ["bound", "mnt/f", "bound"] {
+        sh(&format!("echo again >>{path}; cmp bound origin/f; cmp mnt/f origin/f"));
+    }
+}
+
+#[test]
+fn old_versions_count_against_size_until_they_are_closed() {
+    sandbox!();
+    if kernel_lacks("passthrough", [6, 9]) {
+        return;
+    }
+    let disk = Disk::ext4("cache", 512);
+    let (empty, names) = (disk.free_bytes(), ["a", "b", "c"]);
+    let mut files =
+        names.map(|name| (format!("mnt/{name}"), put(format!("origin/{name}"), 40 * MIB)));
+    let mount = Mount::new("passthrough,size=128M,ttl=forever");
+    sh("fcache warm mnt");
+    let readers = files.each_ref().map(|(path, _)| File::open(path).unwrap());
+    for (path, bytes) in &mut files {
+        edit(path, bytes, 0, 1);
+        assert_holds(path, bytes);
+        assert!(empty - disk.free_bytes() <= 128 * MIB * 105 / 100 + 64 * MIB);
+    }
+    drop(readers);
+    wait_until("their room is free", || mount.count("cached_bytes") < 16 * MIB);
 }

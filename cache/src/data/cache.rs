@@ -322,6 +322,7 @@ impl DataCache {
         let is_first = |file: &Arc<CachedFile>| !file.is_discarded.swap(true, Ordering::SeqCst);
         let Some(file) = self.get(id).filter(is_first) else { return };
         let (id, mut state) = (file.id, file.state.write());
+        self.end_loan(&mut state);
         let was_packed = std::mem::take(&mut state.is_packed);
         let bytes = state.occupied_bytes(0..END);
         let present = std::mem::take(&mut state.present);

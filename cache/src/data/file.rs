@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Arc, OnceLock};
 
 use fcache_store::{Extents, FileId, PAGE, Position};
 use parking_lot::RwLock;
@@ -23,8 +23,6 @@ pub struct CachedFile {
     /// Set just before the state says so, and read with no lock.
     pub(super) is_discarded: AtomicBool,
     pub(super) was_used: AtomicBool,
-    /// Grows, under the lock, each time that the file changes after it was lent to the kernel.
-    pub(super) times_taken_back: AtomicU32,
 }
 
 #[derive(Default)]
@@ -36,8 +34,8 @@ pub(super) struct FileState {
     pub log: Option<Box<Logged>>,
     pub fills: Vec<Arc<Fill>>,
     pub edited: Round,
-    /// Open passthrough handles.
-    pub borrowers: u32,
+    /// Set while passthrough handles are open on this version.
+    pub loan: Option<Arc<Loan>>,
     pub pinned: bool,
     /// Its share of the count of pinned bytes, and the generation of that count.
     pub counted_pin: (u32, u64),
@@ -54,6 +52,15 @@ pub(super) struct FileState {
     /// The policy turned its last fetch away, so fetching ahead would be wasted.
     pub refused: bool,
     pub discarded: bool,
+}
+
+/// What the passthrough handles on one version of a file share. It changes under the file's lock.
+#[derive(Default)]
+pub(super) struct Loan {
+    pub number: u64,
+    pub handles: AtomicU32,
+    /// Set once the file has changed: the space that this version goes on taking.
+    pub outdated_bytes: OnceLock<u64>,
 }
 
 /// The room for one edit that names a single range, as an entry of its own.
@@ -120,7 +127,6 @@ impl CachedFile {
             state: RwLock::new(state),
             is_discarded: false.into(),
             was_used: true.into(),
-            times_taken_back: 0.into(),
         })
     }
 
@@ -257,7 +263,7 @@ impl FileState {
 
     pub fn standing(&self, block: &Range<u64>) -> Standing {
         let is_held =
-            self.pinned || self.borrowers > 0 || !self.block_state(block).allows(Event::Evict);
+            self.pinned || self.loan.is_some() || !self.block_state(block).allows(Event::Evict);
         if is_held { Standing::Held } else { Standing::Evictable }
     }
 

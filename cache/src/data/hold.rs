@@ -44,7 +44,7 @@ impl DataCache {
     /// Gives up all clean bytes of a file that no passthrough handle has open.
     pub fn evict_clean(&self, file: &CachedFile) {
         let mut state = file.state.write();
-        if state.borrowers == 0 {
+        if state.loan.is_none() {
             self.drop_locked(file.id, &mut state, 0..END);
         }
     }

@@ -1,10 +1,12 @@
 //! Lending a clean data file to the kernel, which then reads it without the daemon.
 //!
 //! A lent file must not change, and a mapping of it may outlast its handle. So it is never punched,
-//! and before a change it is taken back. Those who still use it then keep the old data file.
+//! and before a change it is taken back. Those who still use it then keep the old data file,
+//! whose space counts for as long as a handle is open on it.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
@@ -12,12 +14,16 @@ use fcache_policy::Access;
 use fcache_store::{FileId, PAGE};
 
 use super::cache::DataCache;
-use super::file::{CachedFile, FileState};
+use super::file::{CachedFile, FileState, Loan};
 use crate::sys;
 use crate::types::{END, Error, Result, pieces};
 
 /// A larger file that is still in use is fetched again rather than copied, unless it is pinned.
 const MOST_COPIED_BYTES: u64 = 64 << 20;
+/// How far a copy may take the cache over its capacity, until eviction catches up.
+const MOST_EXCESS_BYTES: u64 = 16 << 20;
+
+static LOANS_MADE: AtomicU64 = AtomicU64::new(0);
 
 /// A verified data file that the kernel may read by itself. It stays cached while this lives.
 pub struct Backing {
@@ -25,30 +31,29 @@ pub struct Backing {
     /// Differs between versions of the file.
     pub version: u64,
     cached: Arc<CachedFile>,
-    blocks: Weak<DataCache>,
+    loan: Arc<Loan>,
+    data: Weak<DataCache>,
 }
 
 impl Backing {
     /// False once the file has changed, and this holds an earlier version.
     pub fn is_current(&self) -> bool {
-        self.version == version_of(&self.cached) && !self.cached.is_discarded.load(SeqCst)
+        self.loan.outdated_bytes.get().is_none()
     }
 }
 
 impl Drop for Backing {
     fn drop(&mut self) {
         let mut state = self.cached.state.write();
-        if self.version == version_of(&self.cached) {
-            state.borrowers -= 1;
-            if let Some(blocks) = self.blocks.upgrade().filter(|_| state.borrowers == 0) {
-                blocks.account_all(self.cached.id, &mut state);
-            }
+        let is_last = self.loan.handles.fetch_sub(1, SeqCst) == 1;
+        let Some(data) = self.data.upgrade().filter(|_| is_last) else { return };
+        if let Some(bytes) = self.loan.outdated_bytes.get() {
+            data.sets.add_overhead_bytes(bytes.wrapping_neg());
+        } else {
+            state.loan = None;
+            data.account_all(self.cached.id, &mut state);
         }
     }
-}
-
-fn version_of(file: &CachedFile) -> u64 {
-    file.id.0 ^ u64::from(file.times_taken_back.load(SeqCst)).reverse_bits()
 }
 
 impl DataCache {
@@ -74,12 +79,21 @@ impl DataCache {
         let Ok(file) = self.journal.store().data.backing(cached.id, size) else { return Ok(None) };
         state.mapped = true;
         self.touch(cached, &(0..size), Access::Read);
-        state.borrowers += 1;
-        if state.borrowers == 1 {
+        let new = || Arc::new(Loan { number: LOANS_MADE.fetch_add(1, SeqCst), ..Loan::default() });
+        let loan = state.loan.get_or_insert_with(new).clone();
+        if loan.handles.fetch_add(1, SeqCst) == 0 {
             self.account_all(cached.id, &mut state);
         }
-        let (version, blocks) = (version_of(cached), Arc::downgrade(self));
-        Ok(Some(Backing { file, version, cached: cached.clone(), blocks }))
+        let (cached, data) = (cached.clone(), Arc::downgrade(self));
+        Ok(Some(Backing { file, version: loan.number, cached, loan, data }))
+    }
+
+    /// Leaves a file's passthrough handles with the version that they have.
+    pub(super) fn end_loan(&self, state: &mut FileState) {
+        if let Some(loan) = state.loan.take() {
+            let bytes = *loan.outdated_bytes.get_or_init(|| state.occupied_bytes(0..END));
+            self.sets.add_overhead_bytes(bytes);
+        }
     }
 
     /// A truncation leaves old bytes in the last page. Its sum must hold when they are cut off.
@@ -98,11 +112,10 @@ impl DataCache {
     /// Gives a file that was lent a data file that nobody else reads, which precedes each change to
     /// it. Failing that, the file is left with nothing cached.
     pub(super) fn take_back(&self, file: &CachedFile, state: &mut FileState) {
-        if !state.mapped && state.borrowers == 0 {
+        if !state.mapped && state.loan.is_none() {
             return;
         }
-        file.times_taken_back.fetch_add(1, SeqCst);
-        state.borrowers = 0;
+        self.end_loan(state);
         if state.mapped && !self.unshare(file.id, state) {
             self.drop_locked(file.id, state, 0..END);
         }
@@ -119,6 +132,7 @@ impl DataCache {
         }
         let mut pages = Vec::new();
         (size <= MOST_COPIED_BYTES || state.pinned)
+            && self.sets.used_bytes() <= self.sets.capacity() + MOST_EXCESS_BYTES
             && self.journal.judge(data.remove(id)).is_ok()
             && pieces(0..size, 1 << 20).all(|piece| {
                 let len = (piece.end - piece.start) as usize;

@@ -28,7 +28,7 @@ impl DataCache {
 
     /// Tells the sets what the segments take beside their files.
     pub(super) fn count_segments(&self) {
-        self.sets.set_overhead_bytes(self.segments().overhead_bytes());
+        self.sets.set_segment_overhead_bytes(self.segments().overhead_bytes());
     }
 
     /// Has a segment's new usage saved, when none of its files has changed.

@@ -19,7 +19,7 @@ use crate::names::{Kernel, Node};
 use crate::options::Options;
 use crate::origin::Usage;
 use crate::threads::Active;
-use crate::types::{AttrChange, Caller, NewNode, NodeId, OpenError, RenameMode, Result};
+use crate::types::{AttrChange, Caller, NewNode, NodeId, OpenError, Opening, RenameMode, Result};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Lookup {
@@ -178,15 +178,10 @@ impl Engine {
         umask: u16,
     ) -> Result<Entry> {
         let _active = self.begin_change()?;
-        self.refer(
-            caller,
-            &self
-                .0
-                .files
-                .namespace
-                .make(caller, &self.node_for(caller, parent)?, name, &what, mode, umask)?
-                .0,
-        )
+        let (namespace, dir) = (&self.0.files.namespace, self.node_for(caller, parent)?);
+        let (node, _) =
+            namespace.make(caller, &dir, name, &what, (mode, umask), Opening::WriteOnly)?;
+        self.refer(caller, &node)
     }
 
     /// Gives `ESTALE` if the name turns out to exist and `flags` lacks `O_EXCL`: look it up again.
@@ -205,8 +200,12 @@ impl Engine {
             &self.node_for(caller, parent)?,
             name,
             &NewNode::FILE,
-            mode,
-            umask,
+            (mode, umask),
+            if flags & libc::O_ACCMODE == libc::O_WRONLY {
+                Opening::WriteOnly
+            } else {
+                Opening::Write
+            },
         ) {
             // The kernel answers this by looking the name up again and opening what it finds, with
             // the permission check that it skips for a new file.

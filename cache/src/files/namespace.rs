@@ -13,7 +13,7 @@ use crate::names::{NameCache, Node};
 use crate::options::Settings;
 use crate::origin::{Origin, OriginFile};
 use crate::pending::{Needs, PendingChanges, Request};
-use crate::types::{Action, Caller, Features, Link, NewNode, NodeId, RenameMode, Result};
+use crate::types::{Action, Caller, Features, Link, NewNode, NodeId, Opening, RenameMode, Result};
 use crate::writeback::DirectNames;
 
 #[derive(new)]
@@ -133,8 +133,8 @@ impl Namespace {
         dir: &Node,
         name: &OsStr,
         what: &NewNode,
-        mode: u16,
-        umask: u16,
+        (mode, umask): (u16, u16),
+        opening: Opening,
     ) -> Result<(Node, Option<OriginFile>)> {
         self.begin(caller)?;
         self.check_free(caller, dir, name)?;
@@ -145,7 +145,7 @@ impl Namespace {
             _ => {
                 let (forecast, who) = (self.submitter.forecast(), caller.credentials());
                 let made = forecast.learning(who, dir, &request, || {
-                    self.direct.make(caller, dir, name, what, mode, umask)
+                    self.direct.make(caller, dir, name, what, (mode, umask), opening)
                 })?;
                 forecast.note_made(who, dir, &made.0, mode & !umask);
                 made

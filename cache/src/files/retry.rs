@@ -21,8 +21,8 @@ use crate::options::Settings;
 use crate::pending::{Needs, PendingChanges};
 use crate::resolver::unless_absent;
 use crate::types::{
-    Caller, Error, KeptData, Kind, MAY_SEARCH, Meta, NewNode, NodeId, RejectedChange, Rejection,
-    RenameMode, Result, Stamp, printable,
+    Caller, Error, KeptData, Kind, MAY_SEARCH, Meta, NewNode, NodeId, Opening, RejectedChange,
+    Rejection, RenameMode, Result, Stamp, printable,
 };
 use crate::writeback::Direct;
 
@@ -304,7 +304,7 @@ impl Retries {
                 return Ok(made);
             }
             self.at_name(caller, path, |dir, name| {
-                Ok(namespace.make(caller, dir, name, what, mode, 0)?.0)
+                Ok(namespace.make(caller, dir, name, what, (mode, 0), Opening::Write)?.0)
             })
         };
         let changed = match (&rejection.change, &rejection.data) {

@@ -9,12 +9,17 @@ use super::attributes::Attributes;
 use super::submitter::Way;
 use crate::names::Node;
 use crate::pending::Request;
-use crate::types::{AttrChange, Caller, Features, Result, Xattrs, acl, is_trusted_xattr};
+use crate::types::{
+    AttrChange, CAPABILITIES, Caller, Features, Result, Xattrs, acl, is_trusted_xattr,
+};
 
 impl Attributes {
     pub fn xattr(&self, caller: &Caller, node: &Node, name: &OsStr) -> Result<Vec<u8>> {
         // The kernel asks for capabilities before it writes, and that must not stop at an outage.
-        let is_dispensable = name == "security.capability";
+        let is_dispensable = name == CAPABILITIES;
+        if is_dispensable && self.origin.traits(caller.volume()).lacks_capabilities {
+            return Err(Errno::NODATA.into());
+        }
         let is_asked_by_kernel = is_dispensable || acl::is_acl(name);
         if !is_dispensable {
             self.revalidator.node(caller, node)?;

@@ -166,10 +166,11 @@ impl Origin {
         path: &OriginPath,
         mode: u16,
         umask: u16,
+        opening: Opening,
         who: &Credentials,
     ) -> Result<OriginFile> {
         self.at(Call::Create, path, who, |place| {
-            let create = || create_open(place, OFlags::CREATE | OFlags::EXCL, mode, umask);
+            let create = || create_open(place, OFlags::CREATE | OFlags::EXCL, mode, umask, opening);
             Ok(OriginFile::new(
                 &place.volume,
                 change_names(who, &[place], None, create)?,
@@ -188,7 +189,7 @@ impl Origin {
         who: &Credentials,
     ) -> Result<OriginFile> {
         self.inside(Call::Create, directory, who, |place| {
-            let create = || create_open(place, OFlags::TMPFILE, mode, umask);
+            let create = || create_open(place, OFlags::TMPFILE, mode, umask, Opening::Write);
             Ok(OriginFile::new(
                 &place.volume,
                 change_names(who, &[place], None, create)?,
@@ -231,11 +232,12 @@ impl Origin {
         what: &NewNode,
         mode: u16,
         umask: u16,
+        opening: Opening,
         who: &Credentials,
     ) -> Result<(Stat, Option<OriginFile>)> {
         let special = match what {
             NewNode::Node { kind: Kind::File, .. } => {
-                let file = self.create(path, mode, umask, who)?;
+                let file = self.create(path, mode, umask, opening, who)?;
                 let stat = file.stamp(false)?;
                 self.learn_folding(path, &stat, who);
                 return Ok((stat, Some(file)));
@@ -409,12 +411,18 @@ impl Origin {
     }
 }
 
-fn create_open(place: &Place, how: OFlags, mode: u16, umask: u16) -> Result<Opened> {
-    let access = OFlags::RDWR;
+fn create_open(
+    place: &Place,
+    how: OFlags,
+    mode: u16,
+    umask: u16,
+    opening: Opening,
+) -> Result<Opened> {
+    let access = if opening == Opening::WriteOnly { OFlags::WRONLY } else { OFlags::RDWR };
     let create = |mode| place.open(how | access, mode);
     let find = |file: &OwnedFd| Ok(fcntl_dupfd_cloexec(file, 0)?);
     let file = create_under(place.directory.as_fd(), mode, umask, create, find)?;
-    Ok(Opened { file, access, opening: Opening::Write, connection: place.connection })
+    Ok(Opened { file, access, opening, connection: place.connection })
 }
 
 fn node_type(kind: Kind) -> Result<FileType> {

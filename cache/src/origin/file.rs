@@ -81,9 +81,9 @@ impl Opened {
             Ok::<_, OriginError>(Cow::Owned(who.with(CapabilitySet::DAC_READ_SEARCH)))
         };
         let who = match opening {
-            Opening::Read | Opening::Write | Opening::Append => Cow::Borrowed(who),
             Opening::ReadToExecute => reading_for(fs::Access::EXEC_OK)?,
             Opening::ReadToWrite => reading_for(fs::Access::WRITE_OK)?,
+            _ => Cow::Borrowed(who),
         };
         let (file, access) =
             on_file(&who, file, || open_for(opening, |access| reopen(file, access)))?;
@@ -106,6 +106,7 @@ fn open_for(
     let open = |access| Ok((open(access)?, access));
     let accesses: &[OFlags] = match opening {
         Opening::Write => &[OFlags::RDWR, OFlags::WRONLY],
+        Opening::WriteOnly => &[OFlags::WRONLY],
         Opening::Append => &[OFlags::RDWR, OFlags::WRONLY, OFlags::WRONLY.union(OFlags::APPEND)],
         _ => &[OFlags::RDONLY],
     };
@@ -148,7 +149,9 @@ impl OriginFile {
     pub fn serves(&self, opening: Opening, who: &Credentials) -> bool {
         let can_read = !self.access.contains(OFlags::WRONLY) && self.opening.is_users_own();
         let can = match opening {
-            Opening::Write => self.can_write() && !self.access.contains(OFlags::APPEND),
+            Opening::Write | Opening::WriteOnly => {
+                self.can_write() && !self.access.contains(OFlags::APPEND)
+            }
             Opening::Append => self.can_write(),
             _ => can_read || self.opening == opening,
         };

@@ -26,6 +26,8 @@ use crate::types::{Credentials, Error, FileFlags, Kind, Stat};
 const SLOW_STAT: Duration = Duration::from_micros(250);
 /// As much as the C library reads at once. With less, lowntfs-3g loses the entries that do not fit.
 const READ_BYTES: usize = 32 << 10;
+/// Fewer slow stats in a row may only have waited for a processor.
+const SLOW_STATS_TO_WIDEN: u32 = 3;
 const MOST_HELPERS: usize = 15;
 
 /// How long a listing waits for a filesystem that is mounted on one of its entries.
@@ -134,12 +136,13 @@ fn map_widening<I: Sync, T: Send + Sync>(
     };
     let finish = || while step().is_some() {};
 
-    let mut budget_ends = Instant::now() + 2 * SLOW_STAT;
+    let (mut began, mut slow_steps) = (Instant::now(), 0);
     while let Some(done) = step() {
-        budget_ends += SLOW_STAT;
-        if Instant::now() > budget_ends {
+        let took = std::mem::replace(&mut began, Instant::now()).elapsed();
+        slow_steps = if took > SLOW_STAT { slow_steps + 1 } else { 0 };
+        if slow_steps == SLOW_STATS_TO_WIDEN {
             thread::scope(|scope| {
-                for _ in 0..MOST_HELPERS.min((items.len() - done).saturating_sub(1)) {
+                for _ in 0..MOST_HELPERS.min((items.len() - done) / 2) {
                     // A helper that cannot start costs only time.
                     let _ = thread::Builder::new()
                         .name("origin-list".into())

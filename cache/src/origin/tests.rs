@@ -96,7 +96,10 @@ fn names_are_made_listed_and_removed() {
     assert_eq!(stat(&origin, "d").unwrap().attr.mode, 0o750);
     assert_eq!(origin.read_link(&path("d/symlink"), own()).unwrap(), "far");
     assert_eq!(refusal(origin.open(&path("d/fifo"), Opening::Read, own())), Errno::NXIO);
-    assert_eq!(refusal(origin.create(&path("file"), 0o600, 0, own())), Errno::EXIST);
+    assert_eq!(
+        refusal(origin.create(&path("file"), 0o600, 0, Opening::Write, own())),
+        Errno::EXIST
+    );
     assert_eq!(refusal(origin.remove(&path("d"), true, own())), Errno::NOTEMPTY);
     origin.remove(&path("file"), false, own()).unwrap();
     assert_eq!(origin.list(&path(""), own(), own()).unwrap().len(), 1);
@@ -153,7 +156,7 @@ fn paths_may_be_longer_than_the_kernel_takes() {
         deep.push("n".repeat(255));
         origin.make(&path(&deep), Special::Directory, 0o700, 0, own()).unwrap();
     }
-    origin.create(&path(deep.join("leaf")), 0o600, 0, own()).unwrap();
+    origin.create(&path(deep.join("leaf")), 0o600, 0, Opening::Write, own()).unwrap();
     assert_eq!(origin.list(&path(&deep), own(), own()).unwrap().len(), 1);
 }
 
@@ -165,15 +168,25 @@ fn a_root_daemon_acts_as_the_caller_and_any_other_as_itself() {
     let stranger = Credentials::of_ids(4001, 4002, Vec::new());
     fs::set_permissions(&root, fs::Permissions::from_mode(0o770)).unwrap();
 
-    let made = origin.create(&path("a"), 0o600, 0, &member).unwrap().stamp(false).unwrap().attr;
-    let by_stranger = origin.create(&path("b"), 0o600, 0, &stranger);
+    let made = origin
+        .create(&path("a"), 0o600, 0, Opening::Write, &member)
+        .unwrap()
+        .stamp(false)
+        .unwrap()
+        .attr;
+    let by_stranger = origin.create(&path("b"), 0o600, 0, Opening::Write, &stranger);
     if daemon.uid == 0 {
         assert_eq!((made.uid, made.gid), (4001, 4002));
         assert_eq!(refusal(by_stranger), Errno::ACCESS);
     } else {
         assert_eq!(made.uid, daemon.uid);
     }
-    let after = origin.create(&path("c"), 0o600, 0, own()).unwrap().stamp(false).unwrap().attr;
+    let after = origin
+        .create(&path("c"), 0o600, 0, Opening::Write, own())
+        .unwrap()
+        .stamp(false)
+        .unwrap()
+        .attr;
     assert_eq!((after.uid, after.gid), (daemon.uid, daemon.gid));
 }
 

@@ -9,7 +9,7 @@ use rustix::io::Errno;
 use super::answers::inode_flags;
 use super::mounts::Mount;
 use crate::sys::{self, proc_path};
-use crate::types::{Features, VolumeId, acl};
+use crate::types::{CAPABILITIES, Features, VolumeId, acl};
 
 /// What a volume can be relied on for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +23,8 @@ pub struct Traits {
     pub is_whole: bool,
     /// It has immutable files, and `statx` does not say which.
     pub hides_flags: bool,
+    /// Its client in the kernel knows that no file has capabilities, as that of NFS does.
+    pub lacks_capabilities: bool,
     pub is_fuse: bool,
     /// Its directories are there to be mounted on when they are entered.
     pub is_automounter: bool,
@@ -40,6 +42,7 @@ impl Default for Traits {
             local: false,
             is_whole: false,
             hides_flags: false,
+            lacks_capabilities: false,
             is_fuse: true,
             is_automounter: false,
             syncs_directories: true,
@@ -71,6 +74,9 @@ impl Traits {
             is_whole: local || mount.is_on_disk,
             hides_flags: !known.contains(StatxAttributes::IMMUTABLE)
                 && inode_flags(directory, c".").is_some(),
+            lacks_capabilities: !is_fuse
+                && getxattr(proc_path(directory), CAPABILITIES, &mut [0u8; 0])
+                    == Err(Errno::OPNOTSUPP),
             is_fuse,
             is_automounter: mount.kind == "autofs",
             // SFTP has no such request, and opening the directory would be a round trip.

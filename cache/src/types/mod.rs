@@ -48,4 +48,4 @@ pub use self::stamp::Stamp;
 pub use self::stat::{FileFlags, Stat};
 pub use self::text::{marked_name, printable, size_text};
 pub use self::trust::{Micros, Trust};
-pub use self::xattrs::{PartialXattrs, Xattrs, is_trusted_xattr, is_user_xattr};
+pub use self::xattrs::{CAPABILITIES, PartialXattrs, Xattrs, is_trusted_xattr, is_user_xattr};

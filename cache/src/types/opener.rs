@@ -15,7 +15,10 @@ pub enum Opening {
     Read,
     /// Can also read, unless the origin refuses that.
     Write,
-    /// The same, or only to append if the file allows no more.
+    /// For a file that nothing will be read from. An NFS server gives a delegation to whoever can
+    /// read, and returning that costs a request.
+    WriteOnly,
+    /// Like `Write`, or only to append if the file allows no more.
     Append,
     /// Reading on the kernel's behalf, for a user who need only have the right to execute.
     ReadToExecute,
@@ -26,12 +29,12 @@ pub enum Opening {
 
 impl Opening {
     pub fn writes(self) -> bool {
-        matches!(self, Self::Write | Self::Append)
+        matches!(self, Self::Write | Self::WriteOnly | Self::Append)
     }
 
     /// Whether it needs no more rights than the user has.
     pub fn is_users_own(self) -> bool {
-        matches!(self, Self::Read | Self::Write | Self::Append)
+        self == Self::Read || self.writes()
     }
 }
 

@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 /// change to them deferred, so the journal never needs to hold more.
 pub const MOST_DEFERRED_XATTR_BYTES: usize = 1024;
 
+/// The xattr that holds the capabilities of a program.
+pub const CAPABILITIES: &str = "security.capability";
+
 pub type XattrList = Box<[(OsString, Vec<u8>)]>;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -13,8 +13,8 @@ use super::sender::Sender;
 use crate::names::Node;
 use crate::origin::{OriginFile, Special, Target};
 use crate::types::{
-    Attr, AttrChange, Caller, Credentials, Error, MAY_READ, Name, NodeId, OriginPath, PassBounds,
-    Result, Stamp, Stat, Time, WritebackState, Xattrs, acl, marked_name, printable,
+    Attr, AttrChange, Caller, Credentials, Error, MAY_READ, Name, NodeId, Opening, OriginPath,
+    PassBounds, Result, Stamp, Stat, Time, WritebackState, Xattrs, acl, marked_name, printable,
 };
 
 /// A UTC time such as `20240229T235959Z`.
@@ -145,7 +145,7 @@ impl Sender {
         maker: &Credentials,
     ) -> Result<(OriginFile, Stat)> {
         let (origin, path, original) = (&self.origin, dir.join(&**name), node.read().meta.attr);
-        let file = origin.create(&path, 0o600, 0, maker)?;
+        let file = origin.create(&path, 0o600, 0, Opening::Write, maker)?;
         let target = Target::File(&file);
         let protect = || {
             let has_acl = |target| match origin.xattrs(target, maker).map_err(Error::from) {
@@ -237,7 +237,7 @@ impl Sender {
         }
         let (mode, mut room) = (self.safe_mode(node, &maker), self.pending.reserve_for_copy(node)?);
         let file = self.resolver.at_path(caller, &maker, node, |path| {
-            Ok(self.origin.create(path, mode & 0o777, 0, &maker)?)
+            Ok(self.origin.create(path, mode & 0o777, 0, Opening::Write, &maker)?)
         })?;
         self.pending.move_to_remade(node, &file.stamp(false)?, &maker, &mut room)?;
         Ok(file)

@@ -11,8 +11,8 @@ use crate::origin::{OriginFile, Target};
 use crate::pending::Needs;
 use crate::resolver::Losing;
 use crate::types::{
-    Attr, AttrChange, Caller, Credentials, Error, Features, Kind, Opening, Result, Stat, Xattrs,
-    acl,
+    Attr, AttrChange, CAPABILITIES, Caller, Credentials, Error, Features, Kind, Opening, Result,
+    Stat, Xattrs, acl,
 };
 
 impl Direct {
@@ -106,7 +106,7 @@ impl Direct {
                 self.resolver.keep_open(node, Losing::Acl);
             }
             let is_kernels = value.is_none()
-                && name == "security.capability"
+                && name == CAPABILITIES
                 && self.loses_capabilities(node, target, &before.attr, who);
             let remover = is_kernels.then(|| who.with(CapabilitySet::SETFCAP));
             let result =

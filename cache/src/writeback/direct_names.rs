@@ -13,8 +13,8 @@ use crate::origin::{Origin, OriginFile};
 use crate::pending::{Needs, PendingChanges};
 use crate::resolver::{Descriptor, Resolver};
 use crate::types::{
-    Action, Caller, Credentials, Error, Link, LockKey, LockMode, NewNode, NodeId, Result, spelling,
-    trust,
+    Action, Caller, Credentials, Error, Link, LockKey, LockMode, NewNode, NodeId, Opening, Result,
+    spelling, trust,
 };
 
 /// How often a change flushes the work that it affects, if the journal has no room for it.
@@ -80,8 +80,8 @@ impl DirectNames {
         dir: &Node,
         name: &OsStr,
         what: &NewNode,
-        mode: u16,
-        umask: u16,
+        (mode, umask): (u16, u16),
+        opening: Opening,
     ) -> Result<(Node, Option<OriginFile>)> {
         self.origin.may_ask(caller)?;
         self.pending.flush(caller, &[dir.id], Needs::Names)?;
@@ -96,7 +96,8 @@ impl DirectNames {
         self.names.change().hold_name(dir, name);
         let made = self.resolver.at_path(caller, who, dir, |path| {
             let stat;
-            (stat, file) = self.origin.make_node(&path.join(name), what, mode, umask, who)?;
+            (stat, file) =
+                self.origin.make_node(&path.join(name), what, mode, umask, opening, who)?;
             Ok(stat)
         });
         let node = self.pending.show_made(

@@ -12,8 +12,8 @@ use crate::origin::{LockGuard, Origin, OriginError, OriginFile, Target};
 use crate::pending::{NodeStats, PendingChanges};
 use crate::resolver::{Losing, Resolver};
 use crate::types::{
-    Action, Caller, Credentials, Error, Kind, Link, NodeId, Op, OriginPath, RenameMode, Result,
-    Stat, WritebackState,
+    Action, Caller, Credentials, Error, Kind, Link, NodeId, Op, Opening, OriginPath, RenameMode,
+    Result, Stat, WritebackState,
 };
 
 const CLOSING_PAUSES_MS: [u64; 3] = [5, 25, 125];
@@ -114,7 +114,7 @@ impl Executor {
         match &op.action {
             Action::Make { at, what, mode } => {
                 let (stat, file) = match origin
-                    .make_node(&inspection.path(at)?, what, *mode, 0, who)
+                    .make_node(&inspection.path(at)?, what, *mode, 0, Opening::Write, who)
                     .map_err(Error::from)
                 {
                     Err(error) if repeats(&error, Errno::EXIST) => {

@@ -54,9 +54,13 @@ impl<'a> Pass<'a> {
         let writer = state.meta.writers().iter().find(|writer| writer.clears_setid()).cloned();
         let writer = writer.unwrap_or_else(|| state.meta.first_writer());
         let is_unlinked = state.meta.origin_names().is_empty();
+        // Misses borrow the descriptor, but a file that is all dirty has none.
+        let dirty_bytes = sender.data.get(state.meta.content).map(|file| file.dirty_bytes());
+        let may_miss = dirty_bytes != Some(state.meta.attr.size);
+        let opening = if may_miss { Opening::Write } else { Opening::WriteOnly };
         drop(state);
         let caller = &Caller::daemon();
-        let opened = sender.resolver.for_writing(caller, node, Opening::Write, &writer);
+        let opened = sender.resolver.for_writing(caller, node, opening, &writer);
         let stat = match &opened {
             Ok(descriptor) => Some(descriptor.file.stamp(true)?),
             Err(Error::Refused(_)) if !is_unlinked => {

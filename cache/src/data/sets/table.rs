@@ -61,6 +61,7 @@ pub struct Sets {
     /// The parts of `used` that are in no set.
     parked: AtomicU64,
     overhead: AtomicU64,
+    segment_overhead: AtomicU64,
     reserved: AtomicU64,
     /// `used + reserved` as one number, so that two callers cannot both take the same free room.
     claimed: AtomicU64,
@@ -91,6 +92,7 @@ impl Sets {
             held: AtomicU64::new(0),
             parked: AtomicU64::new(0),
             overhead: AtomicU64::new(0),
+            segment_overhead: AtomicU64::new(0),
             reserved: AtomicU64::new(0),
             claimed: AtomicU64::new(0),
             cursor: AtomicUsize::new(0),
@@ -187,9 +189,15 @@ impl Sets {
         self.add_used(bytes.wrapping_sub(self.parked.swap(bytes, Relaxed)));
     }
 
-    /// Says how much room is taken that is no block's.
-    pub fn set_overhead_bytes(&self, bytes: u64) {
-        self.add_used(bytes.wrapping_sub(self.overhead.swap(bytes, Relaxed)));
+    /// Counts room that is taken, but is no block's. This wraps around to give it back.
+    pub fn add_overhead_bytes(&self, bytes: u64) {
+        self.overhead.fetch_add(bytes, Relaxed);
+        self.add_used(bytes);
+    }
+
+    /// Says how much of that the segments take.
+    pub fn set_segment_overhead_bytes(&self, bytes: u64) {
+        self.add_overhead_bytes(bytes.wrapping_sub(self.segment_overhead.swap(bytes, Relaxed)));
     }
 
     fn add_used(&self, bytes: u64) {
