@@ -20,7 +20,8 @@ fn many_writes_to_a_file_with_an_xattr_leave_the_cache_in_use() {
 #[test]
 fn synced_file_outlives_changes_to_nodes_with_large_xattrs() {
     sandbox!();
-    sh("mount -n -t tmpfs -o mode=755 tmpfs origin");
+    // They are too large for ext4.
+    let _origin = Disk::formatted("origin", 300, "mkfs.xfs -q");
     put("origin/d/log", 0);
     for path in ["origin/d", "origin/d/log"] {
         set_xattr(path, "user.note", &"x".repeat(40_000)).unwrap();

@@ -13,6 +13,8 @@ fn read_all(root: &str) -> usize {
 fn fetched_files_are_packed_in_the_order_of_their_directory() {
     sandbox!();
     put_tree("origin", 1000);
+    // The same noise turns up in many files, so these get a start of their own.
+    sh("cd origin/d7; for f in *; do printf '%32s' $f | dd of=$f conv=notrunc status=none; done");
     let mut mount = Mount::new("ttl=forever");
     sh("fcache warm mnt");
     mount.remount();
