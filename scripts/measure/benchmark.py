@@ -14,14 +14,15 @@ from .link import Link
 from .machine import MIB, SCRATCH, Failed, call, describe
 from .workloads import UNITS, Workloads
 
-GROUPS = ["read", "tree", "write", "untar", "edit"]
+GROUPS = ["read", "tree", "programs", "scan", "write", "untar", "edit"]
 EVERYONE = [
     *contenders.PLAIN,
+    "fcache:mode=writethrough",
     "fcache:mode=writeback",
     "fcache:mode=writeback,journal=data",
     "fcache:mode=writeback,exclusive",
     "fcache:mode=writeback,exclusive,writeback_cache",
-    "fcache:ro,passthrough",
+    "fcache:mode=writeback,passthrough",
 ]
 
 

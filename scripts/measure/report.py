@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from html import escape
 
-from .workloads import UNITS
+from .workloads import LESS_IS_BETTER, UNITS
 
 # The figure of each contender at each workload that it took part in.
 Results = dict[str, dict[str, float]]
@@ -36,7 +36,7 @@ def table(results: Results) -> str:
 def _panel(work: str, results: Results) -> list[str]:
     figures = {name: row[work] for name, row in results.items() if work in row}
     longest = max(figures.values()) or 1
-    note = ", less is better" if work == "edit_sent" else ""
+    note = ", less is better" if work in LESS_IS_BETTER else ""
     shapes = [f'<text y="12" font-weight="bold">{work} ({UNITS[work]}{note})</text>']
     for line, (name, value) in enumerate(figures.items(), start=1):
         top, width = line * LINE_HEIGHT + 3, max(1, BAR_WIDTH * value / longest)

@@ -1,6 +1,7 @@
 """The work that each contender does. Every measurement starts with an empty page cache."""
 
 import os
+import random
 import shutil
 import statistics
 import time
@@ -19,6 +20,7 @@ from .machine import (
     make_source_tree,
     timed,
 )
+from .programs import Library
 
 UNITS = {
     "cold_read": "MB/s",
@@ -28,6 +30,11 @@ UNITS = {
     "cold_tree": "files/s",
     "warm_tree": "files/s",
     "restart_tree": "files/s",
+    "warm_opens": "files/s",
+    "git_status": "files/s",
+    "grep": "files/s",
+    "python_start": "starts/s",
+    "scan_fetched": "MiB",
     "write_1m": "MB/s",
     "write_4k": "MB/s",
     "write_synced": "writes/s",
@@ -35,7 +42,16 @@ UNITS = {
     "untar_drained": "files/s",
     "edit_sent": "KiB",
 }
+LESS_IS_BETTER = ("scan_fetched", "edit_sent")
+FILMS = 12
 Figures = Iterator[tuple[str, float]]
+
+
+def _read_each(paths: list[Path]) -> None:
+    for path in paths:
+        file = os.open(path, os.O_RDONLY)
+        os.read(file, MIB)
+        os.close(file)
 
 
 class Workloads:
@@ -44,7 +60,9 @@ class Workloads:
         self.large_bytes, self.files, self.repeats = large_bytes, files, repeats
         make_source_tree(self.samples / "tree", files)
         make_file(self.samples / "large", large_bytes)
+        call("truncate", "--size=2G", *(self.samples / f"film{number}" for number in range(FILMS)))
         backdate(self.samples)
+        self.library = Library(self.samples / "library")
         call("tar", "-C", self.samples, "-cf", self.archive, "tree")
 
     def _median(self, measure: Callable[[], float], repeats: int = 0) -> float:
@@ -76,15 +94,45 @@ class Workloads:
             command = ("tar", "-C", str(contender.mnt), "-cf", "/dev/zero", "tree")
             return self.files / timed(lambda: call(*command))
 
+        def open_by_name() -> float:
+            tree = self.samples / "tree"
+            names = sorted(path.relative_to(self.samples) for path in tree.rglob("*.c"))
+            random.Random(0).shuffle(names)
+            paths = [contender.mnt / name for name in names]
+            return self.files / timed(lambda: _read_each(paths))
+
         if not contender.mirrors:
             return
         yield "cold_tree", self._median(pack, 1)
         yield "warm_tree", self._median(pack)
+        yield "warm_opens", self._median(open_by_name)
         contender.stop()
         contender.remote.disconnect()
         contender.remote.connect()
         contender.start()
         yield "restart_tree", self._median(pack, 1)
+
+    def programs(self, contender: Contender) -> Figures:
+        if not contender.mirrors:
+            return
+        for work, program in self.library.programs(contender.mnt / "library"):
+            # The first run fills the cache.
+            program()
+            yield work, self._median(program)
+
+    def scan(self, contender: Contender) -> Figures:
+        if not contender.mirrors or contender.mnt == contender.served:
+            return
+        before = contender.remote.bytes_moved()
+        for number in range(FILMS):
+            with (contender.mnt / f"film{number}").open("rb", buffering=0) as film:
+                for _ in range(32):
+                    film.read(32 * 1024)
+                film.seek(-64 * 1024, os.SEEK_END)
+                film.read()
+                # A scanner parses what it has read, which leaves prefetch time to go on.
+                time.sleep(0.15)
+        yield "scan_fetched", (contender.remote.bytes_moved() - before) / MIB
 
     def write(self, contender: Contender) -> Figures:
         def stream(piece: int, size: int) -> float:
