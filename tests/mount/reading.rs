@@ -94,10 +94,10 @@ fn reading_the_head_and_tail_of_a_film_fetches_little_more() {
     let mount = Mount::new("");
     let file = read_head("mnt/film", MIB);
     read_at(&file, (2 << 30) - 64 * KIB, 64 * KIB);
-    wait_until("the kernel's readahead is cached", || cached_bytes("mnt/film") >= 3 * MIB);
+    wait_until("the kernel's readahead is cached", || cached_bytes("mnt/film") > 2 * MIB);
     drop(file);
     mount.unmount();
-    assert!(disk_use("cache/fcache-store/data") <= 3 * MIB + 512 * KIB);
+    assert!(disk_use("cache/fcache-store/data") <= 3 * MIB + 256 * KIB);
 }
 
 #[test]

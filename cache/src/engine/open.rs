@@ -186,7 +186,7 @@ impl Running {
         let scheduler = Arc::new(
             wire!(Scheduler: settings, activity, names, origin, pending, sender, replayer),
         );
-        let bursts = Arc::new(wire!(Bursts: activity, names, resolver, pool));
+        let bursts = Arc::new(wire!(Bursts: activity, names, origin, resolver, pool));
         let direct = Arc::new(
             wire!(Direct: settings, counters, data, names, origin, resolver, pending, bursts),
         );

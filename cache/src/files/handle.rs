@@ -15,7 +15,7 @@ use crate::names::Node;
 use crate::options::Settings;
 use crate::origin::{Origin, OriginFile};
 use crate::pending::{Needs, PendingChanges};
-use crate::resolver::{Descriptor, Resolver};
+use crate::resolver::{Closing, Descriptor, Resolver};
 use crate::types::{Caller, LockKey, LockMode, MAY_READ, MAY_WRITE, NodeId, Opener, Result};
 use crate::writeback::{Direct, DirectFile};
 
@@ -28,6 +28,8 @@ pub struct Handle {
     pub(super) readahead: Mutex<Readahead>,
     pub(super) has_read: AtomicBool,
     released: AtomicBool,
+    /// Set between a release that could not wait and its repetition.
+    closing: Mutex<Option<Closing>>,
     /// The epoch at which the kernel dropped the file's pages for this opening, if it did.
     pub(super) drops_pages: Option<u32>,
     wants_flush: bool,
@@ -93,6 +95,7 @@ impl Handles {
             readahead: Mutex::default(),
             has_read: false.into(),
             released: false.into(),
+            closing: Mutex::default(),
             drops_pages,
         })
     }
@@ -199,7 +202,9 @@ impl Handles {
     }
 
     pub fn release(&self, caller: &Caller, handle: &Handle) -> Result<()> {
-        let node = &handle.node;
+        let (node, begun) = (&handle.node, handle.closing.lock().take());
+        let has_descriptors = || handle.file.is_open() || self.resolver.descriptors().has(node);
+        let closing = begun.or_else(|| has_descriptors().then(|| self.resolver.closes().begin()));
         if !handle.released.swap(true, Ordering::SeqCst) {
             let unwanted = handle.readahead.lock().stop();
             unwanted.cancel(&self.data);
@@ -217,7 +222,10 @@ impl Handles {
         }
         let closes_shared = !node.read().is_open() && self.resolver.descriptors().has(node);
         if closes_shared || handle.file.is_open() {
-            caller.may_wait()?;
+            if let Err(error) = caller.may_wait() {
+                *handle.closing.lock() = closing;
+                return Err(error);
+            }
             self.direct.close(node, &handle.file);
             self.resolver.close_if_unused(node);
         }

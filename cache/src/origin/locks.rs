@@ -66,6 +66,17 @@ impl Locks {
         caller.may_wait()?;
         Ok(guard)
     }
+
+    /// Takes the locks if nobody holds or awaits one that excludes them.
+    pub fn try_acquire(&self, locks: &[(LockKey, LockMode)]) -> Option<LockGuard<'_>> {
+        let mut line = self.line.lock();
+        if line.iter().any(|request| request.excludes(locks)) {
+            return None;
+        }
+        let ticket = self.tickets.fetch_add(1, Ordering::Relaxed);
+        line.push(Request { ticket, locks: locks.into(), arrived: Instant::now() });
+        Some(LockGuard { table: self, ticket })
+    }
 }
 
 impl Drop for LockGuard<'_> {

@@ -53,6 +53,10 @@ impl Origin {
         self.locks.acquire(is_hopeless, caller, locks)
     }
 
+    pub fn try_lock(&self, locks: &[(LockKey, LockMode)]) -> Option<LockGuard<'_>> {
+        self.locks.try_acquire(locks)
+    }
+
     /// Names the root's filesystem for people and for the superblock. A remount keeps the name.
     pub fn filesystem(&self) -> String {
         self.volumes.top().root.filesystem().name

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use derive_new::new;
 
+use super::closes::Closes;
 use super::descriptors::Descriptors;
 use crate::names::{NameCache, Node};
 use crate::origin::{LockGuard, Origin, Target};
@@ -18,11 +19,17 @@ pub struct Resolver {
     pub(super) origin: Arc<Origin>,
     #[new(default)]
     pub(super) descriptors: Descriptors,
+    #[new(default)]
+    closes: Arc<Closes>,
 }
 
 impl Resolver {
     pub fn descriptors(&self) -> &Descriptors {
         &self.descriptors
+    }
+
+    pub fn closes(&self) -> &Arc<Closes> {
+        &self.closes
     }
 
     /// Runs `act` on a node's path on the origin, which stays valid meanwhile.

@@ -13,10 +13,10 @@ use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 
 use crate::names::{NameCache, Node, NodeKey, State};
-use crate::origin::OriginFile;
+use crate::origin::{Origin, OriginFile};
 use crate::resolver::Resolver;
 use crate::threads::{Activity, Pool};
-use crate::types::Error;
+use crate::types::{Error, LockKey, LockMode};
 
 /// Writes that are further apart than this are in separate bursts.
 pub const PAUSE: Duration = Duration::from_millis(50);
@@ -25,6 +25,7 @@ pub const PAUSE: Duration = Duration::from_millis(50);
 pub struct Bursts {
     activity: Arc<Activity>,
     names: Arc<NameCache>,
+    origin: Arc<Origin>,
     resolver: Arc<Resolver>,
     pool: Arc<Pool>,
     /// Taken after a node's lock.
@@ -80,6 +81,14 @@ impl Bursts {
         let changed = node.read().changed;
         let (Ok(_active), true) = (self.activity.begin(), node.read().is_in_burst) else { return };
         let file = self.file_of(node);
+        if let Some(file) = file.as_ref().filter(|file| file.traits().guesses_dates()) {
+            // Unlike a stat, this must not cross a change that sets the mtime.
+            let guard = self.origin.try_lock(&[(LockKey::Node(node.id), LockMode::Shared)]);
+            if guard.is_none() || !node.read().is_in_burst {
+                return;
+            }
+            file.hold_new_mtime();
+        }
         let stat = file.as_ref().map_or(Err(Errno::BADF.into()), |file| {
             self.resolver.refresh_other_names(node, file.opener());
             file.stamp(false).map_err(Error::from)

@@ -78,6 +78,9 @@ impl Direct {
             |file: &Arc<OriginFile>| file.opener().opens_like(who) && self.origin.is_current(file);
         if let Some(file) = self.bursts.file_of(node).filter(is_usable) {
             let _paths = self.resolver.hold_paths(caller, &[node.id], &[])?;
+            if file.traits().guesses_dates() {
+                file.hold_new_mtime();
+            }
             return act(Target::File(&file));
         }
         self.resolver.at_target(caller, who, node, |target| {

@@ -259,8 +259,8 @@ impl Direct {
     }
 
     fn stamp_after(&self, node: &Node, file: &OriginFile, has_changed: bool) -> Result<Stat> {
-        if self.settings.is_writeback() {
-            // Deferred writes may follow, and must find the file as this leaves it.
+        if self.settings.is_writeback() || file.traits().guesses_dates() {
+            // Deferred writes and later checks must find the file as this leaves it.
             if has_changed { file.hold_new_mtime() } else { file.hold_mtime() }
         }
         let stat = file.stamp(false).map_err(Error::from);
@@ -291,10 +291,7 @@ impl Direct {
                 Some(own) => own,
                 None => self.resolver.for_reading(caller, &file.opener, node)?,
             };
-        self.deliver(node, &descriptor.file, |file| match self.settings.is_writeback() {
-            true => Ok(file.sync_keeping_mtime()?),
-            false => Ok(file.sync()?),
-        })?;
+        self.deliver(node, &descriptor.file, |file| Ok(file.sync_keeping_mtime()?))?;
         let mut state = node.write();
         (state.unsynced, state.created) = (false, false);
         Ok(())

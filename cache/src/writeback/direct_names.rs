@@ -34,6 +34,7 @@ impl DirectNames {
     /// A link, a removal or a rename.
     pub fn perform(&self, caller: &Caller, node: &Node, action: Action) -> Result<()> {
         self.origin.may_ask(caller)?;
+        self.resolver.closes().wait();
         let op = self.pending.new_op(node.id, action, caller.credentials(), false);
         let nodes =
             |ids: SmallVec<[NodeId; 4]>| ids.into_iter().filter_map(|id| self.names.get(id).ok());
