@@ -1,5 +1,7 @@
 //! Reaching a node by a descriptor. None serves a user whom the origin has not let open the file.
 
+use std::time::{Duration, Instant};
+
 use rustix::io::Errno;
 use rustix::thread::CapabilitySet;
 
@@ -11,6 +13,9 @@ use crate::types::{
     AttrChange, Caller, Credentials, Kind, LockKey, LockMode, MAY_READ, MAY_WRITE, Opener, Opening,
     OriginPath, Result,
 };
+
+/// How long the release of a handle may trail its program's close.
+const RELEASE_DELAY: Duration = Duration::from_millis(50);
 
 impl Resolver {
     /// An unlinked file cannot be opened again, so any descriptor on that file is its best.
@@ -180,6 +185,20 @@ impl Resolver {
             }
         }
         self.close_if_unused(node);
+    }
+
+    /// Precedes a change to the names of `nodes`. An SMB server keeps the name of an open file taken
+    /// after its removal, so there a file that seems open gets a moment to be released.
+    pub fn wait_for_closes(&self, nodes: impl Iterator<Item = Node>) {
+        let began = Instant::now();
+        for node in
+            nodes.filter(|node| self.origin.traits(self.names.volume_of(node)).guesses_dates())
+        {
+            while node.read().is_open() && began.elapsed() < RELEASE_DELAY {
+                std::thread::sleep(RELEASE_DELAY / 50);
+            }
+        }
+        self.closes().wait();
     }
 
     /// Closes the descriptors of a file that is no longer open. Those stay that write-back needs:

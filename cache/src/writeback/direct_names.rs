@@ -34,10 +34,10 @@ impl DirectNames {
     /// A link, a removal or a rename.
     pub fn perform(&self, caller: &Caller, node: &Node, action: Action) -> Result<()> {
         self.origin.may_ask(caller)?;
-        self.resolver.closes().wait();
         let op = self.pending.new_op(node.id, action, caller.credentials(), false);
         let nodes =
             |ids: SmallVec<[NodeId; 4]>| ids.into_iter().filter_map(|id| self.names.get(id).ok());
+        self.resolver.wait_for_closes(nodes(op.subjects()));
         self.pending.flush(caller, &op.involved(), Needs::Names)?;
         if op.links().windows(2).any(|ends| ends[0].dir != ends[1].dir)
             && nodes(op.subjects()).any(|node| node.read().meta.is_directory())
