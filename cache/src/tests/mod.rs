@@ -5,6 +5,7 @@
 //! threads fall between them.
 
 mod bursts;
+mod closes;
 mod damage;
 mod deleted;
 mod doubt;
