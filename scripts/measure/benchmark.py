@@ -14,7 +14,7 @@ from .link import Link
 from .machine import MIB, SCRATCH, Failed, call, describe
 from .workloads import UNITS, Workloads
 
-GROUPS = ["read", "tree", "programs", "scan", "write", "untar", "edit"]
+GROUPS = ["read", "tree", "programs", "scan", "write", "untar", "edit", "request"]
 EVERYONE = [
     *contenders.PLAIN,
     "fcache:mode=writethrough",

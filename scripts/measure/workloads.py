@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from .contenders import Contender
+from .contenders import Contender, Fcache
 from .machine import (
     MIB,
     Failed,
@@ -41,8 +41,9 @@ UNITS = {
     "untar": "files/s",
     "untar_drained": "files/s",
     "edit_sent": "KiB",
+    "round_trip": "µs",
 }
-LESS_IS_BETTER = ("scan_fetched", "edit_sent")
+LESS_IS_BETTER = ("scan_fetched", "edit_sent", "round_trip")
 FILMS = 12
 Figures = Iterator[tuple[str, float]]
 
@@ -186,3 +187,16 @@ class Workloads:
             os.pwrite(file.fileno(), os.urandom(4096), self.large_bytes // 2)
         contender.settle()
         yield "edit_sent", (contender.remote.bytes_moved() - before) / 1024
+
+    def request(self, contender: Contender) -> Figures:
+        """The cost of a FUSE request that leaves the daemon nothing to do."""
+
+        def ask(times: int = 10_000) -> float:
+            elapsed = timed(lambda: [os.getxattr(root, "user.fcache.ttl") for _ in range(times)])
+            return elapsed / times * 1e6
+
+        if isinstance(contender, Fcache):
+            root = os.open(contender.mnt, os.O_RDONLY)
+            figure = self._median(ask)
+            os.close(root)
+            yield "round_trip", figure

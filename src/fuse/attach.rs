@@ -19,8 +19,8 @@ use rustix::mount::{MountFlags, mount};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::process::{getgid, getuid};
 
-/// Just under one request of the largest size. The kernel keeps two ahead of a reader, and cannot cancel them,
-/// so anything further is left to the engine's readahead.
+/// Just under one request of the largest size. The kernel keeps two ahead of a reader, and cannot
+/// cancel them, so anything further is left to the engine's readahead.
 const READAHEAD_KB: &str = "896";
 /// Absolute paths come first, since mount(8) may give a helper no `PATH`.
 const FUSERMOUNT: [&str; 4] =

@@ -58,7 +58,7 @@ impl Readahead {
         // The kernel reads ahead too, by up to two of its requests. The program has not used those.
         let kernel_lead = 2 * self.largest_request_bytes;
         let used = self.run_bytes.saturating_sub(kernel_lead);
-        let earned = used.saturating_mul(2).saturating_sub(kernel_lead);
+        let earned = used.saturating_sub(kernel_lead).saturating_mul(2);
         earned.min(self.missed_bytes.max(kernel_lead))
     }
 
@@ -96,7 +96,7 @@ mod tests {
     fn what_the_kernel_reads_ahead_earns_no_window() {
         let mut readahead = Readahead::default();
         // These are its requests for a program that reads 1 MiB.
-        for request in [128 * KIB, 256 * KIB, 512 * KIB, MIB, MIB] {
+        for request in [64, 128, 256, 512, 896, 896].map(|size| size * KIB) {
             read_on(&mut readahead, &[request], false);
             assert_eq!(readahead.window_bytes(), 0);
         }

@@ -49,22 +49,20 @@ struct Burst {
 }
 
 impl Bursts {
-    /// Notes a write through `file` that has left the node with this `size`.
-    pub(super) fn extend(
-        self: &Arc<Self>,
-        node: &Node,
-        state: &mut State,
-        file: &Arc<OriginFile>,
-        size: u64,
-    ) {
+    /// Notes a write through `file` that has left the node with this `size`. The caller lets go of
+    /// the node and then calls `start_watching`.
+    pub(super) fn extend(&self, node: &Node, state: &mut State, file: &Arc<OriginFile>, size: u64) {
         (state.is_in_burst, state.meta.attr.size) = (true, size);
         self.names.save(state);
         let (file, last_write) = (Arc::downgrade(file), Instant::now());
-        let mut table = self.table.lock();
-        table
-            .open
-            .insert(node.key(), Burst { node: node.clone(), file, last_write, is_ending: false });
-        if !std::mem::replace(&mut table.is_watched, true) {
+        let burst = Burst { node: node.clone(), file, last_write, is_ending: false };
+        self.table.lock().open.insert(node.key(), burst);
+    }
+
+    /// Has a thread look for pauses. A pool that can start none does that on the caller's thread.
+    pub(super) fn start_watching(self: &Arc<Self>) {
+        let is_watched = std::mem::replace(&mut self.table.lock().is_watched, true);
+        if !is_watched {
             let own = self.clone();
             self.pool.spawn(move || own.watch());
         }
@@ -115,9 +113,14 @@ impl Bursts {
             }
             let is_due =
                 |burst: &&mut Burst| !burst.is_ending && burst.last_write.elapsed() >= PAUSE;
-            for burst in table.open.values_mut().filter(is_due) {
+            let begin_ending = |burst: &mut Burst| {
                 burst.is_ending = true;
-                let (own, node) = (self.clone(), burst.node.clone());
+                burst.node.clone()
+            };
+            let due: Vec<Node> = table.open.values_mut().filter(is_due).map(begin_ending).collect();
+            drop(table);
+            for node in due {
+                let own = self.clone();
                 self.pool.spawn(move || own.end_paused(&node));
             }
         }

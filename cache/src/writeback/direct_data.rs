@@ -106,7 +106,7 @@ impl Direct {
         demand: Demand,
     ) -> Result<()> {
         let node = change.node;
-        let (_changing, file, size) = self.begin_data(change)?;
+        let (changing, file, size) = self.begin_data(change)?;
         let range = checked_range(if append { size } else { offset }, data.len() as u64)?;
         change.file.unflushed.store(true, Ordering::SeqCst);
         let caches = self.settings.get().mode == Mode::Writethrough;
@@ -134,6 +134,9 @@ impl Direct {
         }
         burst_size.inspect(|size| self.bursts.extend(node, &mut state, &file, *size));
         self.end_data(&mut state, stat, size);
+        drop((state, rooms));
+        drop((cached, changing));
+        burst_size.inspect(|_| self.bursts.start_watching());
         Ok(result?)
     }
 
