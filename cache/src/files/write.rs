@@ -69,6 +69,7 @@ impl Writes {
         if range.is_empty() {
             return Ok(());
         }
+        handle.file.opener().set_closing(false);
         let state = node.read();
         if !how.from_pages {
             state.kernel_cache.begin_write();
@@ -270,6 +271,7 @@ impl Writes {
 
     /// Returns what the origin reports at close to the handle that wrote there.
     pub fn flush(&self, caller: &Caller, handle: &Handle) -> Result<()> {
+        handle.file.opener().set_closing(true);
         if !handle.file.is_unflushed() {
             return Ok(());
         }

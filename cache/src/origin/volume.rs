@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::fs::fstatvfs;
 use rustix::io::Errno;
@@ -24,7 +24,9 @@ use crate::types::{Error, Features};
 
 const MOST_INTERRUPTIONS: u32 = 1000;
 const STALE_RETRIES: u32 = 2;
-const CLOSE_WAIT: Duration = Duration::from_millis(250);
+/// A close is waited for until the volume has been silent for this long, or for the longest time.
+const CLOSE_SILENCE: Duration = Duration::from_millis(250);
+const LONGEST_CLOSE: Duration = Duration::from_secs(1);
 const MOST_HUNG_HELPERS: usize = 1024;
 
 pub struct Volume {
@@ -138,9 +140,11 @@ impl Volume {
         });
         // Network filesystems hide a file that is removed while open, and then refuse to remove
         // its directory. So the close comes before whatever the caller does next, if it can.
-        if self.health.silent_for() < CLOSE_WAIT {
-            let _ = wait.recv_timeout(CLOSE_WAIT);
-        }
+        let began = Instant::now();
+        while self.health.silent_for() < CLOSE_SILENCE
+            && began.elapsed() < LONGEST_CLOSE
+            && wait.recv_timeout(POLL) == Err(mpsc::RecvTimeoutError::Timeout)
+        {}
     }
 
     fn call<T>(

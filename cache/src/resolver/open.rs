@@ -16,6 +16,8 @@ use crate::types::{
 
 /// How long the release of a handle may trail its program's close.
 const RELEASE_DELAY: Duration = Duration::from_millis(50);
+/// The same on a busy machine. That is worth waiting for if the close is known of.
+const LONGEST_RELEASE_DELAY: Duration = Duration::from_secs(1);
 
 impl Resolver {
     /// An unlinked file cannot be opened again, so any descriptor on that file is its best.
@@ -194,7 +196,11 @@ impl Resolver {
         for node in
             nodes.filter(|node| self.origin.traits(self.names.volume_of(node)).guesses_dates())
         {
-            while node.read().is_open() && began.elapsed() < RELEASE_DELAY {
+            let patience = || match node.read().openers.iter().all(|opener| opener.is_closing()) {
+                true => LONGEST_RELEASE_DELAY,
+                false => RELEASE_DELAY,
+            };
+            while began.elapsed() < patience() && node.read().is_open() {
                 std::thread::sleep(RELEASE_DELAY / 50);
             }
         }

@@ -1,6 +1,7 @@
 //! Who opened a file, and for what. Its data is fetched and written with their rights, whoever
 //! uses the handle.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use super::caller::Caller;
@@ -42,11 +43,22 @@ pub struct Opener {
     caller: Caller,
     credentials: OnceLock<Credentials>,
     flags: i32,
+    is_closing: AtomicBool,
 }
 
 impl Opener {
     pub fn new(caller: &Caller, flags: i32) -> Arc<Self> {
-        Arc::new(Self { caller: caller.clone(), credentials: OnceLock::new(), flags })
+        let (credentials, is_closing) = Default::default();
+        Arc::new(Self { caller: caller.clone(), credentials, flags, is_closing })
+    }
+
+    /// Whether a descriptor was closed after the last write. That was probably the last one.
+    pub fn is_closing(&self) -> bool {
+        self.is_closing.load(Relaxed)
+    }
+
+    pub fn set_closing(&self, is_closing: bool) {
+        self.is_closing.store(is_closing, Relaxed);
     }
 
     pub fn uid(&self) -> u32 {
