@@ -25,18 +25,19 @@ mod types;
 mod writeback;
 
 pub use data::{Backing, FileReport, Simulator};
-pub use engine::{Backlog, Engine, Lookup, Rejected, Stuck};
+pub use engine::{Backlog, Engine, Inheritance, Lookup, Rejected, Startup, Stuck};
 pub use fcache_policy::{FileHeat, Heat, PolicyKind};
 pub use files::{Entry, Handle, Kept, WriteMode};
 pub use maintenance::{CheckReport, Rescued, Warmed, check, rescue};
 pub use names::Kernel;
 pub use options::{
-    Amount, JournalMode, LogLevel, Mode, OptionError, OptionSpec, Options, Outage, Verify,
+    Amount, JournalMode, Locks, LogLevel, Mode, OptionError, OptionSpec, Options, Outage, ServiceOptions, Verify,
 };
 pub use origin::Usage;
+pub use resolver::Custodian;
 pub use stats::{Figure, Stats, Value};
 pub use threads::Pool;
 pub use types::{
-    Attr, AttrChange, Caller, Error, Kind, NewNode, NewTime, NodeId, OpenError, RenameMode, Time,
+    Attr, AttrChange, Caller, Error, FileLock, Kind, LockKind, LockOwner, NewNode, NewTime, NodeId, OpenError, RenameMode, Time,
     printable, size_text,
 };

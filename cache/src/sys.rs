@@ -81,6 +81,21 @@ pub fn is_sole_opening(file: impl AsFd) -> bool {
         && control(libc::F_SETLEASE, libc::F_UNLCK)
 }
 
+/// Runs `F_OFD_SETLK` or `F_OFD_GETLK` for a type of lock, a start and a length. Returns the three
+/// as the call leaves them.
+pub fn lock_range(
+    file: BorrowedFd,
+    command: libc::c_int,
+    (kind, start, len): (libc::c_int, i64, i64),
+) -> Result<(libc::c_int, i64, i64)> {
+    // SAFETY: `flock` is plain integers, for which all zeros are valid.
+    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+    (lock.l_type, lock.l_start, lock.l_len) = (kind as _, start as _, len as _);
+    // SAFETY: both commands take a `struct flock`, which outlives the call.
+    outcome(unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) })?;
+    Ok((lock.l_type.into(), lock.l_start as _, lock.l_len as _))
+}
+
 fn outcome(status: libc::c_int) -> Result<()> {
     match status {
         0 => Ok(()),

@@ -36,6 +36,11 @@ pub struct Backing {
 }
 
 impl Backing {
+    /// Names the cached file for [`crate::Inheritance::lent`].
+    pub fn key(&self) -> u64 {
+        self.cached.id.0
+    }
+
     /// False once the file has changed, and this holds an earlier version.
     pub fn is_current(&self) -> bool {
         self.loan.outdated_bytes.get().is_none()
@@ -86,6 +91,11 @@ impl DataCache {
         }
         let (cached, data) = (cached.clone(), Arc::downgrade(self));
         Ok(Some(Backing { file, version: loan.number, cached, loan, data }))
+    }
+
+    /// Notes that an earlier engine has lent a file, which the kernel may still be reading.
+    pub fn note_lent(&self, id: FileId) {
+        self.get(Some(id)).inspect(|file| file.state.write().mapped = true);
     }
 
     /// Leaves a file's passthrough handles with the version that they have.

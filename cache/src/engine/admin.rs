@@ -9,7 +9,7 @@ use rustix::io::Errno;
 
 use super::operations::Engine;
 use crate::data::{FileReport, configured_size};
-use crate::files::{Entry, count_reference};
+use crate::files::Entry;
 use crate::maintenance::{Warmed, complete_options};
 use crate::options::Options;
 use crate::stats::{Figure, Stats, Value};
@@ -185,7 +185,7 @@ impl Engine {
                 _ => {}
             }
         }
-        count_reference(&node).map(|()| self.describe(&node))
+        self.0.names.count_reference(&node).map(|()| self.describe(&node))
     }
 
     pub fn path_of(&self, id: NodeId) -> Option<PathBuf> {

@@ -6,9 +6,12 @@ mod operations;
 #[cfg(test)]
 mod probes;
 mod rejected;
+mod service;
+mod startup;
 
 pub use self::admin::{Backlog, Stuck};
-#[cfg(test)]
-pub use self::open::Seams;
 pub use self::operations::{Engine, Lookup};
 pub use self::rejected::Rejected;
+#[cfg(test)]
+pub use self::startup::Seams;
+pub use self::startup::{Inheritance, Startup};

@@ -6,22 +6,23 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use fcache_policy::HeatTracker;
-use fcache_store::{Disk, OriginId, Store};
+use fcache_store::{FileId, OriginId, Store};
 use parking_lot::Mutex;
 
+use super::startup::{Seams, Startup};
 use crate::data::{DataCache, Sets, configured_size};
 use crate::fetch::{Fetcher, Lookahead, Revalidator, Walks};
 use crate::files::{
-    Attributes, Directories, Forecast, Handles, HeatRecorder, Namespace, Reads, Retries, Submitter,
+    Attributes, Directories, Forecast, Handle, Handles, HeatRecorder, Locks, Namespace, Reads, Retries, Submitter, Takeover,
     Writes,
 };
 use crate::journal::Journal;
 use crate::maintenance::{
-    Checkpointer, IndexUpkeep, Warmer, complete_options, fit_to_size, open_store,
+    Checkpointer, IndexUpkeep, Warmer, complete_options, fit_to_size, open_store, stored_features,
 };
-use crate::names::{Headroom, Kernel, NameCache};
+use crate::names::{Headroom, NameCache};
 use crate::options::{JournalMode, Options, Settings};
-use crate::origin::{Faults, Origin, Target};
+use crate::origin::{Origin, Target};
 use crate::pending::{PendingChanges, Queue, Recovered};
 use crate::resolver::Resolver;
 use crate::stats::Counters;
@@ -36,13 +37,6 @@ const MOST_FOREGROUND_THREADS: usize = 1024;
 /// How long a stop waits for changes that are under way.
 const STOP_PATIENCE: Duration = Duration::from_millis(1500);
 
-/// What tests replace.
-pub struct Seams {
-    pub disk: Arc<dyn Disk>,
-    pub faults: Option<Arc<dyn Faults>>,
-    pub limits: MemoryLimits,
-}
-
 /// The components that the engine's interface calls. Dropping this with no [`Running::close`] is
 /// a crash.
 pub struct Running {
@@ -55,9 +49,11 @@ pub struct Running {
     pub(super) data: Arc<DataCache>,
     pub(super) names: Arc<NameCache>,
     pub(super) pending: Arc<PendingChanges>,
+    pub(super) resolver: Arc<Resolver>,
     pub(super) revalidator: Arc<Revalidator>,
     pub(super) files: FileOperations,
     pub(super) warmer: Warmer,
+    pub(super) resumed: Mutex<Vec<(u64, Handle)>>,
     threads: Mutex<Option<(JoinHandle<Checkpointer>, JoinHandle<()>)>>,
 }
 
@@ -69,6 +65,7 @@ pub(super) struct FileOperations {
     pub attributes: Arc<Attributes>,
     pub namespace: Arc<Namespace>,
     pub retries: Retries,
+    pub locks: Locks,
 }
 
 /// Calls a component's constructor with a clone of each argument.
@@ -82,16 +79,17 @@ impl Running {
     pub fn start(
         root: &Path,
         options: Options,
-        kernel: Option<Arc<dyn Kernel>>,
+        mut startup: Startup,
         seams: Seams,
     ) -> Opened<Self> {
-        options.validate().map_err(|error| OpenError::Refused(error.to_string()))?;
-        let origin = Arc::new(Origin::connect(root, seams.faults).map_err(OpenError::io(root))?);
+        startup.service.validate(&options).map_err(|error| OpenError::Refused(error.to_string()))?;
+        let origin = Arc::new(startup.connect(root, &options, &seams)?);
         origin.set_timeout(options.origin_timeout);
         let id = OriginId { path: root.into(), filesystem: origin.filesystem() };
-        let (store, state) = open_store(&options, seams.disk, id)?;
+        let still_open = startup.inheritance.as_ref().map(|own| own.open_nodes()).unwrap_or_default();
+        let (store, state) = open_store(&options, seams.disk, id, &still_open)?;
         let wants_order = options.journal == JournalMode::Data;
-        let running = Self::assemble(origin, store, options, kernel, seams.limits, state)?;
+        let running = Self::assemble(origin, store, options, startup, seams.limits, state)?;
         if running.settings.is_ordered() != wants_order {
             if let Err(cause) = running.pending.drain(NodeId::ROOT, &mut |_, _| true) {
                 running.close()?;
@@ -111,7 +109,7 @@ impl Running {
         origin: Arc<Origin>,
         store: Store,
         options: Options,
-        kernel: Option<Arc<dyn Kernel>>,
+        Startup { service, kernel, inheritance, .. }: Startup,
         limits: MemoryLimits,
         mut state: Recovered,
     ) -> Opened<Self> {
@@ -126,6 +124,7 @@ impl Running {
         let is_ordered = state.is_ordered().unwrap_or(options.journal == JournalMode::Data);
         let settings = Arc::new(Settings::new(
             options,
+            service,
             is_ordered,
             store.trusted_since_ms().saturating_mul(1000),
         ));
@@ -207,9 +206,10 @@ impl Running {
         );
         let files = FileOperations {
             directories: wire!(Directories: settings, names, revalidator, lookahead),
-            handles: wire!(Handles: settings, data, origin, resolver, pending, revalidator, direct),
+            handles: wire!(Handles: settings, data, names, origin, resolver, pending, revalidator, direct),
             reads: wire!(Reads: settings, counters, data, names, origin, revalidator, fetcher, lookahead, recorder),
             retries: wire!(Retries: settings, data, names, pending, revalidator, fetcher, direct, attributes, namespace),
+            locks: wire!(Locks: names, origin, resolver, pending, revalidator, direct),
             writes,
             attributes,
             namespace,
@@ -220,6 +220,11 @@ impl Running {
         let checkpointer = wire!(Checkpointer: settings, activity, journal, data, names, origin, resolver, pending, heat, pool, index);
 
         data.load(std::mem::take(&mut state.files), journal.store().last_stop())?;
+        origin.remember(stored_features(&journal));
+        let openers = inheritance.as_ref().map(|own| own.openers()).unwrap_or_default();
+        names.inherit(inheritance.iter().flat_map(|own| own.nodes(&openers)));
+        let inheritance = inheritance.unwrap_or_default();
+        inheritance.lent.iter().for_each(|id| data.note_lent(FileId(*id)));
         let (root, device) = match names.stored_root() {
             Some(root) => (root, 0),
             None => {
@@ -234,6 +239,12 @@ impl Running {
         };
         let interrupted = pending.restore(root, state);
         names.get(NodeId::ROOT)?.write().device = device;
+        let FileOperations { handles, locks, .. } = &files;
+        let takeover = Takeover { names: &names, origin: &origin, resolver: &resolver, handles, locks };
+        let resumed = Mutex::new(takeover.handles(openers));
+        for (label, file) in inheritance.descriptors {
+            takeover.adopt(&label, file);
+        }
         fit_to_size(journal.store(), &data)?;
         let start = |name: &str| std::thread::Builder::new().name(name.into());
         let failed = || OpenError::io(&format.origin.path);
@@ -257,9 +268,11 @@ impl Running {
             data,
             names,
             pending,
+            resolver,
             revalidator,
             files,
             warmer,
+            resumed,
             threads,
         })
     }

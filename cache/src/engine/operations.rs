@@ -11,12 +11,13 @@ use std::time::Duration;
 use fcache_store::RealDisk;
 use rustix::io::Errno;
 
-use super::open::{Running, Seams};
+use super::open::Running;
+use super::startup::{Seams, Startup};
 use crate::data::Backing;
 use crate::fetch::Found;
-use crate::files::{Entry, Handle, WriteMode, copy_range, count_reference};
-use crate::names::{Kernel, Node};
-use crate::options::Options;
+use crate::files::{Entry, Handle, WriteMode, copy_range};
+use crate::names::{Kernel, NameCache, Node};
+use crate::options::{Locks, Options};
 use crate::origin::Usage;
 use crate::threads::Active;
 use crate::types::{AttrChange, Caller, NewNode, NodeId, OpenError, Opening, RenameMode, Result};
@@ -31,6 +32,24 @@ pub enum Lookup {
 #[derive(Clone)]
 pub struct Engine(pub(super) Arc<Running>);
 
+/// A change to a node, or to a name in it. If its caller does not wait for its end, the kernel
+/// takes it to have failed, and must be told.
+struct Changing<'a> {
+    _active: Active<'a>,
+    names: &'a NameCache,
+    caller: &'a Caller,
+    node: Node,
+    name: Option<&'a OsStr>,
+}
+
+impl Drop for Changing<'_> {
+    fn drop(&mut self) {
+        if self.caller.has_left() {
+            self.names.announce_late_change(&self.node, self.name);
+        }
+    }
+}
+
 impl Engine {
     /// Opens and recovers the cache that `options` names, for the canonical path `origin`.
     pub fn open(
@@ -38,17 +57,22 @@ impl Engine {
         options: Options,
         kernel: Option<Arc<dyn Kernel>>,
     ) -> std::result::Result<Self, OpenError> {
+        Self::start(origin, options, Startup { kernel, ..Startup::default() })
+    }
+
+    /// The same, with all that a mount may add.
+    pub fn start(origin: &Path, options: Options, startup: Startup) -> std::result::Result<Self, OpenError> {
         let seams = Seams { disk: Arc::new(RealDisk), faults: None, limits: Default::default() };
-        Self::open_with(origin, options, kernel, seams)
+        Self::open_with(origin, options, startup, seams)
     }
 
     pub(crate) fn open_with(
         origin: &Path,
         options: Options,
-        kernel: Option<Arc<dyn Kernel>>,
+        startup: Startup,
         seams: Seams,
     ) -> std::result::Result<Self, OpenError> {
-        Running::start(origin, options, kernel, seams).map(|running| Self(Arc::new(running)))
+        Running::start(origin, options, startup, seams).map(|running| Self(Arc::new(running)))
     }
 
     /// Commits and marks a clean stop. Unwritten data stays in the cache.
@@ -58,7 +82,7 @@ impl Engine {
 
     pub(super) fn node(&self, id: NodeId) -> Result<Node> {
         self.0.activity.note_use();
-        self.0.names.get(id)
+        self.0.names.referenced(id)
     }
 
     /// The node that a caller's request is about. The request then waits no longer than its volume
@@ -67,7 +91,7 @@ impl Engine {
         self.node(id).inspect(|node| caller.set_volume(self.0.names.volume_of(node)))
     }
 
-    fn handle_for<'a>(&self, caller: &Caller, handle: &'a Handle) -> &'a Handle {
+    pub(super) fn handle_for<'a>(&self, caller: &Caller, handle: &'a Handle) -> &'a Handle {
         self.0.activity.note_use();
         caller.set_volume(self.0.names.volume_of(handle.open_node()));
         handle
@@ -81,6 +105,16 @@ impl Engine {
         self.0.activity.begin()
     }
 
+    fn change<'a>(&'a self, caller: &'a Caller, id: NodeId, name: Option<&'a OsStr>) -> Result<Changing<'a>> {
+        let (_active, node) = (self.begin_change()?, self.node_for(caller, id)?);
+        Ok(Changing { _active, names: &self.0.names, caller, node, name })
+    }
+
+    fn change_through<'a>(&'a self, caller: &'a Caller, handle: &Handle) -> Result<Changing<'a>> {
+        let node = self.handle_for(caller, handle).open_node().clone();
+        Ok(Changing { _active: self.begin_change()?, names: &self.0.names, caller, node, name: None })
+    }
+
     /// Describes a node in an answer that is sure to reach the kernel.
     fn show(&self, caller: &Caller, node: &Node) -> Entry {
         let entry = self.describe(node);
@@ -90,16 +124,24 @@ impl Engine {
 
     /// Shows a node and counts a reference to it.
     fn refer(&self, caller: &Caller, node: &Node) -> Result<Entry> {
-        count_reference(node).map(|()| self.show(caller, node))
+        self.0.names.count_reference(node).map(|()| self.show(caller, node))
     }
 
+    /// `.` finds any node that the cache knows by its id alone, and `..` its directory.
     pub fn lookup(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<Lookup> {
+        if name == "." || name == ".." {
+            return self.lookup_by_id(caller, parent, name == "..").map(Lookup::Found);
+        }
         let dir = self.node_for(caller, parent)?;
         self.0.names.wait_for_room(caller, &dir)?;
         loop {
             let (node, is_exact) = match self.0.revalidator.entry(caller, &dir, name)? {
                 Found::Exact(node) => (node, true),
                 Found::SpelledAs(_, node) => (node, false),
+                // A lock could not take this back from the kernel.
+                Found::Absent(_) if self.0.settings.service().locks == Locks::Origin => {
+                    return Ok(Lookup::Absent { valid_for: Duration::ZERO });
+                }
                 Found::Absent(valid_for) => return Ok(Lookup::Absent { valid_for }),
             };
             if let Ok(entry) = self.refer(caller, &node) {
@@ -108,6 +150,18 @@ impl Engine {
                 return Ok(Lookup::Found(Entry { valid_for, ..entry }));
             }
         }
+    }
+
+    fn lookup_by_id(&self, caller: &Caller, id: NodeId, wants_parent: bool) -> Result<Entry> {
+        let names = &self.0.names;
+        let node = self.node(id).or_else(|_| caller.may_wait().and_then(|()| names.find(id)))?;
+        let node = names.parent(&node).filter(|_| wants_parent).unwrap_or(node);
+        caller.set_volume(names.volume_of(&node));
+        self.0.files.attributes.revalidate(caller, &node)?;
+        if node.read().meta.is_orphan() {
+            return Err(Errno::STALE.into());
+        }
+        self.refer(caller, &node)
     }
 
     pub fn forget(&self, id: NodeId, count: u64) {
@@ -146,9 +200,9 @@ impl Engine {
         change: AttrChange,
         clear_setid: bool,
     ) -> Result<Entry> {
-        let (_active, node) = (self.begin_change()?, self.node_for(caller, id)?);
-        self.0.files.attributes.set(caller, &node, None, change, clear_setid)?;
-        Ok(self.show(caller, &node))
+        let Changing { node, .. } = &self.change(caller, id, None)?;
+        self.0.files.attributes.set(caller, node, None, change, clear_setid)?;
+        Ok(self.show(caller, node))
     }
 
     /// The same for an open file, whose size is changed with the rights that it was opened with.
@@ -159,7 +213,7 @@ impl Engine {
         change: AttrChange,
         clear_setid: bool,
     ) -> Result<Entry> {
-        let (_active, node) = (self.begin_change()?, self.handle_for(caller, handle).open_node());
+        let Changing { node, .. } = &self.change_through(caller, handle)?;
         self.0.files.attributes.set(caller, node, Some(handle), change, clear_setid)?;
         Ok(self.show(caller, node))
     }
@@ -177,10 +231,9 @@ impl Engine {
         mode: u16,
         umask: u16,
     ) -> Result<Entry> {
-        let _active = self.begin_change()?;
-        let (namespace, dir) = (&self.0.files.namespace, self.node_for(caller, parent)?);
+        let Changing { node: dir, .. } = &self.change(caller, parent, Some(name))?;
         let (node, _) =
-            namespace.make(caller, &dir, name, &what, (mode, umask), Opening::WriteOnly)?;
+            self.0.files.namespace.make(caller, dir, name, &what, (mode, umask), Opening::WriteOnly)?;
         self.refer(caller, &node)
     }
 
@@ -194,10 +247,10 @@ impl Engine {
         umask: u16,
         flags: i32,
     ) -> Result<(Entry, Handle)> {
-        let (_active, files) = (self.begin_change()?, &self.0.files);
+        let (dir, files) = (self.change(caller, parent, Some(name))?, &self.0.files);
         let (node, made) = match files.namespace.make(
             caller,
-            &self.node_for(caller, parent)?,
+            &dir.node,
             name,
             &NewNode::FILE,
             (mode, umask),
@@ -233,19 +286,19 @@ impl Engine {
     }
 
     pub fn link(&self, caller: &Caller, id: NodeId, parent: NodeId, name: &OsStr) -> Result<Entry> {
-        let (_active, node) = (self.begin_change()?, self.node_for(caller, id)?);
-        self.0.files.namespace.link(caller, &node, &self.node_for(caller, parent)?, name)?;
-        self.refer(caller, &node)
+        let (file, dir) = (self.change(caller, id, None)?, self.change(caller, parent, Some(name))?);
+        self.0.files.namespace.link(caller, &file.node, &dir.node, name)?;
+        self.refer(caller, &file.node)
     }
 
     pub fn unlink(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<()> {
-        let _active = self.begin_change()?;
-        self.0.files.namespace.remove(caller, &self.node_for(caller, parent)?, name, false)
+        let dir = self.change(caller, parent, Some(name))?;
+        self.0.files.namespace.remove(caller, &dir.node, name, false)
     }
 
     pub fn remove_dir(&self, caller: &Caller, parent: NodeId, name: &OsStr) -> Result<()> {
-        let _active = self.begin_change()?;
-        self.0.files.namespace.remove(caller, &self.node_for(caller, parent)?, name, true)
+        let dir = self.change(caller, parent, Some(name))?;
+        self.0.files.namespace.remove(caller, &dir.node, name, true)
     }
 
     pub fn rename(
@@ -257,13 +310,9 @@ impl Engine {
         new_name: &OsStr,
         mode: RenameMode,
     ) -> Result<()> {
-        let _active = self.begin_change()?;
-        self.0.files.namespace.rename(
-            caller,
-            (&self.node_for(caller, parent)?, name),
-            (&self.node(new_parent)?, new_name),
-            mode,
-        )
+        let to = self.change(caller, new_parent, Some(new_name))?;
+        let from = self.change(caller, parent, Some(name))?;
+        self.0.files.namespace.rename(caller, (&from.node, name), (&to.node, new_name), mode)
     }
 
     /// `O_TRUNC` is left to [`Engine::set_attr`].
@@ -290,8 +339,8 @@ impl Engine {
         data: &[u8],
         how: WriteMode,
     ) -> Result<()> {
-        let _active = self.begin_change()?;
-        self.0.files.writes.write(caller, self.handle_for(caller, handle), offset, data, how)
+        let _changing = self.change_through(caller, handle)?;
+        self.0.files.writes.write(caller, handle, offset, data, how)
     }
 
     /// Whether a kernel may have taken `offset` for the end of a file. If not, a write there is no
@@ -323,8 +372,8 @@ impl Engine {
         len: u64,
         mode: i32,
     ) -> Result<()> {
-        let _active = self.begin_change()?;
-        self.0.files.writes.allocate(caller, self.handle_for(caller, handle), offset, len, mode)
+        let _changing = self.change_through(caller, handle)?;
+        self.0.files.writes.allocate(caller, handle, offset, len, mode)
     }
 
     /// The next hole, or the next data, at or after `offset`.
@@ -342,13 +391,13 @@ impl Engine {
         to_offset: u64,
         len: u64,
     ) -> Result<u64> {
-        let _active = self.begin_change()?;
+        let _changing = self.change_through(caller, to)?;
         copy_range(
             &self.0.files.reads,
             &self.0.files.writes,
             caller,
             (from, offset),
-            (self.handle_for(caller, to), to_offset),
+            (to, to_offset),
             len,
         )
     }
@@ -419,7 +468,7 @@ impl Engine {
         value: Option<&[u8]>,
         flags: i32,
     ) -> Result<()> {
-        let _active = self.begin_change()?;
-        self.0.files.attributes.set_xattr(caller, &self.node_for(caller, id)?, name, value, flags)
+        let changing = self.change(caller, id, None)?;
+        self.0.files.attributes.set_xattr(caller, &changing.node, name, value, flags)
     }
 }

@@ -12,7 +12,7 @@ use rustix::thread::CapabilitySet;
 use super::walks::{SMALL_DIRECTORY, Walks, may_run_ahead};
 use crate::names::{Look, NameCache, Node, State};
 use crate::options::{Outage, Settings};
-use crate::origin::{Origin, OriginError, Target};
+use crate::origin::{Origin, OriginError, OriginFile, Target};
 use crate::pending::{Needs, PendingChanges};
 use crate::resolver::Resolver;
 use crate::stats::Counters;
@@ -280,6 +280,17 @@ impl Revalidator {
             look.saw_node(&node, &own.resolver.at_path(caller, who, &node, open)?.stamp(true)?);
             Ok(())
         })
+    }
+
+    /// The same through a descriptor that the origin has just granted a lock on.
+    pub fn by_descriptor(&self, caller: &Caller, node: &Node, file: &OriginFile) -> Result<()> {
+        // Sole use leaves no write-back under way, during which the answer would be ignored.
+        let guard = self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Exclusive)])?;
+        let mut look = self.start();
+        look.saw_node(node, &file.stamp(true)?);
+        drop(guard);
+        self.finish(look);
+        Ok(())
     }
 
     /// Takes in what `stat` finds under a name.

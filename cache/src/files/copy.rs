@@ -18,7 +18,7 @@ pub fn copy_range(
     let (mut buf, mut copied) = (vec![0; len.min(1 << 20) as usize], 0);
     let how =
         WriteMode { clear_setid: caller.credentials().clears_setid(), ..WriteMode::default() };
-    while copied < len.min(MOST_COPY_BYTES) {
+    while copied < len.min(MOST_COPY_BYTES) && !caller.has_left() {
         let piece = &mut buf[..(len - copied).min(1 << 20) as usize];
         let step =
             reads.read(caller, from.0, from.1.saturating_add(copied), piece).and_then(|count| {

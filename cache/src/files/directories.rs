@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use derive_new::new;
-use rustix::io::Errno;
 
 use crate::fetch::{Lookahead, Revalidator};
 use crate::names::{NameCache, Node};
@@ -43,7 +42,7 @@ impl Directories {
 
     /// Returns whether a listing that a kernel has kept is still right.
     pub fn open_dir(&self, caller: &Caller, id: NodeId) -> Result<bool> {
-        let dir = self.names.get(id)?;
+        let dir = self.names.referenced(id)?;
         self.names.wait_for_room(caller, &dir)?;
         // The kernel's entries expire with the listing, and reading it again renews them.
         let was_listed = self.revalidator.is_listed(&dir)?;
@@ -69,7 +68,7 @@ impl Directories {
         each: &mut dyn FnMut(&OsStr, &Entry, u64) -> bool,
     ) -> Result<()> {
         const BATCH: usize = 256;
-        let dir = self.names.get(id)?;
+        let dir = self.names.referenced(id)?;
         // A listing that is under way goes on from what is known, as long as that is complete.
         let is_complete = self.names.in_directory(&dir, |_, directory| directory.listed != 0)?;
         // Opening it has just done that; a rewind has not.
@@ -87,7 +86,7 @@ impl Directories {
         loop {
             let batch = self.names.children(&dir, first, BATCH)?;
             for (cookie, name, node) in &batch {
-                if plus && count_reference(node).is_err() {
+                if plus && self.names.count_reference(node).is_err() {
                     continue;
                 }
                 if !each(name, &self.describe(node), cookie + 1) {
@@ -99,14 +98,4 @@ impl Directories {
             first = last + 1;
         }
     }
-}
-
-/// Counts a reference by the kernel. Fails for a node that has just left the tree.
-pub fn count_reference(node: &Node) -> Result<()> {
-    let mut state = node.write();
-    if state.collected {
-        return Err(Errno::STALE.into());
-    }
-    state.lookups += 1;
-    Ok(())
 }

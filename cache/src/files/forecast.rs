@@ -46,7 +46,10 @@ impl Forecast {
             _ if !exclusive => Ok(true),
             Request::Make { what, mode, .. } => {
                 let volume = self.names.volume_of(node);
-                Ok(self.origin.makes_as_asked(volume, who.uid, what.kind(), *mode)
+                // Owner and mode may then turn out otherwise, which is better than no file at all.
+                let works_offline =
+                    self.settings.service().start_offline && self.origin.is_offline(volume);
+                Ok((works_offline || self.origin.makes_as_asked(volume, who.uid, what.kind(), *mode))
                     && is_writable(node)?)
             }
             Request::Name { action, .. } => self.expects_name(caller, who, node, action),

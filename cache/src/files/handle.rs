@@ -11,12 +11,12 @@ use rustix::thread::CapabilitySet;
 
 use crate::data::DataCache;
 use crate::fetch::{Readahead, Revalidator};
-use crate::names::Node;
-use crate::options::Settings;
+use crate::names::{NameCache, Node};
+use crate::options::{Locks, Settings};
 use crate::origin::{Origin, OriginFile};
 use crate::pending::{Needs, PendingChanges};
 use crate::resolver::{Closing, Descriptor, Resolver};
-use crate::types::{Caller, LockKey, LockMode, MAY_READ, MAY_WRITE, NodeId, Opener, Result};
+use crate::types::{Caller, Error, LockKey, LockMode, MAY_READ, MAY_WRITE, NodeId, Opener, Result};
 use crate::writeback::{Direct, DirectFile};
 
 /// One opening of a file. It must be given to [`crate::Engine::release`].
@@ -51,15 +51,22 @@ impl Handle {
         self.wants_flush
     }
 
+    /// What a later engine needs to take it over; see [`crate::Inheritance::handles`].
+    pub fn save(&self) -> Vec<u8> {
+        self.file.opener().save()
+    }
+
     pub(crate) fn open_node(&self) -> &Node {
         &self.node
     }
 }
 
 #[derive(new)]
+#[allow(clippy::too_many_arguments)]
 pub struct Handles {
     settings: Arc<Settings>,
     data: Arc<DataCache>,
+    names: Arc<NameCache>,
     origin: Arc<Origin>,
     resolver: Arc<Resolver>,
     pending: Arc<PendingChanges>,
@@ -85,19 +92,26 @@ impl Handles {
         {
             opener.credentials();
         }
-        Some(Handle {
+        self.names.keep_findable(node);
+        Some(Handle { drops_pages, ..self.resume(node, opener) })
+    }
+
+    /// A handle for one of the node's openers.
+    pub fn resume(&self, node: &Node, opener: Arc<Opener>) -> Handle {
+        // A close is also when the kernel sends what was written to a mapping.
+        let has_writes =
+            opener.can_write() && !(opener.is_write_only() && self.settings.is_writeback());
+        Handle {
             node: node.clone(),
-            // A close is also when the kernel sends what was written to a mapping.
-            wants_flush: opener.can_write()
-                && !(opener.is_write_only() && self.settings.is_writeback()),
+            wants_flush: has_writes || self.settings.service().locks == Locks::Origin,
             file: DirectFile::new(opener),
             streams: Mutex::default(),
             readahead: Mutex::default(),
             has_read: false.into(),
             released: false.into(),
             closing: Mutex::default(),
-            drops_pages,
-        })
+            drops_pages: None,
+        }
     }
 
     /// A handle on a file that was just created, with its descriptor if the origin did that.
@@ -138,6 +152,11 @@ impl Handles {
         if writes && !self.settings.is_writeback() {
             self.origin.may_ask(caller)?;
         }
+        let needs_opening = node.read().needs_opening;
+        if needs_opening {
+            caller.may_wait()?;
+            node.write().needs_opening = false;
+        }
         self.revalidator.node(caller, node)?;
         if writes {
             self.doubt_privilege(caller, node)?;
@@ -159,9 +178,14 @@ impl Handles {
             drop(state);
             drop(self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?);
         };
-        if self.settings.trust().ttl.is_zero() && !self.origin.traits(caller.volume()).local {
-            // A failure leaves the node as the check above found it.
-            let _ = self.revalidator.by_opening(caller, handle.file.opener(), node);
+        if (needs_opening || self.settings.trust().ttl.is_zero()) && !self.origin.traits(caller.volume()).local {
+            match self.revalidator.by_opening(caller, handle.file.opener(), node) {
+                                Err(error) if error.is_absence() || error.is(Errno::STALE) => {
+                    return Err(self.refuse(&handle, error));
+                }
+                // Another failure leaves the node as the check above found it.
+                _ => {}
+            }
             handle.drops_pages = node.read().kernel_cache.epoch_to_open_at();
         }
         let open = || self.direct.open(caller, node, &handle.file);
@@ -175,16 +199,18 @@ impl Handles {
                 open,
             )
         {
-            self.release(&Caller::daemon(), &handle)?;
-            let meta = &mut node.write().meta;
-            meta.expired = true;
-            return Err(if error.is_absence() || meta.is_orphan() {
-                Errno::STALE.into()
-            } else {
-                error
-            });
+            return Err(self.refuse(&handle, error));
         }
         Ok(handle)
+    }
+
+    /// Takes back a handle that the origin's `error` stands against.
+    fn refuse(&self, handle: &Handle, error: Error) -> Error {
+        // Only a caller that cannot wait could fail at this.
+        let _ = self.release(&Caller::daemon(), handle);
+        let meta = &mut handle.node.write().meta;
+        meta.expired = true;
+        if error.is_absence() || meta.is_orphan() { Errno::STALE.into() } else { error }
     }
 
     /// A server may not honour a capability, and must then be asked, about the mode that is shown.

@@ -9,6 +9,7 @@ use derive_new::new;
 use fcache_policy::HeatTracker;
 use fcache_store::Position;
 
+use super::features::store_features;
 use super::flusher::{PERIOD, run_flusher};
 use super::index::IndexUpkeep;
 use crate::data::DataCache;
@@ -161,6 +162,9 @@ impl Checkpointer {
             self.data.empty_trash()?;
             self.names.log_lagging();
             return Ok(false);
+        }
+        if self.settings.service().start_offline {
+            store_features(&self.journal, &self.origin);
         }
         // Rows are taken before the data is synced, so that none is ahead of its data.
         let mut changes = self.data.begin_checkpoint();

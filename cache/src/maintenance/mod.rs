@@ -3,6 +3,7 @@
 
 mod check;
 mod checkpointer;
+mod features;
 mod flusher;
 mod index;
 mod offline;
@@ -12,7 +13,8 @@ mod warm;
 
 pub use self::check::{CheckReport, check};
 pub use self::checkpointer::Checkpointer;
+pub use self::features::stored_features;
 pub use self::index::IndexUpkeep;
-pub use self::open_store::{complete_options, fit_to_size, open_store};
+pub use self::open_store::{complete_options, fit_to_size, open_store, remembered_origin};
 pub use self::rescue::{Rescued, rescue};
 pub use self::warm::{Warmed, Warmer};

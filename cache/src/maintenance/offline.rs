@@ -18,11 +18,11 @@ pub struct Offline {
 impl Offline {
     pub fn open(cache: &Path) -> Opened<Self> {
         let store = Store::open_offline(Arc::new(RealDisk), cache)?;
-        let mut state = recover(&store, false)?;
+        let mut state = recover(&store, false, &Default::default())?;
         let indexed = Indexed::read(&store.index, store.format().geometry.block_size);
         if state.damage.is_some() {
             let damage = state.damage;
-            state = Recovered { damage, ..recover(&store, true)? };
+            state = Recovered { damage, ..recover(&store, true, &Default::default())? };
             // The index may know of dirty pages whose records are lost.
             let kept = state
                 .rejections

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use fcache_store::{Disk, Format, Geometry, Layout, OriginId, Store, StoreError, disk_space};
+use rustc_hash::FxHashSet;
 
 use crate::data::{DataCache, FREE_OVERHEAD};
 use crate::options::{Amount, JournalMode, Options};
 use crate::pending::{Recovered, recover};
-use crate::types::{OpenError, Opened, Stamp, VolumeId, printable, size_text};
+use crate::types::{NodeId, OpenError, Opened, Stamp, VolumeId, printable, size_text};
 
 const DEFAULT_GEOMETRY: Geometry = Geometry { block_size: 256 << 10, assoc: 512 };
 
@@ -46,17 +47,24 @@ fn wanted_format(
     Ok(Format { origin, geometry, default_size, journal_bytes })
 }
 
+fn layout_of(options: &Options) -> Opened<Layout> {
+    let unnamed = || OpenError::Refused("no cache folder is named; give cache=DIR".into());
+    Ok(Layout { cache: options.cache.clone().ok_or_else(unnamed)?, meta: options.meta.clone() })
+}
+
+/// The origin that a cache was last mounted with, unless the cache is new.
+pub fn remembered_origin(options: &Options, disk: &dyn Disk) -> Opened<Option<OriginId>> {
+    Ok(Store::peek(disk, &layout_of(options)?)?.map(|format| format.origin))
+}
+
 /// Opens the store and recovers it, refusing before any change what can be refused.
 pub fn open_store(
     options: &Options,
     disk: Arc<dyn Disk>,
     origin: OriginId,
+    still_open: &FxHashSet<NodeId>,
 ) -> Opened<(Store, Recovered)> {
-    let cache = options
-        .cache
-        .clone()
-        .ok_or_else(|| OpenError::Refused("no cache folder is named; give cache=DIR".into()))?;
-    let layout = Layout { cache, meta: options.meta.clone() };
+    let layout = layout_of(options)?;
     let known = Store::peek(&*disk, &layout)?;
     match known
         .as_ref()
@@ -83,7 +91,7 @@ pub fn open_store(
     }
     let wanted = wanted_format(options, &layout, origin, known.as_ref())?;
     let store = Store::open(disk, &layout, &wanted)?;
-    match take_up(&store, &layout, options, wanted) {
+    match take_up(&store, &layout, options, wanted, still_open) {
         Ok(state) => Ok((store, state)),
         Err(refusal) => {
             // The refusal says more than a failure to close could.
@@ -93,9 +101,9 @@ pub fn open_store(
     }
 }
 
-fn take_up(store: &Store, layout: &Layout, options: &Options, wanted: Format) -> Opened<Recovered> {
+fn take_up(store: &Store, layout: &Layout, options: &Options, wanted: Format, still_open: &FxHashSet<NodeId>) -> Opened<Recovered> {
     let (mut state, known, cache) =
-        (recover(store, false)?, store.format(), printable(&layout.cache));
+        (recover(store, false, still_open)?, store.format(), printable(&layout.cache));
     if let Some(damage) = &state.damage {
         return Err(OpenError::Refused(format!(
             "{damage}; save what is left with `fcache rescue {cache} DIR`, then run `fcache check --repair {cache}`"

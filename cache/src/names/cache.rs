@@ -13,7 +13,8 @@ use rustix::io::Errno;
 use super::directory::{Directory, Tick};
 use super::headroom::Headroom;
 use super::kernel_cache::Kernel;
-use super::node::{Node, State};
+use super::node::{Inherited, Node, State};
+use super::parents::Parents;
 use super::row_key::RowKey;
 use super::unsynced::Unsynced;
 use crate::data::{CachedFile, DataCache, Unsaved};
@@ -52,6 +53,14 @@ pub struct NameCache {
     clock: AtomicU64,
     #[new(default)]
     pub(super) looks: Mutex<BTreeSet<Tick>>,
+    /// The index durably has what was marked before this round.
+    #[new(value = "1.into()")]
+    pub(super) saved_before: AtomicU64,
+    /// The kernel's references to nodes that are not in memory. Taken after any other lock.
+    #[new(default)]
+    pub(super) inherited: Mutex<FxHashMap<NodeId, Inherited>>,
+    #[new(default)]
+    pub(super) parents: Parents,
 }
 
 impl NameCache {
@@ -70,6 +79,18 @@ impl NameCache {
     pub fn get(&self, id: NodeId) -> Result<Node> {
         let state = self.nodes.get(&id).ok_or(Errno::STALE)?.clone();
         Ok(Node { id, state })
+    }
+
+    /// The same, for a node that another thread may be bringing into memory.
+    pub(super) fn get_once_inserted(&self, id: NodeId) -> Result<Node> {
+        self.get(id).or_else(|_| {
+            drop(self.structure.lock());
+            self.get(id)
+        })
+    }
+
+    pub(super) fn in_memory(&self) -> Vec<Node> {
+        self.nodes.iter().map(|entry| Node { id: *entry.key(), state: entry.clone() }).collect()
     }
 
     pub fn len(&self) -> usize {
@@ -162,20 +183,27 @@ impl NameCache {
         self.outdate_pages(state, &known);
     }
 
-    /// Returns references that the kernel held.
-    pub fn forget(&self, id: NodeId, count: u64) {
-        let Ok(node) = self.get(id) else { return };
-        let mut state = node.write();
-        state.lookups = state.lookups.saturating_sub(count);
-        if state.lookups == 0 {
-            state.kernel_cache.forget_pages();
+    /// Whether a successor would find the node only if the journal tracks it.
+    pub(super) fn needs_tracking(&self, state: &State) -> bool {
+        self.settings.expects_successor()
+            && state.is_referenced()
+            && (state.meta.is_orphan() || state.named >= self.saved_before.load(Ordering::SeqCst))
+    }
+
+    /// Gives a node that comes into memory the references that it has from an earlier engine.
+    pub(super) fn take_up_inherited(&self, state: &mut State) {
+        let mut all = self.inherited.lock();
+        let Some(own) = all.remove(&state.meta.id) else { return };
+        if all.len() < all.capacity() / 8 {
+            all.shrink_to_fit();
         }
-        self.collect(&mut state);
+        (state.lookups, state.openers, state.unsynced) = (own.lookups, own.openers, own.unsynced);
+        state.kernel_cache.assume_kept();
     }
 
     /// Takes a node out of the table once nothing can reach it.
     pub(super) fn collect(&self, state: &mut State) {
-        let is_reachable = state.lookups > 0 || state.is_open() || state.meta.pending.is_some();
+        let is_reachable = state.is_referenced() || state.meta.pending.is_some();
         if state.meta.is_orphan() && !is_reachable && !state.collected {
             state.collected = true;
             self.nodes.remove(&state.meta.id);

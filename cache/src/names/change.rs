@@ -88,6 +88,7 @@ impl Change<'_> {
     /// Puts a node in the table.
     pub fn insert(&mut self, meta: Meta) -> Node {
         let node = Node::new(meta);
+        self.tree.take_up_inherited(&mut node.write());
         self.tree.nodes.insert(node.id, node.state.clone());
         self.tree.headroom.count_node();
         self.register(&node.read().meta);
@@ -152,6 +153,7 @@ impl Change<'_> {
         let directory = self.state(dir).directory_mut();
         directory.absent.remove(name);
         directory.insert(name.clone(), node.clone());
+        self.state(node).named = self.tree.round();
         let meta = self.edit(node);
         if !meta.names.contains(&link) {
             meta.names.push(link);
@@ -324,6 +326,12 @@ impl Change<'_> {
         also: Vec<Record>,
     ) -> (Result<()>, Vec<Node>) {
         let tree = self.tree;
+        let is_exposed = |locked: &&Locked| {
+            locked.edited && locked.state.meta.pending.is_none() && tree.needs_tracking(&locked.state)
+        };
+        let exposed: Vec<_> =
+            self.locked.iter().filter(is_exposed).map(|locked| locked.node.clone()).collect();
+        exposed.iter().for_each(|node| self.track(node));
         let mut locked = std::mem::take(&mut self.locked);
         locked.retain(|locked| locked.edited);
         let (mut contents, mut emptied) = (Vec::new(), Vec::new());

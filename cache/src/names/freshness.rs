@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::cache::NameCache;
-use super::node::State;
+use super::node::{Node, State};
 use crate::threads::POLL;
 use crate::types::{Attr, Kind, Result, Stamp, Stat, Trust, trust};
 
@@ -74,6 +74,22 @@ impl NameCache {
             self.save(state);
         } else {
             self.drop_content(state, known);
+        }
+    }
+
+    /// Has the origin asked again about all that shares a directory with `node`.
+    pub fn expire_siblings(&self, node: &Node) {
+        let Some(dir) = self.parent(node).filter(|dir| dir.read().meta.stamp.is_some()) else {
+            return;
+        };
+        self.change().expire_listing(&dir);
+        let entries = self.children(&dir, 0, usize::MAX).unwrap_or_default();
+        for (.., sibling) in entries.iter().filter(|(.., sibling)| sibling.id != node.id) {
+            let mut state = sibling.write();
+            state.needs_opening = true;
+            if !std::mem::replace(&mut state.meta.expired, true) {
+                self.recall(&state);
+            }
         }
     }
 

@@ -62,6 +62,13 @@ impl KernelCache {
         valid_for
     }
 
+    /// For a node of which an earlier engine has told the kernel anything.
+    pub(super) fn assume_kept(&mut self) {
+        self.until.store(Micros::MAX, Relaxed);
+        self.note_pages();
+        self.begin_epoch();
+    }
+
     pub fn is_believed(&self) -> bool {
         trust::now() < self.until.load(Relaxed)
     }

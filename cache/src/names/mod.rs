@@ -7,6 +7,7 @@
 mod cache;
 mod change;
 mod directory;
+mod find;
 mod freshness;
 mod headroom;
 mod kernel_cache;
@@ -14,8 +15,10 @@ mod linked;
 mod node;
 mod notices;
 mod observe;
+mod parents;
 mod paths;
 mod recognise;
+mod references;
 mod row_key;
 mod row_value;
 mod rows;
@@ -27,8 +30,7 @@ pub use self::cache::NameCache;
 pub use self::change::Change;
 pub use self::headroom::Headroom;
 pub use self::kernel_cache::Kernel;
-pub use self::node::{Node, NodeKey, State};
+pub use self::node::{Inherited, Node, NodeKey, State};
 pub use self::observe::Look;
-
 pub use self::paths::Site;
 pub use self::upkeep::Saved;

@@ -51,10 +51,24 @@ pub struct State {
     /// Ranges that a partial conflict copy lacks, which its open handles must not read as zeros.
     pub lost: Option<Box<Extents>>,
     pub marked: Round,
+    /// When it last got a name, or [`State::SHED`].
+    pub(super) named: Round,
+    /// A lock beside it has been taken, so its next open checks it through a descriptor.
+    pub needs_opening: bool,
     /// It has had several names, so the index may have a header for it.
     pub(super) was_linked: bool,
     /// We gave it a further name, and the origin shows each name as a file of its own.
     pub(super) has_hidden_links: bool,
+}
+
+/// What the kernel holds of a node that an earlier engine gave it.
+pub struct Inherited {
+    /// Where it was last seen.
+    pub dir: NodeId,
+    pub lookups: u64,
+    pub openers: Vec<Arc<Opener>>,
+    /// The origin may not have synced a change of ours to it.
+    pub unsynced: bool,
 }
 
 #[derive(Clone)]
@@ -106,6 +120,8 @@ impl Node {
             unsynced: false,
             lost: None,
             marked: 0,
+            named: 0,
+            needs_opening: false,
             was_linked,
             has_hidden_links: false,
         };
@@ -129,6 +145,13 @@ impl Node {
 const ALLOWANCE_SLACK: u64 = 64;
 
 impl State {
+    /// The index has given up its row.
+    pub(super) const SHED: Round = Round::MAX;
+
+    pub fn is_referenced(&self) -> bool {
+        self.lookups > 0 || self.is_open()
+    }
+
     pub fn is_open(&self) -> bool {
         !self.openers.is_empty()
     }

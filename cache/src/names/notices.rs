@@ -1,5 +1,6 @@
 //! Telling the kernel what to drop, in the order that `kernel_cache` explains.
 
+use std::ffi::OsStr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -66,6 +67,16 @@ impl NameCache {
         });
     }
 
+    /// Tells the kernel of a change to a node, or to a `name` in it, whose caller did not wait.
+    pub fn announce_late_change(&self, node: &Node, name: Option<&OsStr>) {
+        let state = node.read();
+        state.kernel_cache.expire();
+        self.tell_kernel(&state, |kernel| {
+            kernel.forget_data(node.id);
+            name.inspect(|name| kernel.forget_name(node.id, name));
+        });
+    }
+
     /// Notes that the kernel's pages are stale. `known` are the attributes that it has with them.
     pub fn outdate_pages(&self, state: &mut State, known: &Attr) {
         // A mapping never asks, and a store to it would write a stale page back.
@@ -93,6 +104,13 @@ impl NameCache {
             stale.is_unannounced = false;
         }
         self.tell_kernel(state, |kernel| kernel.forget_data(state.meta.id));
+    }
+
+    /// Returns when the kernel has passed on what was stored to mappings of the file.
+    pub fn collect_mapped_writes(&self, node: &Node) {
+        if node.read().is_open_for_writing() {
+            self.kernel.as_deref().inspect(|kernel| kernel.forget_data_now(node.id));
+        }
     }
 
     /// Returns when stale pages are gone, without overtaking the answer that told of the change.

@@ -14,6 +14,16 @@ pub fn row_key(dir: NodeId, bits: u8, row: u16) -> Vec<u8> {
     [&header_key(dir)[..], &[bits], &row.to_be_bytes()].concat()
 }
 
+/// The node whose header has this key, if it is a header's.
+pub fn header_of(key: &[u8]) -> Option<NodeId> {
+    Some(NodeId(u64::from_be_bytes(key.get(1..)?.try_into().ok()?)))
+}
+
+/// The directory whose entries have this key, unless it is a header's.
+pub fn directory_of_row(key: &[u8]) -> Option<NodeId> {
+    header_of(key.get(..HEADER_KEY_LEN).filter(|_| key.len() > HEADER_KEY_LEN)?)
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum RowKey {
     /// A directory's header alone.

@@ -12,8 +12,8 @@ use rustc_hash::FxHashMap;
 
 use super::cache::NameCache;
 use super::change::Change;
-use super::node::Node;
-use super::row_key::{HEADER_KEY_LEN, MOST_ROW_BITS, PREFIX, RowKey, header_key, row_key};
+use super::node::{Node, State};
+use super::row_key::{HEADER_KEY_LEN, MOST_ROW_BITS, PREFIX, RowKey, header_key, header_of, row_key};
 use super::row_value::{Header, Row, decode_header, decode_row, encode_value};
 use crate::types::{COOKIE_BITS, Link, Meta, Micros, Name, NodeId};
 
@@ -126,12 +126,14 @@ impl NameCache {
             });
             let entries = entries.collect::<Result<Row, StoreError>>()?;
             index.put_bulky(&row_key(dir.id, bits, row), &encode_value(&entries))?;
+            self.parents.note_row(dir.id, &entries);
         }
         dir.write().directory_mut().row_bits = Some(bits);
         index.put(&header_key(dir.id), &encode_value(&header))
     }
 
-    /// Deletes about half of the name rows: those of plain files first, those of pins never.
+    /// Deletes about half of the name rows: those of plain files first. Those of pins stay, and
+    /// those that a successor would need for a working directory or an open file.
     pub fn shed_rows(&self) -> Result<(), StoreError> {
         let index = &self.journal.store().index;
         let (mut rows, mut total) = (Vec::new(), 0);
@@ -141,23 +143,34 @@ impl NameCache {
             } else {
                 decode_header(value).and_then(|header| header.own).into_iter().collect()
             };
-            if !nodes.iter().any(|meta| meta.pinned) {
+            let own = header_of(key).and_then(|id| self.get(id).ok());
+            let live: Vec<Node> =
+                nodes.iter().filter_map(|meta| self.get(meta.id).ok()).chain(own).collect();
+            let is_needed = |node: &Node| {
+                let state = node.read();
+                state.is_open() || (state.lookups > 0 && state.meta.is_directory())
+            };
+            let is_spared = self.settings.expects_successor() && live.iter().any(is_needed);
+            if !nodes.iter().any(|meta| meta.pinned) && !is_spared {
                 let leads_on = (key.len() == HEADER_KEY_LEN && nodes.is_empty())
                     || nodes.iter().any(Meta::is_directory);
                 let checked = nodes.iter().map(|meta| meta.checked).max().unwrap_or(Micros::MAX);
-                rows.push((leads_on, checked, key.to_vec(), value.len()));
+                let live: Vec<NodeId> = live.iter().map(|node| node.id).collect();
+                rows.push((leads_on, checked, key.to_vec(), value.len(), live));
                 total += value.len();
             }
             ControlFlow::Continue(())
         })?;
         rows.sort_unstable();
         let mut freed = 0;
-        for (.., key, bytes) in rows {
+        for (.., key, bytes, live) in rows {
             if freed > total / 2 {
                 break;
             }
             freed += bytes;
             index.delete(&key)?;
+            let live = live.into_iter().filter_map(|id| self.get(id).ok());
+            live.for_each(|node| node.write().named = State::SHED);
         }
         Ok(())
     }

@@ -36,6 +36,7 @@ impl NameCache {
             self.unload_down_to(most);
         }
         self.prune_identities();
+        self.parents.drop_if_idle();
         self.headroom.renew(self.len());
     }
 

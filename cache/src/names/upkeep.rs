@@ -1,11 +1,13 @@
 //! How nodes leave the journal, and the way back in for those that it held at mount.
 
+use std::sync::atomic::Ordering;
+
 use fcache_store::{FileId, Position};
 use rustc_hash::FxHashSet;
 
 use super::cache::NameCache;
 use super::change::Change;
-use super::node::Node;
+use super::node::{Node, State};
 use crate::data::Round;
 use crate::journal::{Lag, Purpose, Record};
 use crate::types::{Error, Link, Meta, NodeId, Result, trust};
@@ -74,6 +76,7 @@ impl NameCache {
     /// Stops tracking the nodes that have no work left and that the index durably describes.
     /// `discharge` says whether write-back has let go of one: its id may then be given out again.
     pub fn retire(&self, saved: Saved, discharge: impl Fn(NodeId) -> bool) {
+        self.saved_before.fetch_max(saved.names, Ordering::SeqCst);
         let (files, dirs): (Vec<_>, Vec<_>) =
             self.tracked().into_iter().partition(|node| !node.read().meta.is_directory());
         for batch in files.chunks(256) {
@@ -86,7 +89,7 @@ impl NameCache {
         let mut change = self.change();
         let is_idle = |node: &Node| {
             let state = node.read();
-            state.meta.is_directory() && state.marked < saved.names && !self.has_work(&state.meta)
+            state.meta.is_directory() && self.may_retire(&state, saved)
         };
         let tracked = change.structure.tracked.iter().filter_map(|id| self.get(*id).ok());
         let mut open: Vec<Node> = tracked.filter(|node| !is_idle(node)).collect();
@@ -112,6 +115,11 @@ impl NameCache {
             change.structure.tracked.remove(&state.meta.id);
             self.collect(state);
         }
+    }
+
+    fn may_retire(&self, state: &State, saved: Saved) -> bool {
+        let is_exposed = state.meta.is_orphan() && self.needs_tracking(state);
+        state.marked < saved.names && !self.has_work(&state.meta) && !is_exposed
     }
 
     /// Logs again the tracked nodes whose records lie before `before`, within a budget of bytes.
@@ -183,16 +191,17 @@ impl NameCache {
 
     /// Has the kernel ask again about all that it was told, which it might believe too long.
     pub fn recall_from_kernel(&self) {
-        let nodes: Vec<_> = self.nodes.iter().map(|node| node.value().clone()).collect();
-        nodes.iter().for_each(|node| self.recall(&node.read()));
+        let inherited: Vec<_> = self.inherited.lock().keys().copied().collect();
+        inherited.into_iter().for_each(|id| drop(self.find(id)));
+        self.in_memory().iter().for_each(|node| self.recall(&node.read()));
     }
 }
 
 impl Change<'_> {
     fn retire(&mut self, node: &Node, saved: Saved, discharge: impl Fn(NodeId) -> bool) {
         let (tree, mut state) = (self.tree, node.write());
-        let is_idle = state.marked < saved.names && !state.changing && !tree.has_work(&state.meta);
-        if is_idle
+        if !state.changing
+            && tree.may_retire(&state, saved)
             && discharge(node.id)
             && tree
                 .data

@@ -85,6 +85,16 @@ choice! {
 }
 
 choice! {
+    /// Where `flock` and `fcntl` locks are taken.
+    Locks {
+        /// In this machine's kernel.
+        Local = "local",
+        /// On the origin.
+        Origin = "origin",
+    }
+}
+
+choice! {
     /// The least important messages that are logged.
     LogLevel {
         /// Failures.

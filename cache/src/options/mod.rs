@@ -1,10 +1,11 @@
 //! Mount options: their text form, the rules between them, and which may
-//! change on a live mount. `table` declares each one once; parsing, help, the
+//! change on a live mount. `table` and `service` declare each one once; parsing, help, the
 //! manual and live changes all follow from it.
 
 mod choices;
 mod error;
 mod rules;
+mod service;
 mod settings;
 mod syntax;
 mod table;
@@ -12,7 +13,8 @@ mod table;
 mod tests;
 
 pub use self::error::OptionError;
+pub use self::service::ServiceOptions;
 pub use self::settings::Settings;
-pub use choices::{JournalMode, LogLevel, Mode, Outage, Verify};
+pub use choices::{JournalMode, Locks, LogLevel, Mode, Outage, Verify};
 pub use syntax::Amount;
 pub use table::{OptionSpec, Options};

@@ -7,6 +7,24 @@ use super::error::OptionError;
 use super::syntax::{self, Amount};
 use super::table::{OptionSpec, Options};
 
+/// `None` if the table has no such option.
+pub(super) fn set_in<T: Default>(
+    table: &[OptionSpec<T>],
+    options: &mut T,
+    key: &str,
+    value: Option<&OsStr>,
+) -> Option<Result<(), OptionError>> {
+    let find = |name: &str| table.iter().find(|spec| spec.name == name);
+    if let Some(spec) = find(key) {
+        return Some(spec.apply(options, value));
+    }
+    let negated = key.strip_prefix("no").and_then(find).filter(|spec| spec.is_switch())?;
+    Some(match value {
+        None => negated.apply(options, Some(OsStr::new("off"))),
+        Some(text) => Err(negated.refuse(text, format!("'{key}' takes no value"))),
+    })
+}
+
 impl Options {
     /// Applies `key=value`, or a bare `key`. An error leaves `self` as it was.
     pub fn set(&mut self, key: &str, value: Option<&OsStr>) -> Result<(), OptionError> {
@@ -15,18 +33,12 @@ impl Options {
             self.mode = Mode::Cleaner;
             return Ok(());
         }
-        let negated = key.strip_prefix("no").and_then(Self::spec);
-        match (Self::spec(key), negated) {
-            (Some(spec), _) => spec.apply(self, value),
-            (None, Some(spec)) if spec.is_switch() => match value {
-                None => spec.apply(self, Some(OsStr::new("off"))),
-                Some(text) => Err(spec.refuse(text, format!("'{key}' takes no value"))),
-            },
-            _ => Err(OptionError::Unknown {
+        set_in(Self::TABLE, self, key, value).unwrap_or_else(|| {
+            Err(OptionError::Unknown {
                 name: key.to_owned(),
                 nearest: syntax::nearest(key, Self::TABLE.iter().map(|spec| spec.name)),
-            }),
-        }
+            })
+        })
     }
 
     /// The value of an option in a form that `set` takes back, or `None` if

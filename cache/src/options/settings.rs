@@ -8,11 +8,14 @@ use fcache_policy::Tunables;
 use parking_lot::RwLock;
 
 use super::choices::Mode;
+use super::service::ServiceOptions;
 use super::table::Options;
 use crate::types::{Micros, Trust, trust};
 
 pub struct Settings {
     options: RwLock<Arc<Options>>,
+    service: ServiceOptions,
+    is_handing_over: AtomicBool,
     /// Differs from `journal=` only while a mount drains what the other kind left.
     ordered: AtomicBool,
     mounted: Micros,
@@ -21,9 +24,11 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(options: Options, ordered: bool, trusted_since: Micros) -> Self {
+    pub fn new(options: Options, service: ServiceOptions, ordered: bool, trusted_since: Micros) -> Self {
         Self {
             options: RwLock::new(Arc::new(options)),
+            service,
+            is_handing_over: false.into(),
             ordered: ordered.into(),
             mounted: trust::now(),
             trusted_since,
@@ -36,6 +41,20 @@ impl Settings {
 
     pub fn set(&self, options: Options) {
         *self.options.write() = Arc::new(options);
+    }
+
+    pub fn service(&self) -> &ServiceOptions {
+        &self.service
+    }
+
+    /// Whether another engine may take over from this one at any moment, with the kernel's
+    /// references to nodes.
+    pub fn expects_successor(&self) -> bool {
+        self.service.respawn || self.is_handing_over.load(Ordering::Relaxed)
+    }
+
+    pub fn begin_handover(&self) {
+        self.is_handing_over.store(true, Ordering::SeqCst);
     }
 
     /// Whether changes reach the origin strictly in the journal's order.

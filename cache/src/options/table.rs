@@ -15,20 +15,20 @@ use super::syntax::{
 };
 
 /// The declaration of one option.
-pub struct OptionSpec {
+pub struct OptionSpec<T = Options> {
     /// As written in `-o`.
     pub name: &'static str,
     /// Whether it can change while mounted.
     pub live: bool,
-    help: &'static str,
-    default_in_words: &'static [&'static str],
-    placeholder: fn() -> Option<String>,
-    parse: fn(&mut Options, &OsStr) -> Result<(), String>,
-    show: fn(&Options) -> String,
-    differs: fn(&Options, &Options) -> bool,
+    pub(super) help: &'static str,
+    pub(super) default_in_words: &'static [&'static str],
+    pub(super) placeholder: fn() -> Option<String>,
+    pub(super) parse: fn(&mut T, &OsStr) -> Result<(), String>,
+    pub(super) show: fn(&T) -> String,
+    pub(super) differs: fn(&T, &T) -> bool,
 }
 
-impl OptionSpec {
+impl<T: Default> OptionSpec<T> {
     /// How it is written, as in `ttl=TIME`.
     pub fn usage(&self) -> String {
         match (self.placeholder)() {
@@ -44,7 +44,7 @@ impl OptionSpec {
 
     /// Its default, for people.
     pub fn default_text(&self) -> String {
-        let value = self.value_in(&Options::default());
+        let value = self.value_in(&T::default());
         match (self.default_in_words.first(), value.as_str()) {
             (Some(words), _) => (*words).to_owned(),
             (None, "1") if self.is_switch() => "on".into(),
@@ -57,17 +57,17 @@ impl OptionSpec {
         (self.placeholder)().is_none()
     }
 
-    pub(super) fn value_in(&self, options: &Options) -> String {
+    pub(super) fn value_in(&self, options: &T) -> String {
         (self.show)(options)
     }
 
-    pub(super) fn differs(&self, one: &Options, other: &Options) -> bool {
+    pub(super) fn differs(&self, one: &T, other: &T) -> bool {
         (self.differs)(one, other)
     }
 
     pub(super) fn apply(
         &self,
-        options: &mut Options,
+        options: &mut T,
         value: Option<&OsStr>,
     ) -> Result<(), OptionError> {
         let text = value
@@ -85,31 +85,34 @@ impl OptionSpec {
     }
 }
 
-const LIVE: bool = true;
-const FIXED: bool = false;
+pub(super) const LIVE: bool = true;
+pub(super) const FIXED: bool = false;
 
 macro_rules! options {
-    ($(
-        $(#[doc = $help:literal])+
-        $name:ident: $type:ty = $default:expr, $syntax:expr, $live:ident $(, $in_words:literal)?;
-    )+) => {
-        /// The options of one mount.
+    (
+        $(#[$attribute:meta])*
+        struct $table:ident { $($(#[$about:meta])* $extra:ident: $extra_type:ty,)* }
+        $(
+            $(#[doc = $help:literal])+
+            $name:ident: $type:ty = $default:expr, $syntax:expr, $live:ident $(, $in_words:literal)?;
+        )+
+    ) => {
+        $(#[$attribute])*
         #[derive(Debug, Clone, PartialEq)]
-        pub struct Options {
+        pub struct $table {
             $($(#[doc = $help])+ pub $name: $type,)+
-            /// Follows the generic mount flag `ro`.
-            pub read_only: bool,
+            $($(#[$about])* pub $extra: $extra_type,)*
         }
 
-        impl Default for Options {
+        impl Default for $table {
             fn default() -> Self {
-                Options { $($name: $default,)+ read_only: false }
+                $table { $($name: $default,)+ $($extra: Default::default(),)* }
             }
         }
 
-        impl Options {
+        impl $table {
             /// Every option, in the order of the manual.
-            pub const TABLE: &[OptionSpec] = &[$(OptionSpec {
+            pub const TABLE: &[OptionSpec<$table>] = &[$(OptionSpec::<$table> {
                 name: stringify!($name),
                 live: $live,
                 help: concat!($($help),+),
@@ -123,7 +126,15 @@ macro_rules! options {
     };
 }
 
+pub(super) use options;
+
 options! {
+    /// The options of one mount's cache. Programs may name all of its fields, so it gets no more.
+    struct Options {
+        /// Follows the generic mount flag `ro`.
+        read_only: bool,
+    }
+
     /// The folder on the SSD. It is created and formatted on first use, and
     /// other files in it are left alone. `mode=writeback` takes only a folder
     /// that is named here and already exists.

@@ -21,6 +21,11 @@ impl Origin {
         self.volumes.get(volume).map(|volume| volume.features()).unwrap_or_default()
     }
 
+    /// Says what the root's volume did in earlier mounts.
+    pub fn remember(&self, features: Features) {
+        self.volumes.top().remembered.get_or_init(|| features);
+    }
+
     pub fn is_read_only(&self, volume: VolumeId) -> bool {
         self.volumes.refresh();
         self.volumes

@@ -65,4 +65,5 @@ pub enum Call {
     Flush,
     Allocate,
     Seek,
+    Lock,
 }

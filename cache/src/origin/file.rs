@@ -32,8 +32,8 @@ pub struct OriginFile {
     /// The same file opened with O_APPEND, where only that makes the server append.
     appender: OnceLock<Option<OwnedFd>>,
     access: OFlags,
-    path: PathBuf,
-    opening: Opening,
+    pub(super) path: PathBuf,
+    pub(super) opening: Opening,
     opener: Credentials,
     connection: u64,
 }
@@ -295,7 +295,7 @@ impl OriginFile {
         self.call(Call::Seek, |file, _| Ok(fs::seek(file, from)?))
     }
 
-    pub(super) fn descriptor(&self) -> Result<BorrowedFd<'_>> {
+    pub fn descriptor(&self) -> Result<BorrowedFd<'_>> {
         Ok(self.file.as_ref().ok_or(Errno::BADF)?.as_fd())
     }
 

@@ -158,6 +158,13 @@ impl Health {
         state.believed > earlier && !shared.gone.load(SeqCst)
     }
 
+    /// Has it count as offline, with no wait for the timeout, unless a probe is answered soon.
+    pub fn doubt(&self) {
+        self.confirm();
+        let state = self.shared.state.lock();
+        self.shared.gone.fetch_or(state.believed == 0, SeqCst);
+    }
+
     #[cfg(test)]
     pub fn is_asleep(&self) -> bool {
         self.shared.asleep.load(SeqCst)

@@ -1,8 +1,8 @@
 //! The only locks that are held across origin I/O.
 //!
 //! A hit takes none. All locks of one request are granted together and in order of arrival, so
-//! requests neither deadlock nor starve. Requests nest only in the order `Logging`, `Node`,
-//! `Opening`, `Path`, with the last two never mixed with others. An operation whose caller has
+//! requests neither deadlock nor starve. Requests nest only in the order `Locking`, `Logging`,
+//! `Node`, `Opening`, `Path`, with the last two never mixed with others. An operation whose caller has
 //! timed out keeps its locks until it really ends, which stops a later change from overtaking it.
 
 use std::sync::atomic::{AtomicU64, Ordering};

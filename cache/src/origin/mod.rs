@@ -6,11 +6,13 @@
 
 mod abilities;
 mod acting;
+mod adopt;
 mod answers;
 mod attributes;
 mod calls;
 mod faults;
 mod file;
+mod file_locks;
 mod filesystem;
 mod health;
 mod learned;
@@ -29,6 +31,7 @@ mod umask;
 mod volume;
 mod volumes;
 
+pub use self::adopt::Provenance;
 pub use self::answers::{OriginError, Usage};
 pub use self::calls::{Special, Target};
 pub use self::faults::Faults;

@@ -80,6 +80,8 @@ pub struct Mount {
     pub read_only: bool,
     pub kind: String,
     pub source: PathBuf,
+    /// Those of its filesystem.
+    pub options: String,
 }
 
 impl Mount {
@@ -111,6 +113,15 @@ impl Mount {
         mounts
     }
 
+    /// Takes out what is mounted at `point` of the mount `own`, with all that is mounted on that.
+    pub fn uncover(mounts: &mut Vec<Self>, own: &Self, point: &Path) {
+        let covers = |mount: &mut Self| mount.parent == own.id && mount.point == point;
+        let mut gone: Vec<Self> = mounts.extract_if(.., covers).collect();
+        while let Some(parent) = gone.pop() {
+            gone.extend(mounts.extract_if(.., |mount| mount.parent == parent.id));
+        }
+    }
+
     pub fn holding(directory: BorrowedFd) -> io::Result<Self> {
         let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", directory.as_raw_fd()))?;
         let id = info.lines().find_map(|line| line.strip_prefix("mnt_id:")).map(str::trim);
@@ -140,6 +151,7 @@ impl Mount {
             read_only: says_read_only(5) || says_read_only(separator + 3),
             kind: text(separator + 1)?,
             source: unescape(fields.get(separator + 2)?),
+            options: text(separator + 3).unwrap_or_default(),
         })
     }
 }

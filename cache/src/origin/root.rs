@@ -2,11 +2,13 @@
 //!
 //! No descriptor is held between calls, so an idle or dead volume can be unmounted. Each call opens
 //! the directory by its path and checks which filesystem is there. No symlink is ever followed.
+//! The exception is an origin that its own mount covers: no path leads there any more.
 
 use std::ffi::OsStr;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -14,7 +16,7 @@ use parking_lot::RwLock;
 use rustix::fs::{
     AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxAttributes, StatxFlags, openat2, statx,
 };
-use rustix::io::Errno;
+use rustix::io::{Errno, fcntl_dupfd_cloexec};
 
 use super::answers::{OriginError, Result, Usage};
 use super::filesystem::Filesystem;
@@ -26,6 +28,8 @@ const STATX_MNT_ID_UNIQUE: StatxFlags = StatxFlags::from_bits_retain(0x4000);
 
 pub struct Root {
     path: PathBuf,
+    /// The origin's root if that is covered, and the way from there.
+    covered: Option<(Arc<OwnedFd>, PathBuf)>,
     /// The filesystem that must be there. A mount point beneath the origin's root may have any.
     required: Option<String>,
     /// Never held across a system call.
@@ -52,31 +56,61 @@ struct Mark {
 }
 
 impl Root {
-    /// The origin's root.
-    pub fn find(path: &Path) -> io::Result<Self> {
-        let directory =
-            open_directory(CWD, path.as_os_str(), ResolveFlags::empty()).map_err(|errno| {
-                match errno {
-                    Errno::NOSYS => {
-                        io::Error::other("openat2 is missing; Linux 5.8 or later is needed")
-                    }
-                    errno => errno.into(),
-                }
-            })?;
+    /// The origin's root, on whichever filesystem is there now.
+    pub fn find(path: &Path, covered: Option<OwnedFd>) -> io::Result<Self> {
+        let root = Self::expect(path, covered, String::new());
+        let directory = root.pin().map_err(|errno| match errno {
+            Errno::NOSYS => io::Error::other("openat2 is missing; Linux 5.8 or later is needed"),
+            errno => errno.into(),
+        })?;
         let filesystem = Filesystem::holding(directory.as_fd(), true)?;
         let required = Some(filesystem.name.clone());
         let known = Known { mark: Mark::of(directory.as_fd())?, filesystem, is_in_doubt: false };
-        Ok(Self { required, known: known.into(), ..Self::at_mount_point(path) })
+        Ok(Self { required, known: known.into(), ..root })
     }
 
-    /// Nothing is known of it until it is opened.
-    pub fn at_mount_point(path: &Path) -> Self {
+    /// The origin's root, which is away until the filesystem of this `name` holds it.
+    pub fn expect(path: &Path, covered: Option<OwnedFd>, name: String) -> Self {
+        let filesystem = Filesystem { name: name.clone(), ..Filesystem::default() };
         Self {
             path: path.to_owned(),
-            required: None,
-            known: RwLock::default(),
+            covered: covered.map(|directory| (Arc::new(directory), PathBuf::new())),
+            required: Some(name),
+            known: Known { filesystem, ..Known::default() }.into(),
             connection: 1.into(),
             mounts_seen: 1.into(),
+        }
+    }
+
+    /// A mount point beneath the origin's root. Nothing is known of it until it is opened.
+    pub fn beneath(&self, point: &Path) -> Self {
+        Self {
+            covered: self.covered.as_ref().map(|(top, _)| (top.clone(), point.to_owned())),
+            required: None,
+            ..Self::expect(&self.path.join(point), None, String::new())
+        }
+    }
+
+    pub fn covered(&self) -> Option<BorrowedFd<'_>> {
+        self.covered.as_ref().map(|(top, _)| top.as_fd())
+    }
+
+    /// Whether it has been opened yet.
+    pub fn is_known(&self) -> bool {
+        self.known.read().mark != Mark::default()
+    }
+
+    pub fn is_mount_root(&self) -> bool {
+        self.known.read().mark.is_mount_root
+    }
+
+    fn pin(&self) -> rustix::io::Result<OwnedFd> {
+        // A file can be a mount point too.
+        let kind = if self.required.is_some() { OFlags::DIRECTORY } else { OFlags::empty() };
+        match &self.covered {
+            None => pin(CWD, self.path.as_os_str(), kind, ResolveFlags::empty()),
+            Some((top, way)) if way.as_os_str().is_empty() => fcntl_dupfd_cloexec(top, 0),
+            Some((top, way)) => pin(top.as_fd(), way.as_os_str(), kind, ResolveFlags::BENEATH),
         }
     }
 
@@ -118,9 +152,7 @@ impl Root {
     }
 
     pub fn open(&self) -> Result<OwnedFd> {
-        // A file can be a mount point too.
-        let kind = if self.required.is_some() { OFlags::DIRECTORY } else { OFlags::empty() };
-        let directory = match pin(CWD, self.path.as_os_str(), kind, ResolveFlags::empty()) {
+        let directory = match self.pin() {
             Err(Errno::NOENT | Errno::NOTDIR) => return Err(OriginError::Offline),
             opened => opened?,
         };

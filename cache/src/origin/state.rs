@@ -2,6 +2,7 @@
 //! it.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,6 +14,7 @@ use super::faults::{Call, Faults};
 use super::file::OriginFile;
 use super::health::Health;
 use super::locks::{LockGuard, Locks};
+use super::root::Root;
 use super::throttle::Throttle;
 use super::volume::Volume;
 use super::volumes::Volumes;
@@ -26,8 +28,24 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// Takes the filesystem that now holds the canonical path `root` to be the origin's.
-    pub fn connect(root: &Path, faults: Option<Arc<dyn Faults>>) -> io::Result<Self> {
+    /// Takes the filesystem that now holds the canonical path `root` to be the origin's. `covered`
+    /// is that directory, if something is to be mounted on it.
+    pub fn connect(root: &Path, covered: Option<OwnedFd>, faults: Option<Arc<dyn Faults>>) -> io::Result<Self> {
+        Self::with_root(Root::find(root, covered)?, faults)
+    }
+
+    /// The same for an origin that may be away, and is known by the name of its `filesystem`.
+    pub fn expect(
+        root: &Path,
+        covered: Option<OwnedFd>,
+        filesystem: String,
+        faults: Option<Arc<dyn Faults>>,
+    ) -> io::Result<Self> {
+        Self::with_root(Root::expect(root, covered, filesystem), faults)
+            .inspect(|origin| origin.volumes.top().health.doubt())
+    }
+
+    fn with_root(root: Root, faults: Option<Arc<dyn Faults>>) -> io::Result<Self> {
         Ok(Self {
             volumes: Volumes::find(root, faults)?,
             locks: Locks::default(),
@@ -60,6 +78,13 @@ impl Origin {
     /// Names the root's filesystem for people and for the superblock. A remount keeps the name.
     pub fn filesystem(&self) -> String {
         self.volumes.top().root.filesystem().name
+    }
+
+    /// Whether the root could be a mount point with nothing mounted on it.
+    pub fn may_be_bare(&self) -> bool {
+        let root = &self.volumes.top().root;
+        let is_empty = std::fs::read_dir(root.path()).is_ok_and(|mut all| all.next().is_none());
+        root.covered().is_none() && is_empty && (!root.is_mount_root() || root.traits().is_automounter)
     }
 
     /// Whether no other filesystem is mounted beneath the root.

@@ -40,7 +40,7 @@ fn faulty(rule: impl Fn(Call) -> Verdict + Send + Sync + 'static) -> Fixture {
     let root = outside.path().canonicalize().unwrap().join("origin");
     fs::create_dir(&root).unwrap();
     fs::write(root.join("file"), "content").unwrap();
-    let origin = Origin::connect(&root, Some(Arc::new(Rule(rule)))).unwrap();
+    let origin = Origin::connect(&root, None, Some(Arc::new(Rule(rule)))).unwrap();
     Fixture { origin, root, outside }
 }
 

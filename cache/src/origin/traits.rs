@@ -29,6 +29,8 @@ pub struct Traits {
     /// Its directories are there to be mounted on when they are entered.
     pub is_automounter: bool,
     pub syncs_directories: bool,
+    /// It is mounted so that locks do not reach its server.
+    pub withholds_locks: bool,
     pub name_max: u32,
     /// The features that need no trying.
     pub features: Features,
@@ -46,6 +48,7 @@ impl Default for Traits {
             is_fuse: true,
             is_automounter: false,
             syncs_directories: true,
+            withholds_locks: false,
             name_max: 255,
             features: Features::empty(),
         }
@@ -81,6 +84,7 @@ impl Traits {
             is_automounter: mount.kind == "autofs",
             // SFTP has no such request, and opening the directory would be a round trip.
             syncs_directories: mount.kind != "fuse.sshfs",
+            withholds_locks: mount.options.split(',').any(withholds_locks),
             name_max,
             features: match (local, is_fuse) {
                 (true, _) => local_features(directory),
@@ -95,6 +99,12 @@ impl Traits {
     pub fn guesses_dates(&self) -> bool {
         !self.stable_identity && !self.is_fuse && !self.is_whole
     }
+}
+
+/// Whether a mount option of NFS, SMB or a cluster filesystem has locks taken on this machine only.
+fn withholds_locks(option: &str) -> bool {
+    let is_local_lock = option.strip_prefix("local_lock=").is_some_and(|which| which != "none");
+    is_local_lock || ["nolock", "nobrl", "localflock", "localflocks"].contains(&option)
 }
 
 /// All that POSIX asks for. Options decide the rest: names, xattrs and ACLs.

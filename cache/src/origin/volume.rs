@@ -7,7 +7,7 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 use rustix::fs::fstatvfs;
@@ -34,6 +34,8 @@ pub struct Volume {
     pub health: Health,
     faults: Option<Arc<dyn Faults>>,
     pub learned: Learned,
+    /// What earlier mounts knew, which stands in until it is first reached.
+    pub remembered: OnceLock<Features>,
     /// Makes the calls that nobody waits long for.
     helpers: Pool,
 }
@@ -50,6 +52,7 @@ impl Volume {
             root,
             faults,
             learned: Learned::default(),
+            remembered: OnceLock::new(),
             helpers: Pool::new("origin-helper", MOST_HUNG_HELPERS),
         })
     }
@@ -60,7 +63,8 @@ impl Volume {
     }
 
     pub fn features(&self) -> Features {
-        self.traits().features | self.learned.features()
+        let remembered = self.remembered.get().filter(|_| !self.root.is_known());
+        self.traits().features | self.learned.features() | remembered.copied().unwrap_or_default()
     }
 
     /// Finds out which filesystem is at the mount point now.

@@ -41,9 +41,9 @@ struct Table {
 }
 
 impl Volumes {
-    pub fn find(root: &Path, faults: Option<Arc<dyn Faults>>) -> io::Result<Self> {
+    pub fn find(root: Root, faults: Option<Arc<dyn Faults>>) -> io::Result<Self> {
         let watch = Mutex::new(MountWatch::new()?);
-        let top = Arc::new(Volume::new(Root::find(root)?, faults.clone())?);
+        let top = Arc::new(Volume::new(root, faults.clone())?);
         let volumes = Self { top, faults, watch, table: RwLock::default() };
         volumes.read_table()?;
         volumes.table.write().changed.clear();
@@ -86,7 +86,11 @@ impl Volumes {
     }
 
     fn read_table(&self) -> io::Result<()> {
-        let (root, mut mounts) = (self.top.root.path(), Mount::visible(Mount::all()?));
+        let (root, mut mounts) = (self.top.root.path(), Mount::all()?);
+        if let Some(covered) = self.top.root.covered() {
+            Mount::uncover(&mut mounts, &Mount::holding(covered)?, root);
+        }
+        let mut mounts = Mount::visible(mounts);
         mounts.sort_by_key(|mount| mount.point.as_os_str().len());
         let own = mounts.iter().rposition(|mount| root.starts_with(&mount.point));
         let own = own.map(|index| mounts.remove(index)).unwrap_or_default();
@@ -138,7 +142,7 @@ impl Volumes {
         if let Some(volume) = table.used.get(point) {
             return Ok(volume.clone());
         }
-        let root = Root::at_mount_point(&self.top.root.path().join(point));
+        let root = self.top.root.beneath(point);
         let volume = Arc::new(Volume::new(root, self.faults.clone()).map_err(|_| Errno::AGAIN)?);
         volume.health.set_timeout(self.top.health.timeout());
         table.used.insert(point.into(), volume.clone());

@@ -17,7 +17,7 @@ pub type NodeStats = Vec<(Node, Stat)>;
 /// A link, a removal or a rename that the origin is making while its caller waits.
 ///
 /// One that affects pending work is logged first, and counts as done only once the origin has
-/// synced it. If a crash or an outage hides its outcome, write-back finds out what happened.
+/// synced it. Under `respawn` all are logged, so that the next daemon knows where each node is. If a crash or an outage hides its outcome, write-back finds out what happened.
 pub struct DirectOp<'a> {
     op: Arc<Op>,
     involved: Vec<Node>,
@@ -140,7 +140,8 @@ impl PendingChanges {
             direct.affects_work =
                 has_work || moving.iter().any(|dir| change.state(dir).meta.pending.is_some());
             let node_bytes = change.record_bytes(&direct.involved);
-            if (has_work || !moving.is_empty()) && direct.overdue.is_none() {
+            let is_logged = has_work || !moving.is_empty() || self.settings.expects_successor();
+            if is_logged && direct.overdue.is_none() {
                 match self.journal.reserve(Purpose::NewWork, 2 * node_bytes + 4 * entry_bytes(op)) {
                     Ok(room) => direct.room = Some(room),
                     Err(error) if has_work => return Err(error),

@@ -29,7 +29,10 @@ impl PendingChanges {
                     has_flushed = true;
                     continue;
                 }
-                Route::Defer | Route::ThroughLog => self.attempt(submission),
+                Route::Defer | Route::ThroughLog => caller.attempt_change(
+                    || self.attempt(submission),
+                    |attempt| matches!(attempt, Attempt::Done(_)),
+                ),
             };
             // A writer is noted before there is room for their bytes.
             if attempt.is_err() && !node.read().meta.writers().is_empty() {

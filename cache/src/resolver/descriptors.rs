@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::custody::{Custody, Deposit, Purpose};
 use crate::names::{Node, NodeKey};
 use crate::origin::OriginFile;
 use crate::threads::descriptor_share;
@@ -25,6 +26,8 @@ pub struct Descriptor {
     /// `None` once the origin's file is known to have changed.
     pub(super) version: Option<u32>,
     pub(super) incarnation: u16,
+    /// Set once it is kept.
+    deposit: Option<Arc<Deposit>>,
 }
 
 type Held = SmallVec<[Descriptor; 1]>;
@@ -37,6 +40,7 @@ pub struct Descriptors {
     kept: Mutex<FxHashMap<NodeKey, Held>>,
     /// For files that are being written back.
     lent: Mutex<FxHashMap<NodeKey, Descriptor>>,
+    custody: Arc<Custody>,
 }
 
 /// While it lasts, a node's misses read the file that is being written back.
@@ -58,6 +62,7 @@ impl Default for Descriptors {
             recent: Mutex::new(LruCache::new(most)),
             kept: Mutex::default(),
             lent: Mutex::default(),
+            custody: Arc::default(),
         }
     }
 }
@@ -65,7 +70,7 @@ impl Default for Descriptors {
 impl Descriptor {
     pub fn new(node: &Node, file: OriginFile) -> Self {
         let state = node.read();
-        Self { file: Arc::new(file), version: Some(state.version), incarnation: state.incarnation }
+        Self { file: Arc::new(file), version: Some(state.version), incarnation: state.incarnation, deposit: None }
     }
 
     /// For the version that the node stood for before `open` began.
@@ -73,7 +78,7 @@ impl Descriptor {
         let state = node.read();
         let (version, incarnation) = (Some(state.version), state.incarnation);
         drop(state);
-        Ok(Self { file: Arc::new(open()?), version, incarnation })
+        Ok(Self { file: Arc::new(open()?), version, incarnation, deposit: None })
     }
 
     /// The same descriptor, after the node has taken on what it is open on.
@@ -98,7 +103,13 @@ impl Descriptors {
         drop(recent);
     }
 
-    pub fn keep(&self, node: &Node, descriptor: Descriptor) {
+    pub fn custody(&self) -> &Arc<Custody> {
+        &self.custody
+    }
+
+    pub fn keep(&self, node: &Node, mut descriptor: Descriptor) {
+        let deposit = || Arc::new(self.custody.deposit(node.id, &descriptor.file, Purpose::Kept));
+        descriptor.deposit.get_or_insert_with(deposit);
         let mut kept = self.kept.lock();
         let old = kept.remove(&node.key()).unwrap_or_default();
         let others: Held =

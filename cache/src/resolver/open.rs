@@ -112,7 +112,21 @@ impl Resolver {
         })
     }
 
-    /// The same, for one who has the file open in the mount. If the origin no longer lets them
+    /// A descriptor that shares its locks with no other, for one who has the file open in the mount.
+    pub fn open_apart(
+        &self,
+        caller: &Caller,
+        node: &Node,
+        opening: Opening,
+        who: &Credentials,
+    ) -> Result<Descriptor> {
+        self.open_checked(caller, node, opening, who).map_err(|error| {
+            // Its rights have changed since it was opened.
+            if error.is_denial() { Errno::NOLCK.into() } else { error }
+        })
+    }
+
+    /// Like [`Self::open_checked`], for one who has the file open in the mount. If the origin no longer lets them
     /// open it, a descriptor that it gave them earlier still works, as it would there.
     fn open_anew(
         &self,

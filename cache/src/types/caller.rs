@@ -1,6 +1,6 @@
 //! Who asks for an operation, and how long they can wait for it.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use super::abilities::VolumeId;
@@ -8,13 +8,20 @@ use super::credentials::Credentials;
 use super::error::{Error, Result};
 use super::process::credentials_of;
 
-#[derive(Debug)]
+/// What has become of a request's change.
+const UNBEGUN: u8 = 0;
+const BEGUN: u8 = 1;
+const WITHDRAWN: u8 = 2;
+
+#[derive(Debug, Default)]
 struct Identity {
     uid: u32,
     gid: u32,
     pid: u32,
     credentials: OnceLock<Credentials>,
     abandoned: AtomicBool,
+    has_left: AtomicBool,
+    change: AtomicU8,
     /// The volume that its request is about.
     volume: AtomicU64,
 }
@@ -31,9 +38,8 @@ impl Caller {
     /// A caller that may wait. A `pid` of 0 has no secondary groups, and no capabilities unless it
     /// is root.
     pub fn new(uid: u32, gid: u32, pid: u32) -> Self {
-        let (credentials, abandoned, volume) = Default::default();
         Self {
-            identity: Arc::new(Identity { uid, gid, pid, credentials, abandoned, volume }),
+            identity: Arc::new(Identity { uid, gid, pid, ..Identity::default() }),
             nonblocking: false,
             synchronous: false,
         }
@@ -59,7 +65,7 @@ impl Caller {
         self.synchronous
     }
 
-    pub(crate) fn pid(&self) -> u32 {
+    pub fn pid(&self) -> u32 {
         self.identity.pid
     }
 
@@ -76,6 +82,52 @@ impl Caller {
     /// Says that the caller has had its answer, so that its call starts no further change.
     pub fn abandon(&self) {
         self.identity.abandoned.store(true, Ordering::SeqCst);
+        self.leave();
+    }
+
+    /// Says that the caller has had its answer, and lets its call run to its end.
+    pub fn leave(&self) {
+        self.identity.has_left.store(true, Ordering::SeqCst);
+    }
+
+    pub(crate) fn has_left(&self) -> bool {
+        self.identity.has_left.load(Ordering::SeqCst)
+    }
+
+    /// Abandons the call unless it has begun a change. If true, it changes nothing.
+    pub fn withdraw(&self) -> bool {
+        let is_withdrawn = self.move_change(UNBEGUN, WITHDRAWN) != BEGUN;
+        is_withdrawn.then(|| self.abandon()).is_some()
+    }
+
+    /// Precedes the step from which a change cannot be withdrawn. True for the call's first.
+    pub(crate) fn begin_change(&self) -> Result<bool> {
+        if self.identity.abandoned.load(Ordering::SeqCst) {
+            self.move_change(UNBEGUN, WITHDRAWN);
+        }
+        match self.move_change(UNBEGUN, BEGUN) {
+            WITHDRAWN => Err(Error::Abandoned),
+            before => Ok(before == UNBEGUN),
+        }
+    }
+
+    /// Runs an `attempt` at a change, which can still be withdrawn unless it `has_changed` something.
+    pub(crate) fn attempt_change<T>(
+        &self,
+        attempt: impl FnOnce() -> Result<T>,
+        has_changed: impl FnOnce(&T) -> bool,
+    ) -> Result<T> {
+        let (is_first, outcome) = (self.begin_change()?, attempt());
+        if is_first && !outcome.as_ref().is_ok_and(has_changed) {
+            self.move_change(BEGUN, UNBEGUN);
+        }
+        outcome
+    }
+
+    /// Returns the state that it found.
+    fn move_change(&self, from: u8, to: u8) -> u8 {
+        let change = &self.identity.change;
+        change.compare_exchange(from, to, Ordering::SeqCst, Ordering::SeqCst).unwrap_or_else(|found| found)
     }
 
     /// Passes if the caller can wait and is still there.
@@ -108,8 +160,12 @@ impl Caller {
         VolumeId(self.identity.volume.load(Ordering::Relaxed))
     }
 
-    pub(crate) fn uid(&self) -> u32 {
+    pub fn uid(&self) -> u32 {
         self.identity.uid
+    }
+
+    pub(crate) fn gid(&self) -> u32 {
+        self.identity.gid
     }
 
     pub(crate) fn credentials(&self) -> &Credentials {

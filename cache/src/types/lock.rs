@@ -21,6 +21,8 @@ pub enum LockKey {
     Path(NodeId),
     /// One change to a file that goes through the log to the origin before it returns.
     Logging(NodeId),
+    /// One change to the locks that programs hold on a file.
+    Locking(NodeId),
     /// Orders pending operations; it is never locked.
     Order,
 }

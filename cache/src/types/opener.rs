@@ -4,14 +4,16 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use serde::{Deserialize, Serialize};
+
 use super::caller::Caller;
 use super::credentials::Credentials;
 
 /// The kernel's mark on an open that is for `execve`.
 const FOR_EXECUTION: i32 = 0x20;
 
-/// What a file is opened for on the origin.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What a file is opened for on the origin. It passes between daemons: new variants go at the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Opening {
     Read,
     /// Can also read, unless the origin refuses that.
@@ -59,6 +61,21 @@ impl Opener {
 
     pub fn set_closing(&self, is_closing: bool) {
         self.is_closing.store(is_closing, Relaxed);
+    }
+
+    /// As bytes, for the next daemon, which may be of a later release.
+    pub fn save(&self) -> Vec<u8> {
+        let ids = (self.caller.uid(), self.caller.gid(), self.caller.pid());
+        let saved = (ids, self.flags, self.credentials.get());
+        postcard::to_stdvec(&saved).expect("plain data always encodes")
+    }
+
+    pub fn restore(saved: &[u8]) -> Option<Arc<Self>> {
+        let ((uid, gid, pid), flags, credentials): (_, _, Option<_>) =
+            postcard::from_bytes(saved).ok()?;
+        let opener = Self::new(&Caller::new(uid, gid, pid), flags);
+        credentials.into_iter().for_each(|known| _ = opener.credentials.set(known));
+        Some(opener)
     }
 
     pub fn uid(&self) -> u32 {

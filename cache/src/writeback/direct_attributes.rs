@@ -34,6 +34,7 @@ impl Direct {
                 self.resolver.keep_open(node, Losing::Rights(change));
             }
             let size = Some(node.read().meta.attr.size).filter(|_| attr.kind == Kind::File);
+            caller.begin_change()?;
             let result = self.origin.change(target, change, who);
             let stat = self.origin.stat(target, who).map_err(Error::from);
             self.resolver.refresh_other_names(node, who);
@@ -112,6 +113,7 @@ impl Direct {
                 && name == CAPABILITIES
                 && self.loses_capabilities(node, target, &before.attr, who);
             let remover = is_kernels.then(|| who.with(CapabilitySet::SETFCAP));
+            caller.begin_change()?;
             let result =
                 self.origin.set_xattr(target, name, value, flags, remover.as_ref().unwrap_or(who));
             let stat = self.origin.stat(target, who);

@@ -183,6 +183,7 @@ impl Direct {
     ) -> Result<(Changing<'a>, Arc<OriginFile>, u64)> {
         let changing = self.begin(change.caller, change.node, Needs::Everything)?;
         let (file, attr) = self.descriptor(&changing, change)?;
+        change.caller.begin_change()?;
         if change.clears_setid && attr.mode & (SETUID | SETGID) != 0 {
             clear_setid(&self.origin, &file, &attr, &file.opener().without(CapabilitySet::FSETID))?;
             self.names.forget_attr(&change.node.read());

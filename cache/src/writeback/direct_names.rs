@@ -54,7 +54,7 @@ impl DirectNames {
             self.pending.flush_log(caller)?;
             let guard = self.origin.lock(caller, &op.locks())?;
             self.pending.sync_ends();
-            match self.pending.begin_direct(&op) {
+            match caller.attempt_change(|| self.pending.begin_direct(&op), |_| true) {
                 Err(Error::Full) if flushes < FLUSHES_FOR_ROOM => flushes += 1,
                 direct => break (guard, direct?),
             }
@@ -96,6 +96,7 @@ impl DirectNames {
         let (checked, who, mut file) = (trust::now(), caller.credentials(), None);
         self.names.change().hold_name(dir, name);
         let made = self.resolver.at_path(caller, who, dir, |path| {
+            caller.begin_change()?;
             let stat;
             (stat, file) =
                 self.origin.make_node(&path.join(name), what, mode, umask, opening, who)?;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use fcache_store::{FileId, PAGE, Position, Stop, Store, StoreError, page_sum};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::file::Repair;
 use crate::data::Contents;
@@ -34,9 +34,9 @@ pub struct Recovered {
 }
 
 impl Recovered {
-    /// Forgets files that were deleted while open, and names whose directory is unknown. A node
+    /// Forgets files that were deleted while open, unless they are `still_open`, and names whose directory is unknown. A node
     /// with unwritten data that is left with no name at all gets one in the root.
-    pub(super) fn drop_unreachable(&mut self) {
+    pub(super) fn drop_unreachable(&mut self, still_open: &FxHashSet<NodeId>) {
         let is_rooted = |link: &Link, side: fn(&Meta) -> Option<&Link>| {
             let mut dirs =
                 std::iter::successors(Some(link.dir), |dir| Some(side(self.nodes.get(dir)?)?.dir));
@@ -84,13 +84,12 @@ impl Recovered {
         }
         let nodes = &self.nodes;
         self.ops.retain(|_, (op, _)| op.involved().iter().all(|id| nodes.contains_key(id)));
-        let involved: rustc_hash::FxHashSet<NodeId> =
+        let involved: FxHashSet<NodeId> =
             self.ops.values().flat_map(|(op, _)| op.involved()).collect();
-        let replacing: rustc_hash::FxHashSet<NodeId> =
+        let replacing: FxHashSet<NodeId> =
             self.ops.values().filter(|(op, _)| op.replaces()).map(|(op, _)| op.node).collect();
-        for meta in
-            self.nodes.values_mut().filter(|meta| meta.is_orphan() && !replacing.contains(&meta.id))
-        {
+        let is_needed = |id: &NodeId| replacing.contains(id) || still_open.contains(id);
+        for meta in self.nodes.values_mut().filter(|meta| meta.is_orphan() && !is_needed(&meta.id)) {
             meta.content.take().inspect(|content| drop(self.files.remove(content)));
             let pending = meta.pending.get_or_insert_default();
             pending.unsent = Default::default();

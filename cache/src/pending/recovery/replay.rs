@@ -1,13 +1,13 @@
 //! Folding the records of the journal into the state that they describe.
 
 use fcache_store::{FileId, Position, Stop, Store, StoreError};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::file::{History, Judged, is_sane};
 use super::recovered::Recovered;
 use crate::data::Contents;
 use crate::journal::{Record, decode};
-use crate::types::{Action, WritebackState};
+use crate::types::{Action, NodeId, WritebackState};
 
 #[derive(Default)]
 struct Replay {
@@ -96,7 +96,7 @@ impl Replay {
         }
     }
 
-    fn finish(mut self, store: &Store) -> Result<Recovered, StoreError> {
+    fn finish(mut self, store: &Store, still_open: &FxHashSet<NodeId>) -> Result<Recovered, StoreError> {
         let (stop, mut state) = (store.last_stop(), std::mem::take(&mut self.state));
         for (op, at) in state
             .ops
@@ -140,16 +140,17 @@ impl Replay {
             state.judged_rejections.extend(is_judged.then_some(rejection.id));
         }
         state.refusals.retain(|id, _| state.ops.contains_key(id));
-        state.drop_unreachable();
+        state.drop_unreachable(still_open);
         Ok(state)
     }
 }
 
-/// Replays the journal; with `salvage`, also what lies beyond damage.
-pub fn recover(store: &Store, salvage: bool) -> Result<Recovered, StoreError> {
+/// Replays the journal; with `salvage`, also what lies beyond damage. `still_open` are the files
+/// that the kernel has open on a mount that is being taken over.
+pub fn recover(store: &Store, salvage: bool, still_open: &FxHashSet<NodeId>) -> Result<Recovered, StoreError> {
     let mut replay = Replay::default();
     let each = |at, entry: &[u8]| replay.entry(at, entry);
     let replayed = if salvage { store.journal.salvage(each) } else { store.journal.replay(each) }?;
     replay.state.damage = replayed.damage.or(replay.state.damage);
-    replay.finish(store)
+    replay.finish(store, still_open)
 }

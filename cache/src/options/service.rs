@@ -1,0 +1,70 @@
+//! The options by which a mount runs as a service.
+
+use std::ffi::OsStr;
+
+use super::choices::Locks;
+use super::error::OptionError;
+use super::rules::set_in;
+use super::syntax::{Switch, Syntax, Word, nearest};
+use super::table::{FIXED, OptionSpec, Options, options};
+
+options! {
+    /// The options of one mount, besides its [`Options`].
+    #[non_exhaustive]
+    struct ServiceOptions {}
+
+    /// If the daemon dies, another takes over the live mount, and programs see
+    /// only a pause. Needs `foreground` to be off.
+    respawn: bool = false, Switch, FIXED;
+
+    /// With `origin`, `flock` and `fcntl` locks are taken on the origin, so
+    /// that they hold against other machines. Taking one checks the file
+    /// there, whatever `ttl` says; releasing one first writes the file back.
+    /// That needs `passthrough` to be off.
+    locks: Locks = Locks::Local, Word, FIXED;
+
+    /// Mount even if the origin is away, from what the cache holds, and join
+    /// the origin when it comes. A cache's first mount needs the origin.
+    start_offline: bool = false, Switch, FIXED;
+}
+
+impl ServiceOptions {
+    /// Applies `key=value`, or a bare `key`, to these or to `options`, whichever has that key.
+    pub fn set(
+        &mut self,
+        options: &mut Options,
+        key: &str,
+        value: Option<&OsStr>,
+    ) -> Result<(), OptionError> {
+        match set_in(Self::TABLE, self, key, value).unwrap_or_else(|| options.set(key, value)) {
+            Err(OptionError::Unknown { name, nearest: other }) => {
+                let known = Self::TABLE.iter().map(|spec| spec.name).chain([other]);
+                Err(OptionError::Unknown { nearest: nearest(&name, known), name })
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// As [`Options::get`].
+    pub fn get(&self, key: &str) -> Option<String> {
+        Self::TABLE.iter().find(|spec| spec.name == key).map(|spec| spec.value_in(self))
+    }
+
+    /// Checks the rules that involve more than one option, of these and of `options`.
+    pub fn validate(&self, options: &Options) -> Result<(), OptionError> {
+        let needs = |name, needs| Err(OptionError::Needs { name, needs });
+        if self.respawn && options.foreground {
+            return needs("respawn", "'foreground' to be off");
+        }
+        if self.locks == Locks::Origin && options.passthrough {
+            return needs("locks=origin", "'passthrough' to be off");
+        }
+        options.validate()
+    }
+
+    /// Checks that a mount running with `self` can switch to `new`.
+    pub fn check_live_change(&self, new: &Self) -> Result<(), OptionError> {
+        let fixed = Self::TABLE.iter().find(|spec| !spec.live && spec.differs(self, new));
+        fixed.map_or(Ok(()), |spec| Err(OptionError::NotLive { name: spec.name }))
+    }
+}
