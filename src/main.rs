@@ -11,10 +11,13 @@ mod commands;
 mod control;
 mod daemon;
 mod fuse;
+mod holders;
 mod logging;
 mod output;
+mod passing;
 mod progress;
 mod settings;
+mod sys;
 
 fn main() -> std::process::ExitCode {
     cli::run(std::env::args_os().collect())

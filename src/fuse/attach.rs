@@ -3,9 +3,8 @@
 
 use std::ffi::{CString, OsString};
 use std::fs::{self, File};
-use std::io::{self, IoSliceMut};
-use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -15,9 +14,11 @@ use anyhow::{Context, bail};
 use fcache_cache::printable;
 use fcache_mount_helper::{Insistence, MountTable, unmount};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::mount::{MountFlags, mount};
-use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
+use rustix::fs::{Mode, OFlags, openat};
+use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, MountFlags, fsconfig_create, fsmount, fsopen, mount};
 use rustix::process::{getgid, getuid};
+
+use crate::passing;
 
 /// Just under one request of the largest size. The kernel keeps two ahead of a reader, and cannot
 /// cancel them, so anything further is left to the engine's readahead.
@@ -29,11 +30,13 @@ const FUSERMOUNT: [&str; 4] =
 const USER_FLAGS: [&str; 6] = ["ro", "noexec", "sync", "dirsync", "noatime", "nosymfollow"];
 
 /// What to mount, and where.
-pub struct MountSpec {
+pub struct MountSpec<'a> {
     /// Shown as the mount's source, by which `mount -a` knows it.
     pub origin: PathBuf,
     /// Canonical.
     pub mountpoint: PathBuf,
+    /// The same directory, opened. An automounter would have a walk to it wait for this very mount.
+    pub point: BorrowedFd<'a>,
     /// Generic flags such as `ro`. Without `suid` and `dev`, their opposites apply.
     pub flags: Vec<String>,
     pub allow_other: bool,
@@ -41,10 +44,10 @@ pub struct MountSpec {
 
 /// A mounted connection.
 pub struct Attachment {
-    device: OwnedFd,
-    mountpoint: PathBuf,
+    pub device: File,
+    pub mountpoint: PathBuf,
     /// `major:minor`, which no other filesystem has while the connection lives.
-    number: Option<String>,
+    pub number: String,
 }
 
 impl Attachment {
@@ -53,17 +56,29 @@ impl Attachment {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => mount_as_user(spec)?,
             mounted => mounted?,
         };
-        let number = MountTable::read()?.at(&spec.mountpoint).map(|mount| mount.device.clone());
-        Ok(Self { device, mountpoint: spec.mountpoint.clone(), number })
+        let table = MountTable::read()?;
+        let mount = table.at(&spec.mountpoint).filter(|mount| mount.fuse_owner().is_some());
+        let number = mount.context("the new mount is not in /proc/self/mountinfo")?.device.clone();
+        Ok(Self { device: device.into(), mountpoint: spec.mountpoint.clone(), number })
     }
 
-    pub fn device(&self) -> io::Result<OwnedFd> {
-        self.device.try_clone()
+    /// The file of the kernel's to which a write ends the connection, whoever still holds that.
+    pub fn open_abort_switch(&self) -> io::Result<OwnedFd> {
+        let name = format!("{}/abort", self.number.trim_start_matches("0:"));
+        // A mount of our own is there whether or not the machine has one, and keeps none busy.
+        let privately = || {
+            let context = fsopen("fusectl", FsOpenFlags::FSOPEN_CLOEXEC)?;
+            fsconfig_create(&context)?;
+            let root = fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?;
+            openat(root, &name, OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty())
+        };
+        let path = format!("/sys/fs/fuse/connections/{name}");
+        privately().or_else(|_| Ok(File::options().write(true).open(path)?.into()))
     }
 
     /// Lasts only if done after the handshake, which caps readahead at the kernel's default.
     pub fn raise_readahead(&self) {
-        let Some(number) = &self.number else { return };
+        let number = &self.number;
         if let Err(error) =
             fs::write(format!("/sys/class/bdi/{number}/read_ahead_kb"), READAHEAD_KB)
         {
@@ -77,7 +92,7 @@ impl Attachment {
         if self.has_ended()? {
             return Ok(());
         }
-        let is_ours = |number: &String| Some(number) == self.number.as_ref();
+        let is_ours = |number: &String| *number == self.number;
         if table.at(&self.mountpoint).is_some_and(|mount| is_ours(&mount.device)) {
             unmount(&self.mountpoint, Insistence { lazy, ..Insistence::default() })
         } else if table.iter().any(|mount| is_ours(&mount.device)) {
@@ -113,7 +128,8 @@ fn mount_directly(spec: &MountSpec) -> io::Result<OwnedFd> {
         getgid().as_raw(),
         access_options(spec),
     ))?;
-    mount(&spec.origin, &spec.mountpoint, "fuse.fcache", mount_flags(&spec.flags), &*options)?;
+    let point = format!("/proc/self/fd/{}", spec.point.as_raw_fd());
+    mount(&spec.origin, point, "fuse.fcache", mount_flags(&spec.flags), &*options)?;
     Ok(device.into())
 }
 
@@ -157,14 +173,8 @@ fn mount_as_user(spec: &MountSpec) -> anyhow::Result<OwnedFd> {
         bail!("{}", printable(String::from_utf8_lossy(&output.stderr).trim()));
     }
 
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-    let mut control = RecvAncillaryBuffer::new(&mut space);
-    let flags = RecvFlags::CMSG_CLOEXEC | RecvFlags::DONTWAIT;
-    recvmsg(&ours, &mut [IoSliceMut::new(&mut [0])], &mut control, flags)?;
-    let device = control.drain().find_map(|message| match message {
-        RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
-        _ => None,
-    });
+    drop(theirs);
+    let device = passing::receive(&ours)?.and_then(|(_, mut files)| files.pop());
     device.context("fusermount3 handed over no descriptor")
 }
 
@@ -191,6 +201,7 @@ mod tests {
         let spec = MountSpec {
             origin: r"/a b\,allow_other".into(),
             mountpoint: "/mnt".into(),
+            point: rustix::fs::CWD,
             flags: vec!["ro".into(), "suid".into()],
             allow_other: false,
         };

@@ -14,6 +14,7 @@ use fuser::{Errno, Request};
 use super::failure::{Failure, Reply, Result};
 use super::mirror::Mirror;
 use super::replies::Outcome;
+use super::waits::Wait;
 use super::workers::Workers;
 
 /// The filesystem as fuser sees it.
@@ -38,12 +39,12 @@ impl Adapter {
         argument: &A,
         call: impl Fn(&Mirror, &Caller, &A) -> Result<T> + Send + 'static,
     ) {
-        self.run_with(&self.0.workers, request, reply, argument, call);
+        self.run_with((&self.0.workers, Wait::Other), request, reply, argument, call);
     }
 
     pub fn run_with<A: ToOwned<Owned: Send + 'static> + ?Sized, R: Reply, T: Outcome<R>>(
         &self,
-        workers: &Workers,
+        workers: (&Workers, Wait),
         request: &Request,
         reply: R,
         argument: &A,
@@ -63,13 +64,13 @@ impl Adapter {
 
     pub fn run_on_worker<R: Reply, T: Outcome<R>>(
         &self,
-        workers: &Workers,
+        (workers, wait): (&Workers, Wait),
         request: &Request,
         reply: R,
         call: impl FnOnce(&Mirror, &Caller) -> Result<T> + Send + 'static,
     ) {
         let (mirror, caller) = (Arc::clone(&self.0), caller_of(request));
-        let ticket = mirror.watchdog.watch(caller.clone(), reply);
+        let ticket = mirror.watchdog.watch(request.request_id().0, caller.clone(), wait, reply);
         workers.spawn(move || {
             if ticket.is_answered() {
                 return;

@@ -3,7 +3,7 @@
 use fcache_cache::Error;
 use fuser::{
     Errno, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    ReplyEntry, ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
 };
 
 /// Why a request has no outcome.
@@ -23,17 +23,18 @@ impl From<Errno> for Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        if error.would_block() {
-            return Self::WouldBlock;
-        }
-        const KERNEL_ENOTSUPP: i32 = 524;
-        Self::Errno(match error.errno() {
-            // ENOSYS would make the kernel stop sending this kind of request for good.
-            libc::ENOSYS | KERNEL_ENOTSUPP => Errno::EOPNOTSUPP,
-            // The kernel rejects a reply with any other number.
-            code @ 1..512 => Errno::from_i32(code),
-            _ => Errno::EIO,
-        })
+        if error.would_block() { Self::WouldBlock } else { Self::Errno(errno_of(&error)) }
+    }
+}
+
+pub fn errno_of(error: &Error) -> Errno {
+    const KERNEL_ENOTSUPP: i32 = 524;
+    match error.errno() {
+        // ENOSYS would make the kernel stop sending this kind of request for good.
+        libc::ENOSYS | KERNEL_ENOTSUPP => Errno::EOPNOTSUPP,
+        // The kernel rejects a reply with any other number.
+        code @ 1..512 => Errno::from_i32(code),
+        _ => Errno::EIO,
     }
 }
 
@@ -54,3 +55,4 @@ macro_rules! replies {
 
 replies!(ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty);
 replies!(ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr);
+replies!(ReplyLock);

@@ -3,54 +3,71 @@
 //! The engine's handle is released when the last user lets go of it. That may be a request which
 //! timed out and is still running, or an open whose caller no longer waits for it.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use dashmap::DashMap;
-use fcache_cache::{Caller, Engine, Handle};
+use fcache_cache::{Caller, Engine, Error, Handle};
 use fuser::{Errno, FileHandle, FopenFlags};
+use parking_lot::{Condvar, Mutex};
 
-use super::failure::Result;
+use super::failure::{Failure, Result, errno_of};
 use super::workers::Workers;
 
 pub struct Files {
     open: DashMap<u64, Arc<OpenFile>>,
-    numbers: AtomicU64,
     engine: Engine,
     workers: Arc<Workers>,
 }
 
 pub struct OpenFile {
+    /// That of the request that opened it.
+    pub number: FileHandle,
     /// Shared only with the worker that releases it.
     handle: Arc<Handle>,
     can_write: bool,
+    deliveries: Mutex<Deliveries>,
+    delivered: Condvar,
     engine: Engine,
     workers: Arc<Workers>,
 }
 
+/// The origin reports a lost write once, and that may be to an `fsync` whose caller has left.
+#[derive(Default)]
+struct Deliveries {
+    under_way: Vec<Arc<Caller>>,
+    unreported: Option<Errno>,
+}
+
 impl Files {
     pub fn new(engine: Engine, workers: Arc<Workers>) -> Self {
-        Self { open: DashMap::new(), numbers: AtomicU64::new(1), engine, workers }
+        Self { open: DashMap::new(), engine, workers }
     }
 
-    /// Takes charge of a handle that was opened with `flags`.
-    pub fn adopt(&self, handle: Handle, flags: i32) -> OpenFile {
+    /// Takes charge of a handle.
+    pub fn adopt(&self, number: u64, handle: Handle, can_write: bool) -> OpenFile {
         OpenFile {
+            number: FileHandle(number),
             handle: Arc::new(handle),
-            can_write: flags & libc::O_ACCMODE != libc::O_RDONLY,
+            can_write,
+            deliveries: Mutex::default(),
+            delivered: Condvar::new(),
             engine: self.engine.clone(),
             workers: Arc::clone(&self.workers),
         }
     }
 
-    pub fn insert(&self, file: OpenFile) -> FileHandle {
-        let number = self.numbers.fetch_add(1, Relaxed);
-        self.open.insert(number, Arc::new(file));
-        FileHandle(number)
+    pub fn insert(&self, file: OpenFile) {
+        self.open.insert(file.number.0, Arc::new(file));
     }
 
+    pub fn all(&self) -> Vec<Arc<OpenFile>> {
+        self.open.iter().map(|file| Arc::clone(&file)).collect()
+    }
+
+    /// Gives `ESTALE` for one that did not survive a change of daemons.
     pub fn get(&self, number: FileHandle) -> Result<Arc<OpenFile>> {
-        Ok(Arc::clone(&*self.open.get(&number.0).ok_or(Errno::EBADF)?))
+        Ok(Arc::clone(&*self.open.get(&number.0).ok_or(Errno::ESTALE)?))
     }
 
     pub fn close(&self, number: FileHandle) {
@@ -69,6 +86,38 @@ impl OpenFile {
 
     pub fn can_write(&self) -> bool {
         self.can_write
+    }
+
+    pub fn report_later(&self, errno: Errno) {
+        self.deliveries.lock().unreported = Some(errno);
+    }
+
+    /// Runs a flush or a sync. It fails too if an earlier one did whose caller never heard of it.
+    pub fn deliver(&self, caller: &Caller, call: impl FnOnce(&Handle) -> std::result::Result<(), Error>) -> Result<()> {
+        let own = Arc::new(caller.clone());
+        self.deliveries.lock().under_way.push(Arc::clone(&own));
+        let outcome = catch_unwind(AssertUnwindSafe(|| call(&self.handle)));
+        let mut deliveries = self.deliveries.lock();
+        deliveries.under_way.retain(|other| !Arc::ptr_eq(other, &own));
+        self.delivered.notify_all();
+        match outcome.map_err(|_| Errno::EIO)? {
+            Err(error) if caller.has_left() && !matches!(error, Error::Abandoned | Error::Offline) => {
+                deliveries.unreported = Some(errno_of(&error));
+                return Err(error.into());
+            }
+            outcome => outcome?,
+        }
+        while deliveries.under_way.iter().any(|other| other.has_left()) && !caller.has_left() {
+            if caller.is_nonblocking() {
+                return Err(Failure::WouldBlock);
+            }
+            self.delivered.wait(&mut deliveries);
+        }
+        deliveries.unreported.take_if(|_| !caller.has_left()).map_or(Ok(()), |errno| Err(errno.into()))
+    }
+
+    pub fn take_unreported(&self) -> Option<Errno> {
+        self.deliveries.lock().unreported.take()
     }
 
     pub fn kernel_flags(&self) -> FopenFlags {

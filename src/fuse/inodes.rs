@@ -10,14 +10,20 @@
 //! Without passthrough, nothing here keeps state or takes a lock.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use fcache_cache::{Attr, Backing, Entry, NodeId};
 use fuser::{BackingId, Errno, INodeNo};
 use parking_lot::{Mutex, MutexGuard};
+
+use super::kernel_state::{KernelState, PassedThrough};
+use crate::sys;
 
 /// Aliases count down from here, far from the engine's ids.
 const FIRST_ALIAS: u64 = u64::MAX - 1;
@@ -27,7 +33,7 @@ const WRITERS_RETURN: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub struct Inodes {
     /// Present under passthrough.
-    table: OnceLock<Mutex<Table>>,
+    table: OnceLock<(Mutex<Table>, Arc<File>)>,
     refused: AtomicBool,
 }
 
@@ -37,6 +43,7 @@ struct Table {
     aliases: HashMap<INodeNo, Alias>,
     /// The alias that lookups of a node give.
     current: HashMap<NodeId, INodeNo>,
+    /// It starts from the time, so that a file handle from an earlier mount finds no other file.
     aliases_made: u64,
     /// When a writer of each node last got ESTALE.
     awaited: HashMap<NodeId, Instant>,
@@ -55,23 +62,24 @@ struct Opens {
 }
 
 struct Through {
-    id: Arc<BackingId>,
-    /// Keeps the engine from punching holes in the file.
-    backing: Backing,
-    attr: Attr,
+    file: PassedThrough,
+    /// Keeps the engine from punching holes in the file. An earlier daemon's open has none.
+    backing: Option<Backing>,
     retired: bool,
+    device: Arc<File>,
+}
+
+impl Drop for Through {
+    fn drop(&mut self) {
+        // It fails only once the connection has ended.
+        let _ = sys::close_backing(self.device.as_fd(), self.file.id);
+    }
 }
 
 /// A data file that holds all of a node, and the node's attributes at the time.
 pub struct Offer {
     pub backing: Backing,
     pub attr: Attr,
-}
-
-/// How the kernel is to read an open file.
-pub enum Route {
-    Daemon,
-    Through(Arc<BackingId>),
 }
 
 /// Keeps an inode from being passed through, for a request that is to write to it.
@@ -84,8 +92,40 @@ impl Drop for Writer {
 }
 
 impl Inodes {
-    pub fn enable_passthrough(&self) {
-        self.table.get_or_init(Mutex::default);
+    /// Starts from the aliases and the opens in `state`.
+    pub fn enable_passthrough(&self, device: File, state: &KernelState) {
+        let (device, now) = (Arc::new(device), UNIX_EPOCH.elapsed().unwrap_or_default());
+        let mut table = Table { aliases_made: now.as_micros() as u64, ..Table::default() };
+        for (inode, node, lookups) in state.aliases() {
+            table.aliases.insert(INodeNo(inode), Alias { node, lookups });
+            table.aliases_made = table.aliases_made.max(FIRST_ALIAS - inode + 1);
+            let newest = table.current.entry(node).or_insert(INodeNo(inode));
+            newest.0 = newest.0.min(inode);
+        }
+        for open in state.files.values() {
+            let (inode, node) = (INodeNo(open.inode), state.node(open.inode));
+            let opens = table.open.entry(inode).or_default();
+            opens.count += 1;
+            if let Some(file) = open.through.as_deref().copied() {
+                let new = || Through { file, backing: None, retired: false, device: device.clone() };
+                opens.through.get_or_insert_with(new);
+            } else if inode.0 == node.0 {
+                // Only the inode that lookups give can have pages.
+                table.current.remove(&node);
+            }
+        }
+        let replaced: Vec<_> = table.open.keys().copied().filter(|inode| !table.is_current(*inode)).collect();
+        for inode in replaced {
+            table.through(inode).into_iter().for_each(|through| through.retired = true);
+        }
+        self.table.get_or_init(|| (Mutex::new(table), device));
+    }
+
+    /// Counts a lookup of the very `inode` that a file handle names.
+    pub fn announce_again(&self, inode: INodeNo) {
+        if let Some(mut table) = self.table() {
+            table.aliases.entry(inode).and_modify(|alias| alias.lookups += 1);
+        }
     }
 
     pub fn node(&self, inode: INodeNo) -> NodeId {
@@ -151,7 +191,7 @@ impl Inodes {
         let Some(through) = table.through(inode) else {
             return (!is_current).then_some(*latest);
         };
-        let Attr { size, blocks, mtime, .. } = through.attr;
+        let Attr { size, blocks, mtime, .. } = through.file.attr;
         through.is_retired_by(latest).then_some(Attr { size, blocks, mtime, ..*latest })
     }
 
@@ -195,38 +235,30 @@ impl Inodes {
         Err(Errno::ESTALE)
     }
 
-    /// Counts an open, and routes it as the other opens of `inode` are routed.
-    pub fn open(
-        &self,
-        inode: INodeNo,
-        offer: Option<Offer>,
-        register: impl FnOnce(&Backing) -> io::Result<BackingId>,
-    ) -> Result<Route, Errno> {
-        let Some(mut table) = self.table() else {
-            return Ok(Route::Daemon);
+    /// Counts an open. It is passed through if the other opens of `inode` are, or it is the first
+    /// and has an `offer`.
+    pub fn open(&self, inode: INodeNo, offer: Option<Offer>) -> Result<Option<PassedThrough>, Errno> {
+        let Some((table, device)) = self.table.get() else {
+            return Ok(None);
         };
+        let mut table = table.lock();
         if !table.is_current(inode) {
             return Err(Errno::ESTALE);
         }
         let is_awaited = table.awaits_writer(inode);
         let opens = table.open.entry(inode).or_default();
-        let is_sound = offer.as_ref().is_some_and(|offer| offer.backing.is_current());
+        let offer = offer.filter(|offer| offer.backing.is_current());
         if let Some(through) = &mut opens.through {
-            through.retired |= !is_sound || !through.backing.is_current();
+            through.take_in(offer);
             if through.retired {
                 return Err(Errno::ESTALE);
             }
-        } else if opens.count == 0 && is_sound && !is_awaited {
-            opens.through = offer.and_then(|Offer { backing, attr }| {
-                let id = register(&backing).inspect_err(|error| self.note_refusal(error)).ok()?;
-                Some(Through { id: Arc::new(id), backing, attr, retired: false })
-            });
+        } else if opens.count == 0 && !is_awaited {
+            let register = |offer| Through::register(device, offer).inspect_err(|error| self.note_refusal(error)).ok();
+            opens.through = offer.and_then(register);
         }
         opens.count += 1;
-        Ok(opens
-            .through
-            .as_ref()
-            .map_or(Route::Daemon, |through| Route::Through(through.id.clone())))
+        Ok(opens.through.as_ref().map(|through| through.file))
     }
 
     pub fn close(&self, inode: INodeNo) {
@@ -246,7 +278,7 @@ impl Inodes {
     }
 
     fn table(&self) -> Option<MutexGuard<'_, Table>> {
-        self.table.get().map(Mutex::lock)
+        self.table.get().map(|(table, _)| table.lock())
     }
 
     fn note_refusal(&self, error: &io::Error) {
@@ -285,11 +317,30 @@ impl Table {
 }
 
 impl Through {
+    fn register(device: &Arc<File>, Offer { backing, attr }: Offer) -> io::Result<Self> {
+        let inode = backing.file.metadata()?.ino();
+        let id = BackingId::create_raw(device, &backing.file)?;
+        let file = PassedThrough { id, key: backing.key(), inode, attr };
+        Ok(Self { file, backing: Some(backing), retired: false, device: Arc::clone(device) })
+    }
+
+    /// Retires it unless a further open is offered the same data file.
+    fn take_in(&mut self, offer: Option<Offer>) {
+        let is_same = |backing: &Backing| {
+            backing.key() == self.file.key && backing.file.metadata().is_ok_and(|file| file.ino() == self.file.inode)
+        };
+        self.retired |= offer.is_none();
+        self.backing = self.backing.take().or_else(|| offer.map(|offer| offer.backing).filter(is_same));
+        self.retired |= !self.backing.as_ref().is_some_and(Backing::is_current);
+    }
+
     /// Takes in the node's `latest` attributes, unless they are of another version.
     fn is_retired_by(&mut self, latest: &Attr) -> bool {
-        self.retired |= self.attr.size != latest.size || !self.backing.is_current();
+        let shown = &mut self.file.attr;
+        let is_current = self.backing.as_ref().map_or(shown.mtime == latest.mtime, Backing::is_current);
+        self.retired |= shown.size != latest.size || !is_current;
         if !self.retired {
-            self.attr = *latest;
+            *shown = *latest;
         }
         self.retired
     }

@@ -3,14 +3,15 @@
 //! The kernel takes locks for this that callers hold while they wait for the daemon. So the engine
 //! only queues, and a thread that holds no lock sends. A notice that is already queued is not
 //! queued again. What overflows the queue is left to the kernel's own timeouts. A notice that a
-//! reader waits for is sent by that reader's worker, so that no other file can hold it up.
+//! reader waits for is sent apart from the queue, so that no other file can hold it up.
 
 use std::collections::{HashSet, VecDeque};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, Write};
 use std::mem;
-use std::sync::Arc;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::{Arc, OnceLock, Weak};
 use std::thread;
 use std::time::Duration;
 
@@ -19,14 +20,17 @@ use fuser::{INodeNo, Notifier};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::inodes::Inodes;
+use super::isolated::Isolated;
 
 const MOST_QUEUED: usize = 1 << 17;
 const MOST_RELEASED_AT_ONCE: usize = 512;
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 /// The queue of notices for the kernel.
-#[derive(Default)]
 pub struct Invalidations {
+    own: Weak<Self>,
+    isolated: Isolated,
+    recipient: OnceLock<Recipient>,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -36,7 +40,6 @@ struct State {
     order: VecDeque<Notice>,
     queued: HashSet<Notice>,
     overflowed: bool,
-    recipient: Option<Arc<Recipient>>,
     /// The notices that the kernel is working on.
     under_way: usize,
     stopped: bool,
@@ -64,20 +67,24 @@ pub(super) struct Recipient {
 }
 
 impl Invalidations {
-    pub fn new() -> Arc<Self> {
-        Arc::default()
+    /// Must precede the opening of the cache.
+    pub fn new() -> io::Result<Arc<Self>> {
+        let (isolated, (recipient, state, changed)) = (Isolated::start()?, Default::default());
+        Ok(Arc::new_cyclic(|own| Self { own: own.clone(), isolated, recipient, state, changed }))
     }
 
-    pub(super) fn start(self: &Arc<Self>, to: Recipient) -> io::Result<()> {
+    /// `session` is the descriptor that the recipient's notifier writes to.
+    pub(super) fn start(self: &Arc<Self>, to: Recipient, session: BorrowedFd) -> io::Result<()> {
+        self.isolated.share(to.device.as_fd(), &[to.device.as_fd(), session])?;
+        self.recipient.get_or_init(|| to);
         let queue = Arc::clone(self);
-        self.state.lock().recipient = Some(Arc::new(to));
         thread::Builder::new().name("fuse-notify".into()).spawn(move || queue.run()).map(drop)
     }
 
     /// Sends no more. Returns whether the notices under way ended within `patience`.
     pub(super) fn stop(&self, patience: Duration) -> bool {
         let mut state = self.state.lock();
-        (state.stopped, state.recipient) = (true, None);
+        state.stopped = true;
         self.changed.notify_all();
         self.changed.wait_while_for(&mut state, |state| state.under_way > 0, patience);
         state.under_way == 0
@@ -91,14 +98,39 @@ impl Invalidations {
         self.changed.wait_while_for(&mut self.state.lock(), is_busy, LONGEST_WAIT);
     }
 
-    fn send(&self, state: &mut MutexGuard<State>, notices: &[Notice]) {
-        let Some(to) = state.recipient.clone() else { return };
-        state.under_way += 1;
-        if let Err(error) = MutexGuard::unlocked(state, || to.send_all(notices)) {
-            tracing::debug!("the kernel refused an invalidation: {error}");
+    /// Runs `job` on a thread that may be stuck for long.
+    fn isolate(&self, job: impl FnOnce(&Self, &Recipient) -> io::Result<()> + Send + 'static) -> io::Result<()> {
+        let Some(own) = self.own.upgrade() else { return Ok(()) };
+        let job = move || own.recipient.get().map_or(Ok(()), |to| job(&own, to));
+        self.isolated.run(job).unwrap_or(Ok(()))
+    }
+
+    fn send(&self, to: &Recipient, state: &mut MutexGuard<State>, notices: &[Notice]) -> io::Result<()> {
+        if state.stopped {
+            return Ok(());
         }
+        state.under_way += 1;
+        let sent = MutexGuard::unlocked(state, || to.send_all(notices));
         state.under_way -= 1;
         self.changed.notify_all();
+        sent
+    }
+
+    /// Empties the queue. Gives the last refusal.
+    fn send_queued(&self, to: &Recipient) -> io::Result<()> {
+        let (mut state, mut outcome) = (self.state.lock(), Ok(()));
+        while let Some(notice) = state.order.pop_front() {
+            let mut notices = vec![notice];
+            while notices[0].released().is_some()
+                && notices.len() < MOST_RELEASED_AT_ONCE
+                && let Some(next) = state.order.pop_front_if(|next| next.released().is_some())
+            {
+                notices.push(next);
+            }
+            notices.retain(|notice| state.queued.remove(notice));
+            outcome = self.send(to, &mut state, &notices).and(outcome);
+        }
+        outcome
     }
 
     fn push(&self, notice: Notice) {
@@ -114,28 +146,26 @@ impl Invalidations {
     fn run(&self) {
         let mut state = self.state.lock();
         while !state.stopped {
-            if let Some(notice) = state.order.pop_front() {
-                let mut notices = vec![notice];
-                while notices[0].released().is_some()
-                    && notices.len() < MOST_RELEASED_AT_ONCE
-                    && let Some(next) = state.order.pop_front_if(|next| next.released().is_some())
-                {
-                    notices.push(next);
-                }
-                notices.retain(|notice| state.queued.remove(notice));
-                self.send(&mut state, &notices);
+            if !state.order.is_empty() {
+                note_refusal(MutexGuard::unlocked(&mut state, || self.isolate(Self::send_queued)));
             } else if mem::take(&mut state.overflowed) {
                 state.order.shrink_to_fit();
                 state.queued.shrink_to_fit();
                 // Has every name looked up again, which renews its attributes too. Needs Linux
                 // 6.16.
-                if state.recipient.as_ref().is_some_and(|to| to.kernel.inc_epoch().is_err()) {
+                if self.recipient.get().is_some_and(|to| to.kernel.inc_epoch().is_err()) {
                     tracing::warn!("too many outside changes at once; some show only after 'ttl'");
                 }
             } else {
                 self.changed.wait(&mut state);
             }
         }
+    }
+}
+
+fn note_refusal(outcome: io::Result<()>) {
+    if let Err(error) = outcome {
+        tracing::debug!("the kernel refused an invalidation: {error}");
     }
 }
 
@@ -191,10 +221,12 @@ impl Kernel for Invalidations {
     }
 
     fn forget_data_now(&self, node: NodeId) {
-        let (mut state, notice) = (self.state.lock(), Notice::Data(node));
-        // Sent later, it could overtake a newer answer.
-        state.queued.remove(&notice);
-        self.send(&mut state, &[notice]);
+        note_refusal(self.isolate(move |own, to| {
+            let (mut state, notice) = (own.state.lock(), Notice::Data(node));
+            // Sent later, it could overtake a newer answer.
+            state.queued.remove(&notice);
+            own.send(to, &mut state, &[notice])
+        }));
     }
 
     fn forget_attr(&self, node: NodeId) {
@@ -216,7 +248,7 @@ mod tests {
 
     #[test]
     fn repeats_coalesce_and_the_queue_is_bounded() {
-        let queue = Invalidations::new();
+        let queue = Invalidations::new().unwrap();
         (0..3).for_each(|_| queue.forget_data(NodeId(7)));
         assert_eq!(queue.state.lock().order, [Notice::Data(NodeId(7))]);
         (0..=MOST_QUEUED as u64).for_each(|id| queue.forget_attr(NodeId(id)));

@@ -5,7 +5,7 @@
 
 use std::ffi::{OsStr, OsString};
 
-use fcache_cache::{Caller, Entry};
+use fcache_cache::{Caller, Entry, NodeId};
 use fuser::{INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 
 use super::failure::Result;
@@ -16,7 +16,10 @@ use super::replies::{GENERATION, Outcome, file_attr, file_type, validity};
 const HEADER: usize = 24;
 const HEADER_PLUS: usize = 152;
 
-pub struct Listing(Vec<Listed>);
+pub struct Listing {
+    dir: NodeId,
+    listed: Vec<Listed>,
+}
 
 struct Listed {
     name: OsString,
@@ -43,14 +46,15 @@ impl Listing {
             listed.push(Listed { name: name.to_owned(), entry: *entry, next_offset });
             true
         };
-        mirror.engine.read_dir(caller, mirror.inodes.node(directory), offset, plus, &mut take)?;
-        Ok(Self(listed))
+        let dir = mirror.inodes.node(directory);
+        mirror.engine.read_dir(caller, dir, offset, plus, &mut take)?;
+        Ok(Self { dir, listed })
     }
 }
 
 impl Outcome<ReplyDirectory> for Listing {
     fn send(self, _: &Mirror, mut reply: ReplyDirectory) {
-        for Listed { name, entry, next_offset } in self.0 {
+        for Listed { name, entry, next_offset } in self.listed {
             let full =
                 reply.add(INodeNo(entry.id.0), next_offset, file_type(entry.attr.kind), name);
             debug_assert!(!full);
@@ -61,8 +65,12 @@ impl Outcome<ReplyDirectory> for Listing {
 
 impl Outcome<ReplyDirectoryPlus> for Listing {
     fn send(self, mirror: &Mirror, mut reply: ReplyDirectoryPlus) {
-        for Listed { name, entry, next_offset } in self.0 {
-            let attr = file_attr(mirror.inodes.announce(&entry), &entry.attr);
+        for Listed { name, entry, next_offset } in self.listed {
+            let inode = match is_counted(&name) {
+                true => mirror.announce(Some(self.dir), &entry),
+                false => INodeNo(entry.id.0),
+            };
+            let attr = file_attr(inode, &entry.attr);
             let full = reply.add(
                 attr.ino,
                 next_offset,
@@ -77,7 +85,11 @@ impl Outcome<ReplyDirectoryPlus> for Listing {
     }
 
     fn give_back(self, mirror: &Mirror) {
-        let counted = self.0.into_iter().filter(|listed| listed.name != "." && listed.name != "..");
-        counted.for_each(|listed| listed.entry.give_back(mirror));
+        let counted = self.listed.into_iter().filter(|listed| is_counted(&listed.name));
+        counted.for_each(|listed| mirror.engine.forget(listed.entry.id, 1));
     }
+}
+
+fn is_counted(name: &OsStr) -> bool {
+    name != "." && name != ".."
 }

@@ -2,34 +2,40 @@
 
 use std::io;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
 
-use fcache_cache::{Caller, Engine};
-use fuser::{Errno, INodeNo, Notifier};
+use fcache_cache::{Engine, Entry, NodeId};
+use fuser::{Errno, FileHandle, INodeNo, Notifier};
 use rustix::process::geteuid;
 
-use super::files::Files;
+use super::capabilities::Negotiated;
+use super::files::{Files, OpenFile};
 use super::inodes::{Inodes, Writer};
+use super::invalidations::Invalidations;
+use super::kernel_state::{Event, KernelState, Open, PassedThrough};
 use super::measured::Measured;
+use super::readers::Readers;
+use super::state_log::Recorder;
+use super::waits::verdict;
 use super::watchdog::Watchdog;
 use super::workers::Workers;
-
-/// A request younger than this may be waiting for the cache's disk rather than for the origin.
-const CACHE_DISK_GRACE: Duration = Duration::from_secs(5);
-/// Even a healthy origin is silent while a probe is on its way.
-const LEAST_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// What the handlers of all requests share.
 pub struct Mirror {
     pub engine: Engine,
     pub files: Files,
     pub inodes: Arc<Inodes>,
-    /// Known once the handshake is done.
+    pub state: Recorder,
+    pub invalidations: Arc<Invalidations>,
+    /// These two are known once the handshake is done.
+    pub negotiated: OnceLock<Negotiated>,
     pub kernel: OnceLock<Notifier>,
     pub measured: Measured,
+    pub readers: Readers,
     pub workers: Arc<Workers>,
     /// These wait for pages that are being read or written, so they must not be the same threads.
     pub read_preparers: Workers,
+    /// Nor must these, which wait for other programs.
+    pub lock_waiters: Workers,
     pub watchdog: Watchdog,
     /// The kernel owns sizes and times, and writes on its own schedule.
     pub writeback_cache: bool,
@@ -37,21 +43,69 @@ pub struct Mirror {
 }
 
 impl Mirror {
-    pub fn new(engine: Engine) -> io::Result<Self> {
+    /// `state` is what the engine has inherited.
+    pub fn new(engine: Engine, invalidations: Arc<Invalidations>, state: KernelState) -> io::Result<Self> {
         let workers = Arc::new(Workers::new());
-        let watched = engine.clone();
+        let (files, watched) = (Files::new(engine.clone(), Arc::clone(&workers)), engine.clone());
+        for (number, handle) in engine.take_handles() {
+            let Open { can_write, errno, .. } = state.files[&number];
+            let file = files.adopt(number, handle, can_write);
+            (errno != 0).then(|| file.report_later(Errno::from_i32(errno)));
+            files.insert(file);
+        }
         Ok(Self {
-            files: Files::new(engine.clone(), Arc::clone(&workers)),
+            files,
             inodes: Arc::default(),
+            state: Recorder::new(state),
+            invalidations,
+            negotiated: OnceLock::new(),
             kernel: OnceLock::new(),
             measured: Measured::default(),
+            readers: Readers::new(),
             workers,
             read_preparers: Workers::new(),
-            watchdog: Watchdog::start(Box::new(move |caller| cutoff(&watched, caller)))?,
+            lock_waiters: Workers::new(),
+            watchdog: Watchdog::start(Box::new(move |waiting| verdict(&watched, waiting)))?,
             writeback_cache: engine.options().writeback_cache,
             mounter: geteuid().as_raw(),
             engine,
         })
+    }
+
+    pub fn can_resend(&self) -> bool {
+        self.negotiated.get().is_some_and(|negotiated| negotiated.can_resend)
+    }
+
+    /// The inode to give the kernel for an entry of `dir`, which counts as one lookup of it.
+    pub fn announce(&self, dir: Option<NodeId>, entry: &Entry) -> INodeNo {
+        let inode = self.inodes.announce(entry);
+        self.state.record(Event::LookedUp { inode: inode.0, node: entry.id, dir });
+        inode
+    }
+
+    pub fn forget(&self, inode: INodeNo, lookups: u64) {
+        self.state.record(Event::Forgotten { inode: inode.0, lookups });
+        self.engine.forget(self.inodes.forget(inode, lookups), lookups);
+    }
+
+    /// The handle to give the kernel for an open that `inodes` has counted. It takes the place of
+    /// one that an earlier daemon made for the same request.
+    pub fn register(&self, inode: INodeNo, file: OpenFile, through: Option<PassedThrough>) -> FileHandle {
+        let (number, can_write, saved) = (file.number, file.can_write(), file.handle().save());
+        self.close(number);
+        let open = Open { inode: inode.0, can_write, saved, through: through.map(Box::new), errno: 0 };
+        self.state.record(Event::Opened(number.0, open));
+        self.files.insert(file);
+        number
+    }
+
+    /// Does nothing for a handle that is closed already.
+    pub fn close(&self, file: FileHandle) {
+        if let Some(inode) = self.state.read(|state| Some(state.files.get(&file.0)?.inode)) {
+            self.state.record(Event::Closed(file.0));
+            self.inodes.close(INodeNo(inode));
+            self.files.close(file);
+        }
     }
 
     /// Readies an inode for a request that opens it for reading.
@@ -86,14 +140,4 @@ impl Mirror {
     pub fn may_administer(&self, uid: u32) -> bool {
         uid == 0 || uid == self.mounter
     }
-}
-
-/// The latest start at which the origin's silence has now made a caller's request overdue.
-fn cutoff(engine: &Engine, caller: &Caller) -> Option<Instant> {
-    let (silent_for, stranded_before) = engine.outage_of(caller);
-    let timeout = engine.options().origin_timeout.max(LEAST_TIMEOUT);
-    let ago = |age| Instant::now().checked_sub(age);
-    let silent = ago(timeout.min(CACHE_DISK_GRACE)).filter(|_| silent_for >= timeout);
-    // A fresh mount ends the silence, but not the calls on the hung mount that it replaced.
-    silent.max(stranded_before)
 }

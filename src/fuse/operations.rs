@@ -1,29 +1,33 @@
 //! Each FUSE request as a call to the engine.
 //!
-//! What is missing here answers ENOSYS, upon which the kernel manages alone: locks, poll, statx.
+//! What is missing here answers ENOSYS, upon which the kernel manages alone: poll, statx.
 
 use std::ffi::OsStr;
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use fcache_cache::{AttrChange, Kind, NewNode, NodeId, RenameMode, WriteMode};
+use fcache_cache::{AttrChange, Caller, Entry, FileLock, Kind, LockOwner as Locker, Lookup, NewNode, NodeId, RenameMode, WriteMode};
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, IoctlFlags,
     KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, TimeOrNow, WriteFlags,
 };
 
 use super::attributes::{SetAttr, new_time, permissions};
 use super::buffers::Buffer;
 use super::dispatch::{Adapter, survive, uid_of};
+use super::failure::Failure;
 use super::files::engine_flags;
-use super::inodes::Offer;
+use super::kernel_state::Event;
 use super::listing::Listing;
 use super::measured::Reader;
-use super::replies::{Attributes, Created, Offset, Opened, OpenedDirectory, Written, Xattr};
-use super::{capabilities, ioctl, xattrs};
+use super::replies::{Attributes, Created, Handled, Named, Offset, OpenedDirectory, Written, Xattr};
+use super::resent::{NameChange, is_resent, number_of};
+use super::waits::Wait;
+use super::{capabilities, ioctl, locks, opening, resent, xattrs};
 
 /// The caller cannot be killed during a copy, and must ask again after a short one.
 const LONGEST_COPY: u64 = 1 << 30;
@@ -32,30 +36,67 @@ impl Adapter {
     fn node(&self, inode: INodeNo) -> NodeId {
         self.0.inodes.node(inode)
     }
+
+    fn make(&self, req: &Request, reply: ReplyEntry, parent: INodeNo, name: &OsStr, what: NewNode, (mode, umask): (u32, u32)) {
+        let (parent, mode, umask) = (self.node(parent), permissions(mode), permissions(umask));
+        let change = NameChange::begin(&self.0, req, parent, name);
+        self.run_on(req, reply, name, move |m, c, name| {
+            let make = || Ok(m.engine.make(c, parent, name, what.clone(), mode, umask)?);
+            Ok(Named::made(parent, change.make(m, c, name, what.kind(), make)?))
+        });
+    }
+
+    fn set_lock(&self, req: &Request, reply: ReplyEmpty, lock: FileLock, waits: bool) {
+        let workers = if waits { &self.0.lock_waiters } else { &self.0.workers };
+        self.run_with((workers, Wait::Lock), req, reply, &(), move |m, c, ()| locks::set(m, c, &lock, waits));
+    }
+
+    fn set_xattr(&self, req: &Request, reply: ReplyEmpty, inode: INodeNo, name: &OsStr, value: Option<Vec<u8>>, flags: i32) {
+        let (node, is_resent) = (self.node(inode), is_resent(req));
+        self.run_on(req, reply, name, move |m, c, name| {
+            m.changed(inode, match is_resent {
+                true => resent::set_xattr(m, c, node, name, value.as_deref(), flags),
+                false => m.engine.set_xattr(c, node, name, value.as_deref(), flags).map_err(Into::into),
+            })
+        });
+    }
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        if capabilities::negotiate(config, &self.0.engine.options()) {
-            self.0.inodes.enable_passthrough();
-        }
+        let (engine, earlier) = (&self.0.engine, self.0.negotiated.get().copied());
+        let negotiated = capabilities::negotiate(config, &engine.options(), engine.service_options(), earlier);
+        self.0.negotiated.get_or_init(|| negotiated);
         Ok(())
     }
 
-    fn lookup(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let parent = self.node(parent);
-        self.run_on(req, reply, name, move |m, c, name| Ok(m.engine.lookup(c, parent, name)?));
+    fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
+        // One that is still on its first try may yet come to wait.
+        if self.0.watchdog.interrupt(request.0) { Ok(()) } else { Err(Errno::EAGAIN) }
+    }
+
+    fn lookup(&self, req: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let node = self.node(inode);
+        if name != "." && name != ".." {
+            return self.run_on(req, reply, name, move |m, c, name| Ok(Named(node, m.engine.lookup(c, node, name)?)));
+        }
+        // The kernel asks these only to follow a file handle.
+        self.run_on(req, reply, name, move |m, c, name| match m.engine.lookup(c, node, name)? {
+            Lookup::Found(entry) if name == "." => Ok(Handled(inode, entry)),
+            Lookup::Found(entry) => Ok(Handled(INodeNo(entry.id.0), entry)),
+            Lookup::Absent { .. } => Err(Errno::ESTALE.into()),
+        });
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
-        survive(|| self.0.engine.forget(self.0.inodes.forget(inode, lookups), lookups));
+        survive(|| self.0.forget(inode, lookups));
     }
 
     fn getattr(&self, req: &Request, inode: INodeNo, file: Option<FileHandle>, reply: ReplyAttr) {
         // The kernel sends the handle for a read or a seek, and none for a stat.
         let (node, about_to_read) = (self.node(inode), file.is_some());
         let workers = if about_to_read { &self.0.read_preparers } else { &self.0.workers };
-        self.run_with(workers, req, reply, &(), move |m, c, ()| {
+        self.run_with((workers, Wait::Other), req, reply, &(), move |m, c, ()| {
             Ok(Attributes(inode, m.engine.attr_for_kernel(c, node, about_to_read)?))
         });
     }
@@ -117,10 +158,7 @@ impl Filesystem for Adapter {
             libc::S_IFBLK => Kind::BlockDevice,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (parent, mode, umask) = (self.node(parent), permissions(mode), permissions(umask));
-        self.run_on(req, reply, name, move |m, c, name| {
-            Ok(m.engine.make(c, parent, name, NewNode::Node { kind, rdev }, mode, umask)?)
-        });
+        self.make(req, reply, parent, name, NewNode::Node { kind, rdev }, (mode, umask));
     }
 
     fn mkdir(
@@ -133,10 +171,7 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let (parent, mode, umask) = (self.node(parent), permissions(mode), permissions(umask));
-        self.run_on(req, reply, name, move |m, c, name| {
-            Ok(m.engine.make(c, parent, name, NewNode::Directory, mode, umask)?)
-        });
+        self.make(req, reply, parent, name, NewNode::Directory, (mode, umask));
     }
 
     fn symlink(
@@ -148,10 +183,7 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let (parent, target) = (self.node(parent), target.as_os_str().to_owned());
-        self.run_on(req, reply, name, move |m, c, name| {
-            Ok(m.engine.make(c, parent, name, NewNode::Symlink(target.clone()), 0o777, 0)?)
-        });
+        self.make(req, reply, parent, name, NewNode::Symlink(target.into()), (0o777, 0));
     }
 
     fn link(
@@ -163,21 +195,24 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let (node, parent) = (self.node(inode), self.node(parent));
+        let change = NameChange::begin(&self.0, req, parent, name);
         self.run_on(req, reply, name, move |m, c, name| {
-            Ok(m.changed(inode, m.engine.link(c, node, parent, name))?)
+            let link = || Ok(m.changed(inode, m.engine.link(c, node, parent, name))?);
+            let made = change.made(m, c, name, |entry| entry.id == node)?;
+            Ok(Named::made(parent, made.map_or_else(|| change.end(m, link()), Ok)?))
         });
     }
 
     fn unlink(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let parent = self.node(parent);
-        self.run_on(req, reply, name, move |m, c, name| Ok(m.engine.unlink(c, parent, name)?));
+        let change = NameChange::begin(&self.0, req, parent, name);
+        self.run_on(req, reply, name, move |m, c, name| change.take(m, name, || Ok(m.engine.unlink(c, parent, name)?)));
     }
 
     fn rmdir(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let parent = self.node(parent);
-        self.run_on(req, reply, name, move |m, c, name| {
-            Ok(m.engine.remove_dir(c, parent, name)?)
-        });
+        let change = NameChange::begin(&self.0, req, parent, name);
+        self.run_on(req, reply, name, move |m, c, name| change.take(m, name, || Ok(m.engine.remove_dir(c, parent, name)?)));
     }
 
     fn rename(
@@ -202,34 +237,20 @@ impl Filesystem for Adapter {
         };
         let (parent, new_parent, new_name) =
             (self.node(parent), self.node(new_parent), new_name.to_owned());
+        let change = NameChange::begin(&self.0, req, parent, name);
         self.run_on(req, reply, name, move |m, c, name| {
-            Ok(m.engine.rename(c, parent, name, new_parent, &new_name, mode)?)
+            change.take(m, name, || Ok(m.engine.rename(c, parent, name, new_parent, &new_name, mode)?))?;
+            if parent != new_parent && let Some(node) = m.engine.cached_entry(new_parent, &new_name) {
+                m.state.record(Event::Moved { node, dir: new_parent });
+            }
+            Ok(())
         });
     }
 
     // The kill flag of an open is about O_TRUNC, which arrives as a setattr with a flag of its own.
     fn open(&self, req: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let node = self.node(inode);
-        let flags = engine_flags(flags.0, self.0.writeback_cache);
-        self.run(req, reply, move |m, c| {
-            let writes = flags & libc::O_ACCMODE != libc::O_RDONLY;
-            let writer = if writes {
-                m.admit_writer(inode)?
-            } else {
-                m.admit_reader(inode);
-                None
-            };
-            let file = m.files.adopt(m.engine.open_file(c, node, flags)?, flags);
-            let mut offer = None;
-            if !writes
-                && m.inodes.wants_offer(inode)
-                && let Some(backing) = m.engine.backing(c, file.handle())?
-            {
-                offer = Some(Offer { backing, attr: m.engine.attr(c, node)?.attr });
-            }
-            let reader = (!writes && flags & libc::O_DIRECT == 0).then(|| c.nonblocking());
-            Ok(Opened { inode, file, offer, reader, _writer: writer })
-        });
+        let (flags, number) = (engine_flags(flags.0, self.0.writeback_cache), number_of(req));
+        self.run(req, reply, move |m, c| opening::open(m, c, inode, flags, number));
     }
 
     fn create(
@@ -246,9 +267,17 @@ impl Filesystem for Adapter {
     ) {
         let (parent, mode, umask) = (self.node(parent), permissions(mode), permissions(umask));
         let flags = engine_flags(flags, self.0.writeback_cache);
+        let (change, number) = (NameChange::begin(&self.0, req, parent, name), number_of(req));
         self.run_on(req, reply, name, move |m, c, name| {
-            let (entry, handle) = m.engine.create(c, parent, name, mode, umask, flags)?;
-            Ok(Created(entry, m.files.adopt(handle, flags)))
+            let is_new_file = |entry: &Entry| entry.attr.kind == Kind::File && entry.attr.size == 0;
+            let (entry, handle) = match change.made(m, c, name, is_new_file)? {
+                Some(entry) => {
+                    let opened = opening::open_as_maker(m, c, entry.id, flags);
+                    (entry, opened.inspect_err(|_| m.engine.forget(entry.id, 1))?)
+                }
+                None => change.end(m, m.engine.create(c, parent, name, mode, umask, flags).map_err(Into::into))?,
+            };
+            Ok(Created { dir: parent, entry, file: m.files.adopt(number, handle, opening::writes(flags)) })
         });
     }
 
@@ -264,12 +293,12 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let (parent, mode, umask) = (self.node(parent), permissions(mode), permissions(umask));
-        let flags = engine_flags(flags, self.0.writeback_cache);
+        let (flags, number) = (engine_flags(flags, self.0.writeback_cache), number_of(req));
         self.run(req, reply, move |m, c| {
             let (mut entry, handle) = m.engine.tmpfile(c, parent, mode, umask, flags)?;
             // The kernel takes one link off the new file.
             entry.attr.nlink = 1;
-            Ok(Created(entry, m.files.adopt(handle, flags)))
+            Ok(Created { dir: parent, entry, file: m.files.adopt(number, handle, opening::writes(flags)) })
         });
     }
 
@@ -284,7 +313,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.run(req, reply, move |m, c| {
+        self.run_with((&self.0.workers, Wait::Pages), req, reply, &(), move |m, c, ()| {
             let mut buffer = Buffer::new(size as usize);
             let filled = m.engine.read(c, m.files.get(file)?.handle(), offset, &mut buffer)?;
             buffer.truncate(filled);
@@ -310,44 +339,74 @@ impl Filesystem for Adapter {
         let placed = self.0.writeback_cache || from_pages || flags.0 & libc::O_DIRECT != 0;
         let append = flags.0 & libc::O_APPEND != 0 && !placed;
         let clear_setid = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let may_be_done = append && is_resent(req);
         self.run_on(req, reply, data, move |m, c, data| {
             let file = m.files.get(file)?;
+            let handle = file.handle();
+            let done = if may_be_done { resent::appended(m, c, handle, offset, data)? } else { 0 };
+            let offset = offset + done as u64;
             // A write with RWF_NOAPPEND comes with the flags of its descriptor too.
-            let append = append && m.engine.may_end_at(file.handle(), offset);
-            m.engine.write(
-                c,
-                file.handle(),
-                offset,
-                data,
-                WriteMode { append, clear_setid, from_pages },
-            )?;
+            let append = append && m.engine.may_end_at(handle, offset);
+            m.engine.write(c, handle, offset, &data[done..], WriteMode { append, clear_setid, from_pages })?;
             Ok(Written(data.len() as u32))
         });
     }
 
-    fn flush(&self, req: &Request, _: INodeNo, file: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.run(req, reply, move |m, c| Ok(m.engine.flush(c, m.files.get(file)?.handle())?));
+    fn flush(&self, req: &Request, _: INodeNo, file: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
+        self.run(req, reply, move |m, c| {
+            let file = m.files.get(file)?;
+            if c.is_nonblocking() && m.engine.has_locks(file.handle()) {
+                return Err(Failure::WouldBlock);
+            }
+            let released = m.engine.release_locks(c, file.handle(), |owner, _| owner == Locker::Ranges(closer.0));
+            file.deliver(c, |handle| m.engine.flush(c, handle).and(released))
+        });
     }
 
     fn fsync(&self, req: &Request, _: INodeNo, file: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.run(req, reply, move |m, c| Ok(m.engine.sync(c, m.files.get(file)?.handle())?));
+        self.run(req, reply, move |m, c| m.files.get(file)?.deliver(c, |handle| m.engine.sync(c, handle)));
     }
 
     fn release(
         &self,
         _: &Request,
-        inode: INodeNo,
-        file: FileHandle,
+        _: INodeNo,
+        number: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
         survive(|| {
-            self.0.inodes.close(inode);
-            self.0.files.close(file);
-            reply.ok();
+            let locked = self.0.files.get(number).ok().filter(|file| self.0.engine.has_locks(file.handle()));
+            let Some(file) = locked else {
+                self.0.close(number);
+                return reply.ok();
+            };
+            // No program waits for this, so the watchdog need not.
+            let mirror = Arc::clone(&self.0);
+            self.0.workers.spawn(move || {
+                let is_own = |_, handle| handle == number.0;
+                if let Err(error) = mirror.engine.release_locks(&Caller::daemon(), file.handle(), is_own) {
+                    tracing::warn!("a lock was released before its file was written back: {error}");
+                }
+                mirror.close(number);
+                reply.ok();
+            });
         });
+    }
+
+    fn getlk(&self, req: &Request, _: INodeNo, file: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32, _: u32, reply: ReplyLock) {
+        let lock = locks::request(Locker::Ranges(owner.0), file, kind, first, last);
+        self.run(req, reply, move |m, c| locks::in_way(m, c, &lock));
+    }
+
+    fn setlk(&self, req: &Request, _: INodeNo, file: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32, _: u32, waits: bool, reply: ReplyEmpty) {
+        self.set_lock(req, reply, locks::request(Locker::Ranges(owner.0), file, kind, first, last), waits);
+    }
+
+    fn flock(&self, req: &Request, _: INodeNo, file: FileHandle, owner: LockOwner, kind: i32, _: u32, waits: bool, reply: ReplyEmpty) {
+        self.set_lock(req, reply, locks::request(Locker::WholeFile(owner.0), file, kind, 0, u64::MAX), waits);
     }
 
     fn fallocate(
@@ -449,7 +508,11 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, req: &Request, inode: INodeNo, reply: ReplyStatfs) {
         let node = self.node(inode);
-        self.run(req, reply, move |m, c| Ok(m.engine.usage_at(c, node)?));
+        if !self.0.readers.is_stopping() {
+            return self.run(req, reply, move |m, c| Ok(m.engine.usage_at(c, node)?));
+        }
+        self.run(req, reply, move |m, _| Ok(m.engine.last_usage(node)?));
+        self.0.readers.stop_here();
     }
 
     fn getxattr(&self, req: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -476,12 +539,10 @@ impl Filesystem for Adapter {
     ) {
         let (node, uid, value) = (self.node(inode), uid_of(req), value.to_owned());
         match xattrs::own_key(name) {
-            Some(key) => self.run_on_worker(&self.0.workers, req, reply, move |m, c| {
+            Some(key) => self.run_on_worker((&self.0.workers, Wait::Other), req, reply, move |m, c| {
                 xattrs::set_own(m, c, uid, node, key, &value)
             }),
-            None => self.run_on(req, reply, name, move |m, c, name| {
-                Ok(m.changed(inode, m.engine.set_xattr(c, node, name, Some(&value), flags))?)
-            }),
+            None => self.set_xattr(req, reply, inode, name, Some(value), flags),
         }
     }
 
@@ -489,10 +550,7 @@ impl Filesystem for Adapter {
         if xattrs::own_key(name).is_some() {
             return reply.error(Errno::EPERM);
         }
-        let node = self.node(inode);
-        self.run_on(req, reply, name, move |m, c, name| {
-            Ok(m.changed(inode, m.engine.set_xattr(c, node, name, None, 0))?)
-        });
+        self.set_xattr(req, reply, inode, name, None, 0);
     }
 
     fn ioctl(

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use fcache_cache::{Attr, Caller, Entry, Kind, Lookup, Usage};
+use fcache_cache::{Attr, Caller, Entry, Kind, Lookup, NodeId, Usage};
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
     ReplyData, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
@@ -13,10 +13,12 @@ use fuser::{
 
 use super::buffers::Buffer;
 use super::files::OpenFile;
-use super::inodes::{Offer, Route, Writer};
+use super::inodes::{Offer, Writer};
+use super::kernel_state::Event;
 use super::mirror::Mirror;
+use crate::sys;
 
-/// The engine never gives one id to two files that the kernel knows at once.
+/// The engine does not give a file's id to another, so a file handle needs no more than that.
 pub const GENERATION: Generation = Generation(0);
 /// Stands for `forever`, which the kernel would read as a time in the past.
 const LONGEST_VALIDITY: Duration = Duration::from_secs(10 * 365 * 86_400);
@@ -36,32 +38,47 @@ impl Outcome<ReplyEmpty> for () {
     }
 }
 
-impl Outcome<ReplyEntry> for Entry {
-    fn send(self, mirror: &Mirror, reply: ReplyEntry) {
-        let attr = file_attr(mirror.inodes.announce(&self), &self.attr);
-        reply.entry(&validity(self.valid_for), &attr, GENERATION);
-    }
+/// What a directory has under a name.
+pub struct Named(pub NodeId, pub Lookup);
 
-    fn give_back(self, mirror: &Mirror) {
-        mirror.engine.forget(self.id, 1);
+impl Named {
+    pub fn made(dir: NodeId, entry: Entry) -> Self {
+        Self(dir, Lookup::Found(entry))
     }
 }
 
-impl Outcome<ReplyEntry> for Lookup {
+impl Outcome<ReplyEntry> for Named {
     fn send(self, mirror: &Mirror, reply: ReplyEntry) {
-        match self {
-            Self::Found(entry) => entry.send(mirror, reply),
-            // Unlike ENOENT, an entry with inode zero is remembered.
-            Self::Absent { valid_for } => {
-                reply.entry(&validity(valid_for), &file_attr(INodeNo(0), &NO_FILE), GENERATION);
+        let (valid_for, attr) = match self.1 {
+            Lookup::Found(entry) => {
+                (entry.valid_for, file_attr(mirror.announce(Some(self.0), &entry), &entry.attr))
             }
-        }
+            // Unlike ENOENT, an entry with inode zero is remembered.
+            Lookup::Absent { valid_for } => (valid_for, file_attr(INodeNo(0), &NO_FILE)),
+        };
+        reply.entry(&validity(valid_for), &attr, GENERATION);
     }
 
     fn give_back(self, mirror: &Mirror) {
-        if let Self::Found(entry) = self {
-            entry.give_back(mirror);
+        if let Lookup::Found(entry) = self.1 {
+            mirror.engine.forget(entry.id, 1);
         }
+    }
+}
+
+/// The inode that a file handle names, or its directory.
+pub struct Handled(pub INodeNo, pub Entry);
+
+impl Outcome<ReplyEntry> for Handled {
+    fn send(self, mirror: &Mirror, reply: ReplyEntry) {
+        let Self(inode, entry) = self;
+        mirror.inodes.announce_again(inode);
+        mirror.state.record(Event::LookedUp { inode: inode.0, node: entry.id, dir: None });
+        reply.entry(&validity(entry.valid_for), &file_attr(inode, &entry.attr), GENERATION);
+    }
+
+    fn give_back(self, mirror: &Mirror) {
+        mirror.engine.forget(self.1.id, 1);
     }
 }
 
@@ -92,20 +109,18 @@ impl Outcome<ReplyOpen> for Opened {
     fn send(self, mirror: &Mirror, reply: ReplyOpen) {
         let flags = self.file.kernel_flags();
         let uncached = flags - FopenFlags::FOPEN_KEEP_CACHE;
-        match mirror
-            .inodes
-            .open(self.inode, self.offer, |backing| reply.open_backing(&backing.file))
-        {
-            Ok(Route::Daemon) => {
+        match mirror.inodes.open(self.inode, self.offer) {
+            Ok(None) => {
                 if let Some((reader, kernel)) = self.reader.zip(mirror.kernel.get()) {
                     // If this fails, the kernel asks for the bytes.
                     let store = |bytes: &[u8]| drop(kernel.store(self.inode, 0, bytes));
                     mirror.engine.preload(&reader, self.file.handle(), store);
                 }
-                reply.opened(mirror.files.insert(self.file), flags);
+                reply.opened(mirror.register(self.inode, self.file, None), flags);
             }
-            Ok(Route::Through(id)) => {
-                reply.opened_passthrough(mirror.files.insert(self.file), uncached, &id)
+            Ok(Some(through)) => {
+                let file = mirror.register(self.inode, self.file, Some(through));
+                sys::reply_passthrough(reply, file, uncached, through.id);
             }
             Err(errno) => reply.error(errno),
         }
@@ -126,31 +141,28 @@ impl Outcome<ReplyOpen> for OpenedDirectory {
     }
 }
 
-pub struct Created(pub Entry, pub OpenFile);
+pub struct Created {
+    pub dir: NodeId,
+    pub entry: Entry,
+    pub file: OpenFile,
+}
 
 impl Outcome<ReplyCreate> for Created {
     fn send(self, mirror: &Mirror, reply: ReplyCreate) {
-        let Self(entry, file) = self;
-        let inode = mirror.inodes.announce(&entry);
-        if let Err(errno) =
-            mirror.inodes.open(inode, None, |backing| reply.open_backing(&backing.file))
-        {
-            mirror.engine.forget(mirror.inodes.forget(inode, 1), 1);
+        let Self { dir, entry, file } = self;
+        let inode = mirror.announce(Some(dir), &entry);
+        if let Err(errno) = mirror.inodes.open(inode, None) {
+            mirror.forget(inode, 1);
             return reply.error(errno);
         }
         let (attr, flags) = (file_attr(inode, &entry.attr), file.kernel_flags());
-        reply.created(
-            &validity(entry.valid_for),
-            &attr,
-            GENERATION,
-            mirror.files.insert(file),
-            flags,
-        );
+        let file = mirror.register(inode, file, None);
+        reply.created(&validity(entry.valid_for), &attr, GENERATION, file, flags);
     }
 
     fn give_back(self, mirror: &Mirror) {
-        drop(self.1);
-        self.0.give_back(mirror);
+        drop(self.file);
+        mirror.engine.forget(self.entry.id, 1);
     }
 }
 

@@ -15,8 +15,15 @@ pub struct Workers {
 
 #[derive(Default)]
 struct Load {
-    jobs: Mutex<usize>,
-    idle: Condvar,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    /// Those that are at rest do not count.
+    jobs: usize,
+    is_held: bool,
 }
 
 /// Counts a job until it ends, by a panic too.
@@ -28,7 +35,7 @@ impl Workers {
     }
 
     pub fn spawn(&self, job: impl FnOnce() + Send + 'static) {
-        *self.load.jobs.lock() += 1;
+        self.load.state.lock().jobs += 1;
         let counted = Counted(Arc::clone(&self.load));
         self.pool.spawn(move || {
             let _counted = counted;
@@ -36,17 +43,35 @@ impl Workers {
         });
     }
 
-    pub fn wait_until_idle(&self, patience: Duration) {
-        self.load.idle.wait_while_for(&mut self.load.jobs.lock(), |jobs| *jobs > 0, patience);
+    /// Lets a job sleep at a point where another daemon could start it afresh.
+    pub fn rest(&self, time: Duration) {
+        drop(Counted(Arc::clone(&self.load)));
+        std::thread::sleep(time);
+        let mut state = self.load.state.lock();
+        self.load.changed.wait_while(&mut state, |state| state.is_held);
+        state.jobs += 1;
+    }
+
+    /// Keeps the jobs that come to rest from going on, or lets them.
+    pub fn hold(&self, is_held: bool) {
+        self.load.state.lock().is_held = is_held;
+        self.load.changed.notify_all();
+    }
+
+    /// Says whether it has become so.
+    pub fn wait_until_idle(&self, patience: Duration) -> bool {
+        let mut state = self.load.state.lock();
+        self.load.changed.wait_while_for(&mut state, |state| state.jobs > 0, patience);
+        state.jobs == 0
     }
 }
 
 impl Drop for Counted {
     fn drop(&mut self) {
-        let mut jobs = self.0.jobs.lock();
-        *jobs -= 1;
-        if *jobs == 0 {
-            self.0.idle.notify_all();
+        let mut state = self.0.state.lock();
+        state.jobs -= 1;
+        if state.jobs == 0 {
+            self.0.changed.notify_all();
         }
     }
 }

@@ -5,7 +5,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use fcache_cache::{Caller, Engine, Kind, NodeId, Options, Value, printable};
+use fcache_cache::{Caller, Engine, Kind, NodeId, Value, printable};
 use fuser::Errno;
 use serde_json::json;
 
@@ -61,7 +61,7 @@ pub fn set_own(
     }
     // C programs send their NUL along, and shells their newline.
     let value = value.strip_suffix(b"\0").unwrap_or(value).trim_ascii();
-    if node == NodeId::ROOT && Options::spec(&key).is_some() {
+    if node == NodeId::ROOT && option_value(&mirror.engine, &key).is_some() {
         let change = (key, Some(OsStr::from_bytes(value).to_owned()));
         return crate::settings::apply(&mirror.engine, &[change]).map_err(|error| {
             // An errno has no room for the reason.
@@ -89,8 +89,12 @@ fn root_value(engine: &Engine, key: &str) -> Result<String> {
             });
             Ok(pairs.collect::<Vec<_>>().join(" "))
         }
-        option => Ok(engine.options().get(option).ok_or(Errno::ENODATA)?),
+        option => Ok(option_value(engine, option).ok_or(Errno::ENODATA)?),
     }
+}
+
+fn option_value(engine: &Engine, key: &str) -> Option<String> {
+    engine.options().get(key).or_else(|| engine.service_options().get(key))
 }
 
 fn file_value(engine: &Engine, caller: &Caller, node: NodeId, key: &str) -> Result<String> {

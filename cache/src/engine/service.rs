@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::operations::Engine;
 use crate::files::Handle;
 use crate::options::ServiceOptions;
+use crate::origin::Usage;
 use crate::resolver::Custodian;
 use crate::types::{Caller, FileLock, LockKind, LockOwner, NodeId, Result};
 
@@ -31,6 +32,11 @@ impl Engine {
     pub fn hand_over(&self) -> Vec<NodeId> {
         self.0.settings.begin_handover();
         self.0.names.prepare_handover()
+    }
+
+    /// [`Engine::usage_at`] as the origin last reported it.
+    pub fn last_usage(&self, id: NodeId) -> Result<Usage> {
+        Ok(self.0.revalidator.last_usage(&self.node(id)?))
     }
 
     /// Whether the cache's disk has failed.

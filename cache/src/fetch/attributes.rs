@@ -126,11 +126,16 @@ impl Revalidator {
     pub fn usage(self: &Arc<Self>, caller: &Caller, node: &Node) -> Result<Usage> {
         let volume = self.names.volume_of(node);
         self.ask(caller, true, move |own, _| own.origin.check_usage(volume))?;
+        Ok(self.last_usage(node))
+    }
+
+    pub fn last_usage(&self, node: &Node) -> Usage {
+        let volume = self.names.volume_of(node);
         let coming = if self.origin.is_one_volume() {
             self.pending.dirty_bytes()
         } else {
             self.pending.dirty_bytes_for(volume)
         };
-        Ok(self.origin.usage(volume).less(coming))
+        self.origin.usage(volume).less(coming)
     }
 }

@@ -164,7 +164,7 @@ pub enum NewNode {
 impl NewNode {
     pub(crate) const FILE: Self = Self::Node { kind: Kind::File, rdev: 0 };
 
-    pub(crate) fn kind(&self) -> Kind {
+    pub fn kind(&self) -> Kind {
         match self {
             Self::Directory => Kind::Directory,
             Self::Symlink(_) => Kind::Symlink,

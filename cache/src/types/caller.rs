@@ -74,6 +74,10 @@ impl Caller {
         Self { nonblocking: true, ..self.clone() }
     }
 
+    pub fn is_nonblocking(&self) -> bool {
+        self.nonblocking
+    }
+
     /// Another name for [`Self::nonblocking`].
     pub fn hurried(&self) -> Self {
         self.nonblocking()
@@ -90,7 +94,7 @@ impl Caller {
         self.identity.has_left.store(true, Ordering::SeqCst);
     }
 
-    pub(crate) fn has_left(&self) -> bool {
+    pub fn has_left(&self) -> bool {
         self.identity.has_left.load(Ordering::SeqCst)
     }
 
