@@ -11,10 +11,10 @@ use clap::{CommandFactory, Parser, Subcommand};
 use fcache_mount_helper::{Exit, MountArguments, UmountArguments};
 
 use crate::commands::{
-    check, evict, flush, generate, heat, mount, rejected, rescue, set, setup, simulate, status,
+    check, evict, flush, generate, heat, mount, rejected, rescue, restart, set, setup, simulate, status,
     top, umount, unpin, warm,
 };
-use crate::output;
+use crate::{daemon, output};
 
 /// Mirror a slow directory and cache it on an SSD
 ///
@@ -45,6 +45,12 @@ enum Command {
     /// Write everything back, unmount, and wait for the daemon to exit
     #[command(after_help = example(&["fcache umount /mnt"]))]
     Umount(umount::Args),
+    /// Hand a live mount to a new daemon, run from this binary
+    ///
+    /// Programs that use the mount see only a pause. If the new daemon cannot
+    /// start, the earlier program goes on.
+    #[command(after_help = example(&["fcache restart /mnt"]))]
+    Restart(restart::Args),
     /// Show how one mount, or every mount, is doing
     #[command(after_help = example(&["fcache status", "fcache status /mnt --json"]))]
     Status(status::Args),
@@ -97,6 +103,17 @@ enum Command {
     Generate(generate::Args),
 }
 
+/// What a daemon and its standby run. MNT only tells them apart in a list of processes.
+#[derive(Parser)]
+enum Internal {
+    StandBy { mnt: OsString },
+    TakeOver {
+        mnt: OsString,
+        #[arg(long)]
+        trial: bool,
+    },
+}
+
 const MOUNT_EXAMPLE: &str = "fcache mount /slow /mnt -o cache=/ssd,mode=writeback,size=100G";
 
 /// Mount a slow directory with an SSD cache in front of it
@@ -141,6 +158,14 @@ pub fn run(argv: Vec<OsString>) -> ExitCode {
     } else if program.starts_with(b"umount.") {
         UmountHelper::try_parse_from(argv)
             .map(|helper| conclude(umount::run_helper(helper.arguments), Exit::Failure.into()))
+    } else if argv.get(1).is_some_and(|word| word == "stand-by" || word == "take-over") {
+        Internal::try_parse_from(argv).map(|internal| {
+            let outcome = match internal {
+                Internal::StandBy { .. } => daemon::stand_by(),
+                Internal::TakeOver { trial, .. } => daemon::take_over(trial),
+            };
+            conclude(outcome, ExitCode::FAILURE)
+        })
     } else {
         Fcache::try_parse_from(argv).map(|fcache| dispatch(fcache.command))
     };
@@ -157,6 +182,7 @@ fn dispatch(command: Command) -> ExitCode {
     let outcome = match command {
         Command::Mount(args) => return mount::run(args),
         Command::Umount(args) => return conclude(umount::run(args), Exit::Failure.into()),
+        Command::Restart(args) => restart::run(args),
         Command::Status(args) => status::run(args),
         Command::Set(args) => set::run(args),
         Command::Flush(args) => flush::run(args),

@@ -2,10 +2,11 @@
 //! an xattr. A batch of changes takes effect wholly or not at all.
 
 use std::ffi::OsString;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Result, bail};
-use fcache_cache::{Engine, Mode, Options};
+use fcache_cache::{Engine, Mode, OptionSpec, Options, ServiceOptions};
 use fcache_mount_helper::Setting;
 use parking_lot::Mutex;
 
@@ -18,6 +19,28 @@ pub const WRITEBACK_NEEDS_A_NAMED_CACHE: &str = "mode=writeback needs a mount wi
 /// Held from reading the options to storing them, so that no change is lost.
 static CHANGING: Mutex<()> = Mutex::new(());
 static CACHE_IS_DEFAULT: AtomicBool = AtomicBool::new(false);
+static ON_CHANGE: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
+
+/// An option, as help and the manual show it.
+pub struct Described {
+    pub usage: String,
+    pub help: &'static str,
+    pub default: String,
+    pub live: bool,
+}
+
+/// Every option, in the order of the manual.
+pub fn described() -> impl Iterator<Item = Described> {
+    fn describe<T: Default>(spec: &OptionSpec<T>) -> Described {
+        Described { usage: spec.usage(), help: spec.help(), default: spec.default_text(), live: spec.live }
+    }
+    Options::TABLE.iter().map(describe).chain(ServiceOptions::TABLE.iter().map(describe))
+}
+
+/// Has `tell` called after each change.
+pub fn on_change(tell: impl Fn() + Send + Sync + 'static) {
+    ON_CHANGE.get_or_init(|| Box::new(tell));
+}
 
 /// Notes that this daemon's cache folder was not named by the user.
 pub fn forbid_writeback() {
@@ -33,9 +56,10 @@ pub fn apply(engine: &Engine, changes: &[(String, Option<OsString>)]) -> Result<
 pub fn remount(engine: &Engine, changes: &[Setting], read_only: Option<bool>) -> Result<()> {
     let _changing = CHANGING.lock();
     let old = engine.options();
-    let new = changed(&old, changes, read_only)?;
+    let new = changed(engine, changes, read_only)?;
     engine.set_options(new.clone())?;
     logging::set_level(new.log_level);
+    ON_CHANGE.get().inspect(|tell| tell());
     for name in Options::TABLE.iter().map(|spec| spec.name) {
         if let Some(value) = new.get(name).filter(|value| old.get(name).as_ref() != Some(value)) {
             tracing::info!("{name} is now {value}");
@@ -44,12 +68,14 @@ pub fn remount(engine: &Engine, changes: &[Setting], read_only: Option<bool>) ->
     Ok(())
 }
 
-/// The options that `changes` would give a mount that runs with `old`.
-pub fn changed(old: &Options, changes: &[Setting], read_only: Option<bool>) -> Result<Options> {
-    let mut new = old.clone();
+/// The options that `changes` would give a running engine.
+pub fn changed(engine: &Engine, changes: &[Setting], read_only: Option<bool>) -> Result<Options> {
+    let old = &*engine.options();
+    let (mut new, mut service) = (old.clone(), engine.service_options().clone());
     for (key, value) in changes {
-        new.set(key, value.as_deref())?;
+        service.set(&mut new, key, value.as_deref())?;
     }
+    engine.service_options().check_live_change(&service)?;
     new.read_only = read_only.unwrap_or(old.read_only);
     // A remount repeats the paths of fstab, which may lead through symlinks.
     for (given, running) in

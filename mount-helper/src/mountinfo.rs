@@ -39,6 +39,11 @@ impl Mount {
         self.options.iter().find_map(|word| word.strip_prefix("user_id=")?.parse().ok())
     }
 
+    /// That user's group.
+    pub fn fuse_group(&self) -> Option<u32> {
+        self.options.iter().find_map(|word| word.strip_prefix("group_id=")?.parse().ok())
+    }
+
     /// Whether it is a FUSE mount that only its owner may enter.
     pub fn is_private_fuse(&self) -> bool {
         self.fuse_owner().is_some() && !self.options.iter().any(|word| word == "allow_other")
@@ -75,6 +80,11 @@ impl MountTable {
     /// Reads the table.
     pub fn read() -> io::Result<Self> {
         fs::read("/proc/self/mountinfo").map(|text| Self::parse(&text))
+    }
+
+    /// Reads that of another process's namespace.
+    pub fn of_process(pid: u32) -> io::Result<Self> {
+        fs::read(format!("/proc/{pid}/mountinfo")).map(|text| Self::parse(&text))
     }
 
     fn parse(text: &[u8]) -> Self {

@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use clap::ValueHint;
 use fcache_cache::printable;
 
+use crate::holders;
 use crate::output::{self, BAD, GOOD, NOTABLE};
 
 #[derive(clap::Args)]
@@ -19,7 +20,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let report = fcache_cache::check(&args.cache, args.repair)?;
+    let report = fcache_cache::check(&args.cache, args.repair).map_err(|error| holders::explain(error, &args.cache))?;
     for repair in &report.repaired {
         output::print(format_args!("{NOTABLE}repaired:{NOTABLE:#} {repair}"))?;
     }

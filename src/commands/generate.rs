@@ -9,7 +9,9 @@ use clap::{Command, ValueHint};
 use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Inline, Roff, bold, roman};
-use fcache_cache::{Options, printable};
+use fcache_cache::printable;
+
+use crate::settings;
 
 const COMPLETIONS: [(Shell, &str); 3] = [
     (Shell::Bash, "bash-completion/completions/fcache"),
@@ -87,10 +89,10 @@ fn page(command: &Command, name: &str) -> Result<Vec<u8>> {
 
 fn mount_options(roff: &mut Roff) {
     roff.control("SH", ["MOUNT OPTIONS"]).text(marked_up(SYNTAX));
-    for spec in Options::TABLE {
+    for spec in settings::described() {
         let live = if spec.live { " Live." } else { "" };
-        let meaning = format!("{} Default: {}.{live}", spec.help(), spec.default_text());
-        roff.control("TP", []).text([bold(spec.usage())]).text(marked_up(&meaning));
+        let meaning = format!("{} Default: {}.{live}", spec.help, spec.default);
+        roff.control("TP", []).text([bold(spec.usage)]).text(marked_up(&meaning));
     }
 }
 
@@ -114,17 +116,17 @@ mod tests {
             .unwrap();
         assert!(share.path().join("man/man8/fcache.8").exists());
         let page = fs::read_to_string(share.path().join("man/man8/mount.fcache.8")).unwrap();
-        assert!(Options::TABLE.iter().all(|spec| page.contains(spec.name)));
+        assert!(settings::described().all(|spec| page.contains(spec.usage.split('=').next().unwrap())));
     }
 
     #[test]
     fn the_manual_lists_the_options_as_they_are_declared() {
-        let row = |spec: &fcache_cache::OptionSpec| {
+        let row = |spec: settings::Described| {
             let (usage, live) =
-                (spec.usage().replace('|', "\\|"), if spec.live { "yes" } else { "" });
-            format!("| `{usage}` | {} | {live} | {} |\n", spec.default_text(), spec.help())
+                (spec.usage.replace('|', "\\|"), if spec.live { "yes" } else { "" });
+            format!("| `{usage}` | {} | {live} | {} |\n", spec.default, spec.help)
         };
-        let table: String = Options::TABLE.iter().map(row).collect();
+        let table: String = settings::described().map(row).collect();
         let manual = include_str!("../../docs/options.md");
         assert!(
             manual.contains(&format!("---|\n{table}\n")),

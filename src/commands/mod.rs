@@ -11,6 +11,7 @@ pub mod heat;
 pub mod mount;
 pub mod rejected;
 pub mod rescue;
+pub mod restart;
 pub mod set;
 pub mod setup;
 pub mod simulate;

@@ -4,7 +4,7 @@
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
-use fcache_cache::{OptionError, Options, printable};
+use fcache_cache::{OptionError, Options, ServiceOptions, printable};
 use fcache_mount_helper::{
     Exit, Forked, KernelFlags, MountArguments, MountTable, OptionList, enter_namespace, fork_daemon,
 };
@@ -12,7 +12,7 @@ use rustix::process::geteuid;
 
 use crate::control::{Connection, Place, Request};
 use crate::daemon::{self, Plan};
-use crate::output;
+use crate::{output, settings};
 
 /// An error with the exit code that mount(8) expects for it.
 struct Failure(Exit, anyhow::Error);
@@ -31,7 +31,7 @@ pub fn run(arguments: MountArguments) -> ExitCode {
 }
 
 fn mount(arguments: &MountArguments) -> Result<ExitCode, Failure> {
-    let (list, options) = read_options(arguments).map_err(|error| Failure(Exit::Usage, error))?;
+    let (list, options, service) = read_options(arguments).map_err(|error| Failure(Exit::Usage, error))?;
     if let Some(namespace) = &arguments.namespace {
         enter_namespace(namespace)
             .with_context(|| format!("cannot enter the namespace {}", printable(namespace)))?;
@@ -40,36 +40,38 @@ fn mount(arguments: &MountArguments) -> Result<ExitCode, Failure> {
         remount(arguments, &list)?;
         return Ok(ExitCode::SUCCESS);
     }
-    let plan = Plan::new(arguments, &list, options)?;
+    let plan = Plan::new(arguments, &list, options, service)?;
     if arguments.verbose {
         output::print(format_args!(
             "{} {} at {} with the cache {}, mode={}",
             if arguments.fake { "would mount" } else { "mounting" },
-            printable(&plan.origin),
-            printable(&plan.mountpoint),
-            printable(plan.cache()),
-            plan.options.mode,
+            printable(&plan.terms.origin),
+            printable(&plan.terms.mountpoint),
+            printable(plan.terms.cache()),
+            plan.terms.options.mode,
         ))?;
     }
     if arguments.fake {
         return Ok(ExitCode::SUCCESS);
     }
-    let forked = (!plan.options.foreground).then(fork_daemon).transpose();
+    // An automounter lets only its own process group look at the mount point now.
+    let point = plan.open_mountpoint()?;
+    let forked = (!plan.terms.options.foreground).then(fork_daemon).transpose();
     let readiness = match forked.map_err(|error| Failure(Exit::System, error.into()))? {
         Some(Forked::Helper { exit_code }) => return Ok(exit_code.into()),
         Some(Forked::Daemon(readiness)) => Some(readiness),
         None => None,
     };
-    daemon::run(plan, readiness)?;
+    daemon::run(plan, point, readiness)?;
     Ok(ExitCode::SUCCESS)
 }
 
 /// The list that comes back is without the unknown options that `-s` forgives.
-fn read_options(arguments: &MountArguments) -> Result<(OptionList, Options)> {
+fn read_options(arguments: &MountArguments) -> Result<(OptionList, Options, ServiceOptions)> {
     let mut list = OptionList::parse(&arguments.options)?;
-    let mut options = Options::default();
+    let (mut options, mut service) = (Options::default(), ServiceOptions::default());
     for (key, value) in std::mem::take(&mut list.own) {
-        match options.set(&key, value.as_deref()) {
+        match service.set(&mut options, &key, value.as_deref()) {
             Ok(()) => list.own.push((key, value)),
             Err(OptionError::Unknown { .. }) if arguments.sloppy => {}
             Err(error) => return Err(error.into()),
@@ -78,9 +80,9 @@ fn read_options(arguments: &MountArguments) -> Result<(OptionList, Options)> {
     options.read_only = list.flags_over(KernelFlags::default()).is_read_only();
     // A remount names only some options; the daemon validates the whole.
     if !list.remount {
-        options.validate()?;
+        service.validate(&options)?;
     }
-    Ok((list, options))
+    Ok((list, options, service))
 }
 
 /// Changes live options in the daemon and generic flags in the kernel, or neither.
@@ -119,10 +121,10 @@ fn remount(arguments: &MountArguments, list: &OptionList) -> Result<()> {
 /// The table of options, for `--help`.
 pub fn options_help() -> String {
     let mut text = String::from("Mount options, besides generic ones such as ro and nofail:\n");
-    for spec in Options::TABLE {
+    for spec in settings::described() {
         let live = if spec.live { "; live" } else { "" };
-        text += &format!("  {}\n", spec.usage());
-        let paragraph = format!("{} [default: {}{live}]", spec.help(), spec.default_text());
+        text += &format!("  {}\n", spec.usage);
+        let paragraph = format!("{} [default: {}{live}]", spec.help, spec.default);
         for line in wrap(&paragraph.replace('`', ""), 70) {
             text += &format!("          {line}\n");
         }

@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 use clap::ValueHint;
 use fcache_cache::printable;
 
+use crate::holders;
 use crate::output::{self, BAD, NOTABLE};
 
 #[derive(clap::Args)]
@@ -19,7 +20,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let rescued = fcache_cache::rescue(&args.cache, &args.into)?;
+    let rescued = fcache_cache::rescue(&args.cache, &args.into).map_err(|error| holders::explain(error, &args.cache))?;
     for file in &rescued {
         let mut line = printable(&file.path);
         if file.rejected {

@@ -27,6 +27,10 @@ pub fn names_for_cache(cache: &Path) -> io::Result<Vec<String>> {
     names_with(2, &cache_key(cache)?)
 }
 
+pub fn device_of(name: &str) -> &str {
+    name.split('/').nth(1).unwrap_or_default()
+}
+
 fn cache_key(cache: &Path) -> io::Result<String> {
     fs::metadata(cache).map(|folder| format!("{:x}-{:x}", folder.dev(), folder.ino()))
 }

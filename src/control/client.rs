@@ -28,6 +28,8 @@ const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 3, tv_nsec: 0 };
 pub struct Connection {
     stream: BufReader<UnixStream>,
     process: Option<OwnedFd>,
+    pid: i32,
+    name: String,
     greeting: Greeting,
 }
 
@@ -69,7 +71,12 @@ impl Connection {
         names.iter().find_map(|name| Self::open(name, is_trusted).transpose()).transpose()
     }
 
+    /// A daemon may end just after it has taken the connection, and leave its socket to the next.
     fn open(name: &str, is_trusted: impl Fn(u32) -> bool) -> Result<Option<Self>> {
+        Self::open_once(name, &is_trusted).transpose().or_else(|| Self::open_once(name, &is_trusted).transpose()).transpose()
+    }
+
+    fn open_once(name: &str, is_trusted: impl Fn(u32) -> bool) -> Result<Option<Self>> {
         let Ok(stream) = dial(name) else {
             return Ok(None);
         };
@@ -92,12 +99,21 @@ impl Connection {
             bail!("the daemon is another version of fcache; use /proc/{pid}/exe, or mount anew");
         }
         stream.get_ref().set_read_timeout(None)?;
-        Ok(Some(Connection { stream, process, greeting }))
+        Ok(Some(Connection { stream, process, pid: pid.get(), name: name.into(), greeting }))
     }
 
     /// Where the daemon mounted.
     pub fn mountpoint(&self) -> &Path {
         self.greeting.mountpoint.as_ref()
+    }
+
+    pub fn pid(&self) -> i32 {
+        self.pid
+    }
+
+    /// The `major:minor` of its mount.
+    pub fn device(&self) -> &str {
+        address::device_of(&self.name)
     }
 
     /// Makes a request and waits for its outcome.

@@ -78,6 +78,11 @@ pub enum Request {
         origin: OsString,
         layout: Vec<Setting>,
     },
+    /// Hands the mount to a daemon that is run from `program`. The command sends the mount
+    /// `statfs` requests from `Progress::Pausing` on.
+    Restart {
+        program: OsString,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -97,6 +102,7 @@ pub enum Progress {
         operations: u64,
     },
     Warming(Tally),
+    Pausing,
 }
 
 /// How much of a `Warm` is done, and how much of it is known so far.

@@ -2,6 +2,7 @@
 //! read or a thread is spent; everyone else gets a thread.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::fd::OwnedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::path::Path;
@@ -33,6 +34,17 @@ impl Listener {
         UnixListener::bind_addr(&address).map(Listener)
     }
 
+    /// Goes on with an earlier daemon's socket.
+    pub fn resume(socket: OwnedFd) -> io::Result<Self> {
+        // This makes us the process that commands find at the other end.
+        rustix::net::listen(&socket, libc::SOMAXCONN)?;
+        Ok(Listener(socket.into()))
+    }
+
+    pub fn try_clone(&self) -> io::Result<OwnedFd> {
+        self.0.try_clone().map(Into::into)
+    }
+
     /// Hands each permitted client to `serve`, until the process ends.
     pub fn spawn(self, serve: impl Fn(Client) + Send + Sync + 'static) -> io::Result<()> {
         let serve = Arc::new(serve);
@@ -41,7 +53,7 @@ impl Listener {
                 .is_ok_and(|peer| peer.uid.is_root() || peer.uid == geteuid());
             if is_permitted {
                 let serve = serve.clone();
-                let client = Client { stream, last_report: None };
+                let client = Client::from(stream);
                 thread::Builder::new().name("command".into()).spawn(move || serve(client))?;
             }
             Ok(())
@@ -64,7 +76,26 @@ pub struct Client {
     last_report: Option<Instant>,
 }
 
+impl From<UnixStream> for Client {
+    fn from(stream: UnixStream) -> Self {
+        Self { stream, last_report: None }
+    }
+}
+
 impl Client {
+    pub fn try_clone(&self) -> io::Result<OwnedFd> {
+        self.stream.try_clone().map(Into::into)
+    }
+
+    /// Whether the command runs in this process's mount namespace. A user's daemon cannot tell that
+    /// of root's command, and takes it to.
+    pub fn shares_mounts(&self) -> bool {
+        let Ok(peer) = socket_peercred(&self.stream) else { return false };
+        let namespace = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/mnt")).ok();
+        let theirs = namespace(&peer.pid.as_raw_nonzero().to_string());
+        theirs.map_or(peer.uid != geteuid(), |theirs| Some(theirs) == namespace("self"))
+    }
+
     /// Greets the command and reads its request; `None` if it makes none.
     pub fn greet(&mut self, mountpoint: &Path, mounted: bool) -> Option<Request> {
         let greeting = Greeting { version: VERSION, mountpoint: mountpoint.into(), mounted };

@@ -25,9 +25,17 @@ struct State {
     phase: Phase,
     /// Stop now, without a drain.
     stops_now: bool,
+    /// Stop, with a drain.
+    unmounts: bool,
     watchers: usize,
     /// Those of the watchers that want no drain.
     keeping_dirty: usize,
+}
+
+impl State {
+    fn is_serving(&self) -> bool {
+        self.phase == Phase::Mounted && !self.stops_now && !self.unmounts
+    }
 }
 
 #[derive(Default, Clone, PartialEq)]
@@ -55,21 +63,24 @@ impl Life {
         self.change(|state| state.stops_now = true);
     }
 
+    /// Asks the daemon to detach the mount, drain and stop.
+    pub fn unmount(&self) {
+        self.change(|state| state.unmounts = true);
+    }
+
     /// Waits for a reason to stop. True if the mount is still there.
     pub fn await_end_of_service(&self) -> bool {
         let mut state = self.state.lock();
-        self.changed
-            .wait_while(&mut state, |state| state.phase == Phase::Mounted && !state.stops_now);
+        self.changed.wait_while(&mut state, |state| state.is_serving());
         state.phase == Phase::Mounted
     }
 
     /// Whether the daemon means to go on serving, after giving it `grace` to
     /// notice that it should not.
     pub fn is_serving(&self, grace: Duration) -> bool {
-        let is_serving = |state: &mut State| state.phase == Phase::Mounted && !state.stops_now;
         let mut state = self.state.lock();
-        self.changed.wait_while_for(&mut state, is_serving, grace);
-        is_serving(&mut state)
+        self.changed.wait_while_for(&mut state, |state| state.is_serving(), grace);
+        state.is_serving()
     }
 
     pub fn should_drain(&self) -> bool {

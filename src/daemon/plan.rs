@@ -4,33 +4,35 @@
 
 use std::fs::{self, DirBuilder};
 use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Component, Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use fcache_cache::{Mode, Options, printable};
-use fcache_mount_helper::{KernelFlags, Mount, MountArguments, MountTable, OptionList};
-use rustix::fs::{Access, access, statfs};
+use fcache_cache::{Mode, Options, ServiceOptions, printable};
+use fcache_mount_helper::{Insistence, KernelFlags, Mount, MountArguments, MountTable, OptionList, unmount};
+use rustix::fs::{Access, OFlags, access, open, statfs};
 use rustix::io::Errno;
 use rustix::process::geteuid;
 
+use super::terms::Terms;
 use crate::control::{Place, is_fcache};
 use crate::settings;
 
 const SYSTEM_CACHES: &str = "/var/cache/fcache";
 
-/// A mount that passed every check that needs no open cache. Its paths are
-/// absolute and free of symlinks.
+/// How long an origin that may be away gets to say where its path leads.
+const RESOLVE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// A mount that passed every check that needs no open cache.
 pub struct Plan {
-    pub origin: PathBuf,
-    pub mountpoint: PathBuf,
-    /// With `cache` and `allow_other` filled in.
-    pub options: Options,
+    pub terms: Terms,
     pub(super) flags: KernelFlags,
-    /// What goes into utab; `None` if the mount gets no entry.
-    pub(super) annotations: Option<Vec<String>>,
-    pub(super) cache_is_default: bool,
+    /// What goes into utab.
+    pub(super) annotations: Vec<String>,
     pub(super) replaces_dead_mount: bool,
 }
 
@@ -39,17 +41,27 @@ impl Plan {
         arguments: &MountArguments,
         list: &OptionList,
         mut options: Options,
+        service: ServiceOptions,
     ) -> Result<Plan> {
         let table = MountTable::read()?;
         let is_root = geteuid().is_root();
-        let origin = existing_directory(&arguments.origin, "the origin")?;
-        let (mountpoint, replaces_dead_mount) = mountpoint(&table, &arguments.mountpoint, &origin)?;
+        let dead = dead_mount(&table, &arguments.mountpoint);
+        let is_under_dead = |dead: &&PathBuf| Place::resolve(&table, &arguments.origin).is_ok_and(|origin| origin == **dead);
+        let origin = match dead.as_ref().filter(is_under_dead) {
+            Some(dead) => dead.clone(),
+            None if service.start_offline => resolve_if_there(&arguments.origin)?,
+            None => existing_directory(&arguments.origin, "the origin")?,
+        };
+        let replaces_dead_mount = dead.is_some();
+        let mountpoint = dead.map_or_else(|| mountpoint(&table, &arguments.mountpoint, &origin), Ok)?;
         if !is_root && !replaces_dead_mount {
             access(&mountpoint, Access::WRITE_OK)
                 .with_context(|| format!("only root can mount on {}", printable(&mountpoint)))?;
         }
-        ensure_outside(("origin", &origin), ("mount point", &mountpoint))?;
-        ensure_outside(("mount point", &mountpoint), ("origin", &origin))?;
+        if origin != mountpoint {
+            ensure_outside(("origin", &origin), ("mount point", &mountpoint))?;
+            ensure_outside(("mount point", &mountpoint), ("origin", &origin))?;
+        }
 
         let cache_is_default = options.cache.is_none();
         if cache_is_default {
@@ -90,26 +102,34 @@ impl Plan {
         if !is_root {
             flags = flags.with(["nosuid", "nodev"]);
         }
-        let annotations = (is_root && !arguments.no_mtab).then(|| list.annotations.clone());
-        Ok(Plan {
-            origin,
-            mountpoint,
-            options,
-            flags,
-            annotations,
-            cache_is_default,
-            replaces_dead_mount,
-        })
+        let is_in_utab = is_root && !arguments.no_mtab;
+        let terms = Terms { origin, mountpoint, options, service, cache_is_default, is_in_utab };
+        Ok(Plan { terms, flags, annotations: list.annotations.clone(), replaces_dead_mount })
     }
 
-    pub fn cache(&self) -> &Path {
-        self.options.cache.as_deref().expect("`new` fills it in")
+    /// `None` while a dead mount is in the way.
+    pub fn open_mountpoint(&self) -> Result<Option<OwnedFd>> {
+        (!self.replaces_dead_mount).then(|| self.pin_mountpoint()).transpose()
+    }
+
+    /// Takes that mount away, and opens the mount point.
+    pub(super) fn clear_mountpoint(&self) -> Result<OwnedFd> {
+        let mountpoint = &self.terms.mountpoint;
+        unmount(mountpoint, Insistence { lazy: true, force: false })
+            .with_context(|| format!("cannot clear the dead mount at {}", printable(mountpoint)))?;
+        self.pin_mountpoint()
+    }
+
+    fn pin_mountpoint(&self) -> Result<OwnedFd> {
+        let mountpoint = &self.terms.mountpoint;
+        open(mountpoint, OFlags::PATH | OFlags::CLOEXEC, rustix::fs::Mode::empty())
+            .with_context(|| format!("cannot reach the mount point {}", printable(mountpoint)))
     }
 
     pub(super) fn create_default_cache(&self) -> Result<()> {
-        let created = DirBuilder::new().recursive(true).mode(0o700).create(self.cache());
+        let created = DirBuilder::new().recursive(true).mode(0o700).create(self.terms.cache());
         created.with_context(|| {
-            format!("cannot create {}; name a folder with cache=DIR", printable(self.cache()))
+            format!("cannot create {}; name a folder with cache=DIR", printable(self.terms.cache()))
         })
     }
 }
@@ -126,14 +146,35 @@ fn existing_directory(path: &Path, role: &str) -> Result<PathBuf> {
     }
 }
 
-/// The mount point, and whether a mount whose daemon died is in the way.
-fn mountpoint(table: &MountTable, path: &Path, origin: &Path) -> Result<(PathBuf, bool)> {
-    let resolved = Place::resolve(table, path).ok();
-    if let Some(mount) = resolved.and_then(|path| table.at(&path)).filter(|mount| is_fcache(mount))
-    {
-        if matches!(statfs(&mount.mountpoint), Err(Errno::NOTCONN | Errno::CONNABORTED)) {
-            return Ok((mount.mountpoint.clone(), true));
+/// The canonical path of an origin that may be missing, dead or silent, as far as that can be told.
+fn resolve_if_there(path: &Path) -> Result<PathBuf> {
+    // Only another process can be left behind in a hung call.
+    let trial = Command::new("stat").arg("-L").arg("--").arg(path).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+    let began = Instant::now();
+    if let Ok(mut child) = trial {
+        while child.try_wait()?.is_none() {
+            if began.elapsed() > RESOLVE_PATIENCE {
+                child.kill()?;
+                return Ok(std::path::absolute(path)?.components().collect());
+            }
+            std::thread::sleep(RESOLVE_PATIENCE / 1000);
         }
+    }
+    Ok(resolve_absent(path).or_else(|_| std::path::absolute(path).map(|path| path.components().collect()))?)
+}
+
+fn fcache_at<'a>(table: &'a MountTable, path: &Path) -> Option<&'a Mount> {
+    table.at(&Place::resolve(table, path).ok()?).filter(|mount| is_fcache(mount))
+}
+
+/// The mount point, if a mount whose daemon died is on it.
+fn dead_mount(table: &MountTable, path: &Path) -> Option<PathBuf> {
+    let is_dead = |point: &PathBuf| matches!(statfs(point), Err(Errno::NOTCONN | Errno::CONNABORTED));
+    fcache_at(table, path).map(|mount| mount.mountpoint.clone()).filter(is_dead)
+}
+
+fn mountpoint(table: &MountTable, path: &Path, origin: &Path) -> Result<PathBuf> {
+    if let Some(mount) = fcache_at(table, path) {
         ensure!(
             mount.source != origin,
             "{} is already mounted at {}, and its cache is in use",
@@ -141,7 +182,7 @@ fn mountpoint(table: &MountTable, path: &Path, origin: &Path) -> Result<(PathBuf
             printable(&mount.mountpoint),
         );
     }
-    Ok((existing_directory(path, "the mount point")?, false))
+    existing_directory(path, "the mount point")
 }
 
 fn ensure_outside((role, path): (&str, &Path), (outer_role, outer): (&str, &Path)) -> Result<()> {
@@ -209,7 +250,7 @@ mod tests {
         let argv = ["mount".into(), root.join(origin), root.join(mountpoint)];
         let matches = MountArguments::augment_args(Command::new("mount")).get_matches_from(argv);
         let options = Options { cache: Some(root.join(cache)), mode, ..Options::default() };
-        Plan::new(&MountArguments::from_arg_matches(&matches)?, &OptionList::default(), options)
+        Plan::new(&MountArguments::from_arg_matches(&matches)?, &OptionList::default(), options, ServiceOptions::default())
     }
 
     #[test]

@@ -1,28 +1,27 @@
-//! The main thread of the daemon, from opening the cache to closing it.
+//! The main thread of the daemon, from the first request to the closing of the cache.
 
+use std::collections::BTreeMap;
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use fcache_cache::{Engine, Error, NodeId, printable};
-use fcache_mount_helper::{
-    Exit, Insistence, MountTable, Readiness, Utab, raise_descriptor_limit, share_one_heap, unmount,
-};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use fcache_mount_helper::{Exit, Utab};
+use parking_lot::Mutex;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
+use super::brief::{Deaths, Order, Role};
 use super::life::Life;
-use super::plan::Plan;
 use super::requests::{self, Daemon};
-use crate::control::{Connection, Listener, Progress, Reply, Request, is_fcache};
-use crate::{fuse, logging, output, settings};
-
-/// How long a cache may stay locked by a process that does not answer. One that
-/// was just killed needs a moment to die.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
-const LOCK_RETRY: Duration = Duration::from_millis(20);
+use super::standby_link::StandbyLink;
+use super::succession::Succession;
+use super::terms::Terms;
+use crate::control::{Listener, Progress};
+use crate::{fuse, logging, output};
 
 /// Unmounting writes the kernel's dirty pages, which may wait for the origin.
 const UNMOUNT_PATIENCE: Duration = Duration::from_secs(2);
@@ -35,155 +34,73 @@ pub fn utab() -> Utab {
     Utab::of_helper("fcache")
 }
 
-/// Runs a mount from start to end. An error before `readiness` is announced
-/// leaves nothing mounted.
-pub fn run(plan: Plan, readiness: Option<Readiness>) -> Result<()> {
-    std::env::set_current_dir("/")?;
-    share_one_heap();
-    logging::start(&plan.options, &plan.mountpoint)?;
-    if let Err(error) = raise_descriptor_limit() {
-        tracing::warn!("cannot raise the limit on open files: {error}");
-    }
-    if plan.cache_is_default {
-        settings::forbid_writeback();
-        plan.create_default_cache()?;
-    }
-    let invalidations = fuse::Invalidations::new();
-    let engine = open_engine(&plan, &invalidations)?;
-    if let rejected @ 1.. = requests::status(&engine).number("rejected") {
-        tracing::warn!(
-            "the cache holds {}; see 'fcache rejected {}'",
-            output::rejections(rejected),
-            printable(&plan.mountpoint),
-        );
-    }
-    let life = Arc::new(Life::default());
-    let unmounter = start(&plan, &engine, invalidations, &life, readiness).inspect_err(|_| {
-        // The first error is the one to report.
-        let _ = engine.close();
-    })?;
-    tracing::info!(
-        "mounted {} at {} with the cache {}, mode={}",
-        printable(&plan.origin),
-        printable(&plan.mountpoint),
-        printable(plan.cache()),
-        plan.options.mode,
-    );
-
-    if life.await_end_of_service() {
-        detach(unmounter);
-    }
-    if plan.annotations.is_some() {
-        // fusermount3 and signals unmount behind libmount's back.
-        let _ = utab().forget(&plan.mountpoint);
-    }
-    let outcome = drain_and_close(&engine, &life, plan.cache());
-    life.stopped(&outcome);
-    outcome.map(drop).inspect_err(|error| tracing::error!("{}", output::describe(error)))
+/// All that a daemon has when it is about to serve.
+pub struct Opening {
+    pub terms: Terms,
+    pub engine: Engine,
+    pub invalidations: Arc<fuse::Invalidations>,
+    pub session: fuse::Unserved,
+    pub standby: Arc<StandbyLink>,
+    pub life: Arc<Life>,
+    pub listener: Listener,
+    pub files: BTreeMap<Role, OwnedFd>,
+    pub deaths: Deaths,
 }
 
-/// Opens the cache, waiting for a daemon that still drains it.
-fn open_engine(plan: &Plan, kernel: &Arc<fuse::Invalidations>) -> Result<Engine> {
-    let mut deadline = Instant::now() + LOCK_PATIENCE;
-    loop {
-        let refusal = match Engine::open(&plan.origin, plan.options.clone(), Some(kernel.clone())) {
-            Err(error) if error.is_in_use() && Instant::now() < deadline => error,
-            outcome => return Ok(outcome?),
-        };
-        let holder = Connection::to_cache(plan.cache()).with_context(|| refusal.to_string())?;
-        if let Some(holder) = holder {
-            await_vacancy(plan, holder)?;
-            deadline = Instant::now() + LOCK_PATIENCE;
-        }
-        thread::sleep(LOCK_RETRY);
-    }
+/// A mount that is being served.
+pub struct Service {
+    pub succession: Arc<Succession>,
+    life: Arc<Life>,
 }
 
-fn await_vacancy(plan: &Plan, mut holder: Connection) -> Result<()> {
-    let layout = ["block_size", "assoc", "journal_size", "meta"].into_iter().filter_map(|key| {
-        let value = plan.options.get(key).filter(|value| !value.is_empty())?;
-        Some((key.to_owned(), Some(value.into())))
-    });
-    let request = Request::Vacate { origin: plan.origin.clone().into(), layout: layout.collect() };
-    // A lost connection means that the holder has exited, which is as good.
-    let mut reply = holder.send(&request).and_then(|()| holder.receive::<()>());
-    while let Ok(Reply::Progress(_)) = reply {
-        reply = holder.receive();
-    }
-    match reply {
-        Ok(Reply::Failed(_)) => Err(anyhow!(
-            "the cache {} is in use by the mount at {}; unmount that, or name another cache",
-            printable(plan.cache()),
-            printable(holder.mountpoint()),
-        )),
-        _ => Ok(()),
-    }
-}
+impl Opening {
+    /// Relieves the standby of any `predecessor`, and starts the threads that wait for the kernel and
+    /// for commands.
+    pub fn serve(self, predecessor: Option<OwnedFd>) -> Result<Service> {
+        let Self { terms, engine, invalidations, session, standby, life, listener, mut files, deaths } = self;
+        files.insert(Role::Control, listener.try_clone()?);
+        let (mounted, order) = (session.mounted.clone(), Mutex::new(Order::Abort));
+        let succession = Arc::new(Succession { terms, engine: engine.clone(), mounted, standby, deaths, files, order });
+        succession.begin(predecessor)?;
 
-/// Mounts, and starts the threads that wait for the kernel, signals and commands.
-fn start(
-    plan: &Plan,
-    engine: &Engine,
-    invalidations: Arc<fuse::Invalidations>,
-    life: &Arc<Life>,
-    readiness: Option<Readiness>,
-) -> Result<fuse::Unmounter> {
-    watch_signals(life.clone())?;
-    if plan.replaces_dead_mount {
-        unmount(&plan.mountpoint, Insistence { lazy: true, force: false }).with_context(|| {
-            format!("cannot clear the dead mount at {}", printable(&plan.mountpoint))
+        let daemon = Daemon { engine, invalidations, life: life.clone(), succession: succession.clone() };
+        let session_life = life.clone();
+        thread::Builder::new().name("session".into()).spawn(move || {
+            session.serve();
+            session_life.session_ended();
         })?;
+        listener.spawn(move |client| daemon.serve(client))?;
+        Ok(Service { succession, life })
     }
-    let spec = fuse::MountSpec {
-        origin: plan.origin.clone(),
-        mountpoint: plan.mountpoint.clone(),
-        flags: plan.flags.words(),
-        allow_other: plan.options.allow_other == Some(true),
-    };
-    let mounted = fuse::mount(engine.clone(), invalidations.clone(), &spec)?;
-    let unmounter = mounted.unmounter();
-    let session_life = life.clone();
-    let await_session = move || {
-        mounted.wait();
-        session_life.session_ended();
-    };
-    let open_for_business = || -> Result<()> {
-        thread::Builder::new().name("session".into()).spawn(await_session)?;
-        listen(plan, engine, invalidations, life)?;
-        if let Some(annotations) = &plan.annotations
-            && let Err(error) = utab().record(&plan.origin, &plan.mountpoint, annotations)
-        {
-            tracing::warn!("cannot update utab, so umount(8) will not wait for the drain: {error}");
+}
+
+impl Service {
+    /// Returns when the mount has ended and the cache is closed.
+    pub fn run(self) -> Result<()> {
+        let (Succession { terms, engine, mounted, .. }, life) = (&*self.succession, &self.life);
+        let is_mounted = life.await_end_of_service();
+        self.succession.end();
+        if is_mounted {
+            detach(mounted.clone());
         }
-        Ok(readiness.map_or(Ok(()), Readiness::announce)?)
-    };
-    open_for_business().inspect_err(|_| detach(unmounter.clone()))?;
-    Ok(unmounter)
+        if terms.is_in_utab {
+            // fusermount3 and signals unmount behind libmount's back.
+            let _ = utab().forget(&terms.mountpoint);
+        }
+        let outcome = drain_and_close(engine, life, terms.cache());
+        life.stopped(&outcome);
+        outcome.map(drop).inspect_err(|error| tracing::error!("{}", output::describe(error)))
+    }
 }
 
-fn listen(
-    plan: &Plan,
-    engine: &Engine,
-    invalidations: Arc<fuse::Invalidations>,
-    life: &Arc<Life>,
-) -> Result<()> {
-    let table = MountTable::read()?;
-    let mount = table.at(&plan.mountpoint).filter(|mount| is_fcache(mount));
-    let mount = mount.context("the new mount is not in /proc/self/mountinfo")?.clone();
-    let listener = Listener::bind(&mount.device, plan.cache());
-    let daemon = Daemon { engine: engine.clone(), invalidations, life: life.clone(), mount };
-    listener
-        .and_then(|listener| listener.spawn(move |client| daemon.serve(client)))
-        .context("cannot open the control socket")
-}
-
-fn watch_signals(life: Arc<Life>) -> Result<()> {
+pub fn watch_signals(life: Arc<Life>) -> Result<()> {
     // Caught, SIGXFSZ becomes an error of the one write that exceeded the limit.
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ])?;
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGXFSZ])?;
     let watch = move || {
         for signal in &mut signals {
             match signal {
                 SIGHUP => logging::reopen(),
+                SIGUSR1 => life.unmount(),
                 SIGXFSZ => {}
                 _ => break,
             }
@@ -199,9 +116,9 @@ fn watch_signals(life: Arc<Life>) -> Result<()> {
 }
 
 /// Takes the mount out of the namespace, open files or not.
-fn detach(unmounter: fuse::Unmounter) {
+pub fn detach(mounted: fuse::Mounted) {
     let (done, outcome) = mpsc::channel();
-    let spawned = thread::Builder::new().spawn(move || drop(done.send(unmounter.unmount(true))));
+    let spawned = thread::Builder::new().spawn(move || drop(done.send(mounted.unmount(true))));
     if let (Ok(_), Ok(Err(error))) = (spawned, outcome.recv_timeout(UNMOUNT_PATIENCE)) {
         tracing::warn!("cannot unmount: {error:#}");
     }

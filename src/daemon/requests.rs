@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use fcache_cache::{Caller, Engine, Entry, Error, Heat, Kind, NodeId, Warmed};
-use fcache_mount_helper::{Mount, MountTable, Setting};
+use fcache_mount_helper::{MountTable, Setting};
 
 use super::life::Life;
 use super::rejected;
+use super::succession::Succession;
 use crate::control::{
     Client, Figure, HeatReport, HeatRow, Progress, Request, Status, Tally, Value,
 };
@@ -26,21 +27,21 @@ pub struct Daemon {
     pub engine: Engine,
     pub invalidations: Arc<Invalidations>,
     pub life: Arc<Life>,
-    pub mount: Mount,
+    pub succession: Arc<Succession>,
 }
 
 impl Daemon {
     pub fn serve(&self, mut client: Client) {
         let engine = &self.engine;
         let Some(request) =
-            client.greet(&self.mount.mountpoint, self.life.is_serving(Duration::ZERO))
+            client.greet(&self.succession.terms.mountpoint, self.life.is_serving(Duration::ZERO))
         else {
             return;
         };
         match request {
             Request::Status => client.finish(Ok(status(engine))),
             Request::Set { changes, read_only, check_only: true } => {
-                client.finish(settings::changed(&engine.options(), &changes, read_only).map(drop));
+                client.finish(settings::changed(engine, &changes, read_only).map(drop));
             }
             Request::Set { changes, read_only, check_only: false } => {
                 let outcome = settings::remount(engine, &changes, read_only);
@@ -87,6 +88,10 @@ impl Daemon {
             Request::SeeOff { keep_dirty } => {
                 let watch = self.life.watch(keep_dirty);
                 let outcome = watch.until_stopped(|progress| client.report(progress));
+                client.finish(outcome);
+            }
+            Request::Restart { program } => {
+                let outcome = self.succession.restart(&program, &mut client);
                 client.finish(outcome);
             }
             Request::Vacate { origin, layout } => {
@@ -154,13 +159,14 @@ impl Daemon {
     }
 
     fn vacate(&self, origin: &Path, layout: &[Setting], client: &mut Client) -> Result<()> {
+        let (device, own) = (&self.succession.mounted.attachment.number, &self.succession.terms.origin);
         let is_listed = MountTable::read()?
             .iter()
-            .any(|mount| mount.device == self.mount.device && mount.source == self.mount.source);
+            .any(|mount| mount.device == *device && mount.source == *own);
         let grace = if is_listed { Duration::ZERO } else { SESSION_GRACE };
         ensure!(!self.life.is_serving(grace), "still mounted");
-        let is_same_layout = settings::changed(&self.engine.options(), layout, None).is_ok();
-        if origin == self.mount.source && is_same_layout {
+        let is_same_layout = settings::changed(&self.engine, layout, None).is_ok();
+        if origin == own && is_same_layout {
             tracing::info!("handing the cache over to a new mount");
             self.life.stop_now();
         }
