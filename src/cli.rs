@@ -11,8 +11,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 use fcache_mount_helper::{Exit, MountArguments, UmountArguments};
 
 use crate::commands::{
-    check, evict, flush, generate, heat, mount, rejected, rescue, restart, set, setup, simulate, status,
-    top, umount, unpin, warm,
+    check, evict, flush, generate, heat, mount, rejected, rescue, restart, set, setup, simulate,
+    status, top, umount, unpin, warm,
 };
 use crate::{daemon, output};
 
@@ -106,7 +106,9 @@ enum Command {
 /// What a daemon and its standby run. MNT only tells them apart in a list of processes.
 #[derive(Parser)]
 enum Internal {
-    StandBy { mnt: OsString },
+    StandBy {
+        mnt: OsString,
+    },
     TakeOver {
         mnt: OsString,
         #[arg(long)]

@@ -11,8 +11,11 @@ use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 pub fn explain(refusal: OpenError, cache: &Path) -> anyhow::Error {
     let is_lock = |pid: u32, link: &Path| {
         let info = link.file_name().map(|fd| Path::new(&format!("/proc/{pid}/fdinfo")).join(fd));
-        fs::read_link(link).is_ok_and(|file| cache.canonicalize().is_ok_and(|cache| file.starts_with(cache)))
-            && info.and_then(|info| fs::read_to_string(info).ok()).is_some_and(|info| info.contains("lock:"))
+        fs::read_link(link)
+            .is_ok_and(|file| cache.canonicalize().is_ok_and(|cache| file.starts_with(cache)))
+            && info
+                .and_then(|info| fs::read_to_string(info).ok())
+                .is_some_and(|info| info.contains("lock:"))
     };
     let find = || processes().find(|pid| descriptors(*pid).any(|link| is_lock(*pid, &link)));
     match refusal.is_in_use().then(find).flatten() {
@@ -24,11 +27,14 @@ pub fn explain(refusal: OpenError, cache: &Path) -> anyhow::Error {
 /// What keeps alive the filesystem with this `device` number, and how to end that. `None` if it is
 /// mounted here, or nothing can be seen.
 pub fn of_hidden_mount(device: &str) -> Option<String> {
-    let point_in = |table: MountTable| table.iter().find(|mount| mount.device == device).map(|mount| mount.mountpoint.clone());
+    let point_in = |table: MountTable| {
+        table.iter().find(|mount| mount.device == device).map(|mount| mount.mountpoint.clone())
+    };
     if point_in(MountTable::read().ok()?).is_some() {
         return None;
     }
-    let in_namespace = processes().find_map(|pid| Some((pid, point_in(MountTable::of_process(pid).ok()?)?)));
+    let in_namespace =
+        processes().find_map(|pid| Some((pid, point_in(MountTable::of_process(pid).ok()?)?)));
     if let Some((pid, point)) = in_namespace {
         return Some(format!(
             "it is still mounted in the mount namespace of {}; end that, or run 'nsenter -m -t {pid} umount {}'",
@@ -38,19 +44,31 @@ pub fn of_hidden_mount(device: &str) -> Option<String> {
     }
     let is_on_it = |link: PathBuf| {
         let found = statx(CWD, link, AtFlags::STATX_DONT_SYNC, StatxFlags::empty());
-        found.is_ok_and(|found| format!("{}:{}", found.stx_dev_major, found.stx_dev_minor) == device)
+        found
+            .is_ok_and(|found| format!("{}:{}", found.stx_dev_major, found.stx_dev_minor) == device)
     };
-    let links = |pid| ["cwd", "exe"].map(|link| format!("/proc/{pid}/{link}").into()).into_iter().chain(descriptors(pid));
+    let links = |pid| {
+        ["cwd", "exe"]
+            .map(|link| format!("/proc/{pid}/{link}").into())
+            .into_iter()
+            .chain(descriptors(pid))
+    };
     let user = processes().find(|pid| links(*pid).any(is_on_it))?;
     Some(format!("it is detached, but {} still has a file or a folder open in it", named(user)))
 }
 
 fn processes() -> impl Iterator<Item = u32> {
-    fs::read_dir("/proc").into_iter().flatten().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+    fs::read_dir("/proc")
+        .into_iter()
+        .flatten()
+        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
 }
 
 fn descriptors(pid: u32) -> impl Iterator<Item = PathBuf> {
-    fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().filter_map(|entry| Some(entry.ok()?.path()))
+    fs::read_dir(format!("/proc/{pid}/fd"))
+        .into_iter()
+        .flatten()
+        .filter_map(|entry| Some(entry.ok()?.path()))
 }
 
 fn named(pid: u32) -> String {

@@ -38,7 +38,7 @@ impl Bar {
     /// Shows a report from the daemon.
     pub fn show(&self, progress: Progress) {
         let (done, total, note) = match progress {
-            Progress::Mounted => return,
+            Progress::Mounted | Progress::Pausing => return,
             Progress::Draining { bytes, operations } => {
                 // Writers may add pending changes during the drain.
                 let length = self.0.length().unwrap_or_default();

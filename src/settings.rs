@@ -32,7 +32,12 @@ pub struct Described {
 /// Every option, in the order of the manual.
 pub fn described() -> impl Iterator<Item = Described> {
     fn describe<T: Default>(spec: &OptionSpec<T>) -> Described {
-        Described { usage: spec.usage(), help: spec.help(), default: spec.default_text(), live: spec.live }
+        Described {
+            usage: spec.usage(),
+            help: spec.help(),
+            default: spec.default_text(),
+            live: spec.live,
+        }
     }
     Options::TABLE.iter().map(describe).chain(ServiceOptions::TABLE.iter().map(describe))
 }

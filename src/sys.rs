@@ -59,12 +59,15 @@ pub fn spawn_isolated(
     kept: OwnedFd,
     work: impl FnOnce(Option<OwnedFd>) + Send + 'static,
 ) -> io::Result<()> {
-    let (number, (done, is_done)) = (kept.as_raw_fd().cast_unsigned(), std::sync::mpsc::channel::<()>());
+    let (number, (done, is_done)) =
+        (kept.as_raw_fd().cast_unsigned(), std::sync::mpsc::channel::<()>());
     let isolate = move || {
         // SAFETY: the first call gives this thread a copy of the table, so that neither call closes
         // anything for the other threads. In that copy, nothing else owns `number`.
         let own = unsafe {
-            let close = |first: u32, last: u32, flags: u32| libc::syscall(libc::SYS_close_range, first, last, flags) == 0;
+            let close = |first: u32, last: u32, flags: u32| {
+                libc::syscall(libc::SYS_close_range, first, last, flags) == 0
+            };
             close(number + 1, u32::MAX, libc::CLOSE_RANGE_UNSHARE).then(|| {
                 number.checked_sub(1).map(|last| close(0, last, 0));
                 OwnedFd::from_raw_fd(number.cast_signed())

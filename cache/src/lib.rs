@@ -31,13 +31,14 @@ pub use files::{Entry, Handle, Kept, WriteMode};
 pub use maintenance::{CheckReport, Rescued, Warmed, check, rescue};
 pub use names::Kernel;
 pub use options::{
-    Amount, JournalMode, Locks, LogLevel, Mode, OptionError, OptionSpec, Options, Outage, ServiceOptions, Verify,
+    Amount, JournalMode, Locks, LogLevel, Mode, OptionError, OptionSpec, Options, Outage,
+    ServiceOptions, Verify,
 };
 pub use origin::Usage;
 pub use resolver::Custodian;
 pub use stats::{Figure, Stats, Value};
 pub use threads::Pool;
 pub use types::{
-    Attr, AttrChange, Caller, Error, FileLock, Kind, LockKind, LockOwner, NewNode, NewTime, NodeId, OpenError, RenameMode, Time,
-    printable, size_text,
+    Attr, AttrChange, Caller, Error, FileLock, Kind, LockKind, LockOwner, NewNode, NewTime, NodeId,
+    OpenError, RenameMode, Time, printable, size_text,
 };

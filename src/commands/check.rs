@@ -20,7 +20,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let report = fcache_cache::check(&args.cache, args.repair).map_err(|error| holders::explain(error, &args.cache))?;
+    let report = fcache_cache::check(&args.cache, args.repair)
+        .map_err(|error| holders::explain(error, &args.cache))?;
     for repair in &report.repaired {
         output::print(format_args!("{NOTABLE}repaired:{NOTABLE:#} {repair}"))?;
     }

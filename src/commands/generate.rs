@@ -116,7 +116,9 @@ mod tests {
             .unwrap();
         assert!(share.path().join("man/man8/fcache.8").exists());
         let page = fs::read_to_string(share.path().join("man/man8/mount.fcache.8")).unwrap();
-        assert!(settings::described().all(|spec| page.contains(spec.usage.split('=').next().unwrap())));
+        assert!(
+            settings::described().all(|spec| page.contains(spec.usage.split('=').next().unwrap()))
+        );
     }
 
     #[test]

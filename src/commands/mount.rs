@@ -31,7 +31,8 @@ pub fn run(arguments: MountArguments) -> ExitCode {
 }
 
 fn mount(arguments: &MountArguments) -> Result<ExitCode, Failure> {
-    let (list, options, service) = read_options(arguments).map_err(|error| Failure(Exit::Usage, error))?;
+    let (list, options, service) =
+        read_options(arguments).map_err(|error| Failure(Exit::Usage, error))?;
     if let Some(namespace) = &arguments.namespace {
         enter_namespace(namespace)
             .with_context(|| format!("cannot enter the namespace {}", printable(namespace)))?;

@@ -20,7 +20,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let rescued = fcache_cache::rescue(&args.cache, &args.into).map_err(|error| holders::explain(error, &args.cache))?;
+    let rescued = fcache_cache::rescue(&args.cache, &args.into)
+        .map_err(|error| holders::explain(error, &args.cache))?;
     for file in &rescued {
         let mut line = printable(&file.path);
         if file.rejected {

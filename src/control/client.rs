@@ -73,7 +73,10 @@ impl Connection {
 
     /// A daemon may end just after it has taken the connection, and leave its socket to the next.
     fn open(name: &str, is_trusted: impl Fn(u32) -> bool) -> Result<Option<Self>> {
-        Self::open_once(name, &is_trusted).transpose().or_else(|| Self::open_once(name, &is_trusted).transpose()).transpose()
+        Self::open_once(name, &is_trusted)
+            .transpose()
+            .or_else(|| Self::open_once(name, &is_trusted).transpose())
+            .transpose()
     }
 
     fn open_once(name: &str, is_trusted: impl Fn(u32) -> bool) -> Result<Option<Self>> {

@@ -111,7 +111,9 @@ impl Estate {
     /// Takes a message in. Returns the descriptors that are no longer needed, to be closed in order.
     pub fn apply(&mut self, message: Message, mut files: Vec<OwnedFd>) -> Vec<OwnedFd> {
         let replaced = match message {
-            Message::Hold { key, label } => files.pop().and_then(|file| self.held.insert(key, (label, file))),
+            Message::Hold { key, label } => {
+                files.pop().and_then(|file| self.held.insert(key, (label, file)))
+            }
             Message::Release { key } => self.held.remove(&key),
             Message::Brief(brief, roles) => {
                 (self.brief, self.files) = (Some(*brief), roles.into_iter().zip(files).collect());
@@ -127,7 +129,11 @@ impl Estate {
         for (key, (label, file)) in &self.held {
             send(socket, &Message::Hold { key: *key, label: label.clone() }, &[file.as_fd()])?;
         }
-        send_brief(socket, self.brief.as_ref().context("there is no mount to pass on")?, &self.files)
+        send_brief(
+            socket,
+            self.brief.as_ref().context("there is no mount to pass on")?,
+            &self.files,
+        )
     }
 
     /// Receives what [`Self::send`] has sent.
@@ -143,6 +149,8 @@ impl Estate {
     }
 
     pub fn take(&mut self, role: Role) -> Result<OwnedFd> {
-        self.files.remove(&role).with_context(|| format!("the descriptor {role:?} was not handed over"))
+        self.files
+            .remove(&role)
+            .with_context(|| format!("the descriptor {role:?} was not handed over"))
     }
 }

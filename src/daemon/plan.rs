@@ -13,7 +13,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use fcache_cache::{Mode, Options, ServiceOptions, printable};
-use fcache_mount_helper::{Insistence, KernelFlags, Mount, MountArguments, MountTable, OptionList, unmount};
+use fcache_mount_helper::{
+    Insistence, KernelFlags, Mount, MountArguments, MountTable, OptionList, unmount,
+};
 use rustix::fs::{Access, OFlags, access, open, statfs};
 use rustix::io::Errno;
 use rustix::process::geteuid;
@@ -46,14 +48,17 @@ impl Plan {
         let table = MountTable::read()?;
         let is_root = geteuid().is_root();
         let dead = dead_mount(&table, &arguments.mountpoint);
-        let is_under_dead = |dead: &&PathBuf| Place::resolve(&table, &arguments.origin).is_ok_and(|origin| origin == **dead);
+        let is_under_dead = |dead: &&PathBuf| {
+            Place::resolve(&table, &arguments.origin).is_ok_and(|origin| origin == **dead)
+        };
         let origin = match dead.as_ref().filter(is_under_dead) {
             Some(dead) => dead.clone(),
             None if service.start_offline => resolve_if_there(&arguments.origin)?,
             None => existing_directory(&arguments.origin, "the origin")?,
         };
         let replaces_dead_mount = dead.is_some();
-        let mountpoint = dead.map_or_else(|| mountpoint(&table, &arguments.mountpoint, &origin), Ok)?;
+        let mountpoint =
+            dead.map_or_else(|| mountpoint(&table, &arguments.mountpoint, &origin), Ok)?;
         if !is_root && !replaces_dead_mount {
             access(&mountpoint, Access::WRITE_OK)
                 .with_context(|| format!("only root can mount on {}", printable(&mountpoint)))?;
@@ -149,7 +154,14 @@ fn existing_directory(path: &Path, role: &str) -> Result<PathBuf> {
 /// The canonical path of an origin that may be missing, dead or silent, as far as that can be told.
 fn resolve_if_there(path: &Path) -> Result<PathBuf> {
     // Only another process can be left behind in a hung call.
-    let trial = Command::new("stat").arg("-L").arg("--").arg(path).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+    let trial = Command::new("stat")
+        .arg("-L")
+        .arg("--")
+        .arg(path)
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn();
     let began = Instant::now();
     if let Ok(mut child) = trial {
         while child.try_wait()?.is_none() {
@@ -160,7 +172,8 @@ fn resolve_if_there(path: &Path) -> Result<PathBuf> {
             std::thread::sleep(RESOLVE_PATIENCE / 1000);
         }
     }
-    Ok(resolve_absent(path).or_else(|_| std::path::absolute(path).map(|path| path.components().collect()))?)
+    Ok(resolve_absent(path)
+        .or_else(|_| std::path::absolute(path).map(|path| path.components().collect()))?)
 }
 
 fn fcache_at<'a>(table: &'a MountTable, path: &Path) -> Option<&'a Mount> {
@@ -169,7 +182,8 @@ fn fcache_at<'a>(table: &'a MountTable, path: &Path) -> Option<&'a Mount> {
 
 /// The mount point, if a mount whose daemon died is on it.
 fn dead_mount(table: &MountTable, path: &Path) -> Option<PathBuf> {
-    let is_dead = |point: &PathBuf| matches!(statfs(point), Err(Errno::NOTCONN | Errno::CONNABORTED));
+    let is_dead =
+        |point: &PathBuf| matches!(statfs(point), Err(Errno::NOTCONN | Errno::CONNABORTED));
     fcache_at(table, path).map(|mount| mount.mountpoint.clone()).filter(is_dead)
 }
 
@@ -250,7 +264,12 @@ mod tests {
         let argv = ["mount".into(), root.join(origin), root.join(mountpoint)];
         let matches = MountArguments::augment_args(Command::new("mount")).get_matches_from(argv);
         let options = Options { cache: Some(root.join(cache)), mode, ..Options::default() };
-        Plan::new(&MountArguments::from_arg_matches(&matches)?, &OptionList::default(), options, ServiceOptions::default())
+        Plan::new(
+            &MountArguments::from_arg_matches(&matches)?,
+            &OptionList::default(),
+            options,
+            ServiceOptions::default(),
+        )
     }
 
     #[test]

@@ -57,13 +57,32 @@ impl Opening {
     /// Relieves the standby of any `predecessor`, and starts the threads that wait for the kernel and
     /// for commands.
     pub fn serve(self, predecessor: Option<OwnedFd>) -> Result<Service> {
-        let Self { terms, engine, invalidations, session, standby, life, listener, mut files, deaths } = self;
+        let Self {
+            terms,
+            engine,
+            invalidations,
+            session,
+            standby,
+            life,
+            listener,
+            mut files,
+            deaths,
+        } = self;
         files.insert(Role::Control, listener.try_clone()?);
         let (mounted, order) = (session.mounted.clone(), Mutex::new(Order::Abort));
-        let succession = Arc::new(Succession { terms, engine: engine.clone(), mounted, standby, deaths, files, order });
+        let succession = Arc::new(Succession {
+            terms,
+            engine: engine.clone(),
+            mounted,
+            standby,
+            deaths,
+            files,
+            order,
+        });
         succession.begin(predecessor)?;
 
-        let daemon = Daemon { engine, invalidations, life: life.clone(), succession: succession.clone() };
+        let daemon =
+            Daemon { engine, invalidations, life: life.clone(), succession: succession.clone() };
         let session_life = life.clone();
         thread::Builder::new().name("session".into()).spawn(move || {
             session.serve();

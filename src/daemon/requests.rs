@@ -159,10 +159,10 @@ impl Daemon {
     }
 
     fn vacate(&self, origin: &Path, layout: &[Setting], client: &mut Client) -> Result<()> {
-        let (device, own) = (&self.succession.mounted.attachment.number, &self.succession.terms.origin);
-        let is_listed = MountTable::read()?
-            .iter()
-            .any(|mount| mount.device == *device && mount.source == *own);
+        let (device, own) =
+            (&self.succession.mounted.attachment.number, &self.succession.terms.origin);
+        let is_listed =
+            MountTable::read()?.iter().any(|mount| mount.device == *device && mount.source == *own);
         let grace = if is_listed { Duration::ZERO } else { SESSION_GRACE };
         ensure!(!self.life.is_serving(grace), "still mounted");
         let is_same_layout = settings::changed(&self.engine, layout, None).is_ok();

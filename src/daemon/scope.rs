@@ -20,8 +20,10 @@ use super::terms::Terms;
 /// Only root's daemon can move, and only with the unified hierarchy of control groups.
 pub fn leave_login(terms: &Terms) -> Result<()> {
     let own = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let is_in_login = own.strip_prefix("0::").is_some_and(|group| group.trim_end().ends_with(".scope"));
-    let has_systemd = Path::new("/run/systemd/system").is_dir() && fs::read("/proc/1/comm").is_ok_and(|name| name == b"systemd\n");
+    let is_in_login =
+        own.strip_prefix("0::").is_some_and(|group| group.trim_end().ends_with(".scope"));
+    let has_systemd = Path::new("/run/systemd/system").is_dir()
+        && fs::read("/proc/1/comm").is_ok_and(|name| name == b"systemd\n");
     if !(is_in_login && has_systemd && geteuid().is_root()) {
         return Ok(());
     }
@@ -29,7 +31,8 @@ pub fn leave_login(terms: &Terms) -> Result<()> {
     let paths = [Some(&terms.origin), terms.options.cache.as_ref(), terms.options.meta.as_ref()];
     // An origin that is not mounted yet may be later.
     let needed = paths.into_iter().flatten().flat_map(|path| path.ancestors()).filter(|path| {
-        !(terms.is_in_place() && *path == terms.mountpoint) && (terms.service.start_offline || table.at(path).is_some())
+        !(terms.is_in_place() && *path == terms.mountpoint)
+            && (terms.service.start_offline || table.at(path).is_some())
     });
     let after: String = needed.map(|path| format!(" {}.mount", escape(path))).collect();
 
@@ -46,8 +49,10 @@ pub fn leave_login(terms: &Terms) -> Result<()> {
         .spawn()
         .context("cannot run systemd-run")?;
     let line = holder.stdout.take().and_then(|output| BufReader::new(output).lines().next()?.ok());
-    let group = line.as_ref().and_then(|line| line.strip_prefix("0::")).context("systemd made no unit");
-    let joined = group.and_then(|group| Ok(fs::write(format!("/sys/fs/cgroup{group}/cgroup.procs"), "0")?));
+    let group =
+        line.as_ref().and_then(|line| line.strip_prefix("0::")).context("systemd made no unit");
+    let joined =
+        group.and_then(|group| Ok(fs::write(format!("/sys/fs/cgroup{group}/cgroup.procs"), "0")?));
     holder.wait()?;
     joined
 }

@@ -39,7 +39,12 @@ const START_PATIENCE: Timespec = Timespec { tv_sec: 120, tv_nsec: 0 };
 const LINGERING: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
 
 /// A command that runs one of the hidden subcommands, with `input` as its standard input.
-pub fn command(program: impl AsRef<OsStr>, subcommand: &str, mountpoint: impl AsRef<OsStr>, input: OwnedFd) -> Command {
+pub fn command(
+    program: impl AsRef<OsStr>,
+    subcommand: &str,
+    mountpoint: impl AsRef<OsStr>,
+    input: OwnedFd,
+) -> Command {
     let mut command = Command::new(program);
     command.arg0("fcache").arg(subcommand).arg(mountpoint);
     command.stdin(input).stdout(Stdio::null()).stderr(Stdio::null());
@@ -69,15 +74,19 @@ pub fn run() -> Result<()> {
 
 /// Listens until the daemon has gone. Also gives how long that has served.
 fn outlast(death: &UnixStream) -> Result<(Estate, Duration)> {
-    let (daemon, mut estate, mut began, mut is_dead) = (io::stdin(), Estate::default(), None, false);
+    let (daemon, mut estate, mut began, mut is_dead) =
+        (io::stdin(), Estate::default(), None, false);
     let life = |began: Option<Instant>| began.map(|began| began.elapsed()).unwrap_or_default();
     let mut patience = Some(LINGERING);
     loop {
         let mut watched = [PollFd::new(&daemon, PollFlags::IN), PollFd::new(death, PollFlags::IN)];
-        let (watched, timeout) = if is_dead { (&mut watched[..1], patience.as_ref()) } else { (&mut watched[..], None) };
+        let (watched, timeout) =
+            if is_dead { (&mut watched[..1], patience.as_ref()) } else { (&mut watched[..], None) };
         let ready = retry_on_intr(|| poll(watched, timeout))?;
         if !watched[0].revents().is_empty() {
-            let Some((message, files)) = brief::receive(&daemon)? else { return Ok((estate, life(began))) };
+            let Some((message, files)) = brief::receive(&daemon)? else {
+                return Ok((estate, life(began)));
+            };
             let unwanted = estate.apply(message, files);
             if !unwanted.is_empty() {
                 // Closing a file of the origin may hang.
@@ -106,8 +115,11 @@ fn abort(mut estate: Estate) -> Result<()> {
 
 /// Starts daemons until one serves.
 fn succeed(mut brief: Brief, mut estate: Estate, life: Duration) -> Result<()> {
-    let mut client = estate.take(Role::Command).ok().map(|stream| Client::from(UnixStream::from(stream)));
-    let mut report = |outcome: Result<()>| client.iter_mut().zip([outcome]).for_each(|(client, outcome)| client.finish(outcome));
+    let mut client =
+        estate.take(Role::Command).ok().map(|stream| Client::from(UnixStream::from(stream)));
+    let mut report = |outcome: Result<()>| {
+        client.iter_mut().zip([outcome]).for_each(|(client, outcome)| client.finish(outcome))
+    };
     let mut start = |brief: &Brief, program: &OsStr, patience| {
         estate.brief = Some(brief.clone());
         start(&estate, brief, program, patience)
@@ -121,14 +133,20 @@ fn succeed(mut brief: Brief, mut estate: Estate, life: Duration) -> Result<()> {
                 return Ok(());
             }
             Err(error) => {
-                let error = error.context(format!("{} cannot take over, so the earlier program goes on", printable(program)));
+                let error = error.context(format!(
+                    "{} cannot take over, so the earlier program goes on",
+                    printable(program)
+                ));
                 tracing::error!("{}", output::describe(&error));
                 refusal = Some(error);
             }
         }
     } else {
         tracing::error!("the daemon has died; starting another");
-        brief.deaths = Deaths { has_died: true, early: if life < LEAST_LIFE { brief.deaths.early + 1 } else { 0 } };
+        brief.deaths = Deaths {
+            has_died: true,
+            early: if life < LEAST_LIFE { brief.deaths.early + 1 } else { 0 },
+        };
     }
     for attempt in 0..MOST_EARLY_DEATHS.saturating_sub(brief.deaths.early) {
         thread::sleep(BACKOFF * attempt);
@@ -137,7 +155,9 @@ fn succeed(mut brief: Brief, mut estate: Estate, life: Duration) -> Result<()> {
                 report(refusal.map_or(Ok(()), Err));
                 return Ok(());
             }
-            Err(error) => tracing::error!("the next daemon cannot start: {}", output::describe(&error)),
+            Err(error) => {
+                tracing::error!("the next daemon cannot start: {}", output::describe(&error))
+            }
         }
         brief.deaths.early += 1;
     }
@@ -148,9 +168,16 @@ fn succeed(mut brief: Brief, mut estate: Estate, life: Duration) -> Result<()> {
 }
 
 /// Returns once a daemon that is run from `program` has a standby, or has exited.
-fn start(estate: &Estate, brief: &Brief, program: &OsStr, patience: Option<&Timespec>) -> Result<()> {
+fn start(
+    estate: &Estate,
+    brief: &Brief,
+    program: &OsStr,
+    patience: Option<&Timespec>,
+) -> Result<()> {
     let (socket, theirs) = passing::pair()?;
-    let mut child = command(program, "take-over", &brief.terms.mountpoint, theirs).spawn().context("cannot run it")?;
+    let mut child = command(program, "take-over", &brief.terms.mountpoint, theirs)
+        .spawn()
+        .context("cannot run it")?;
     // If it has exited, that is found next.
     let _ = estate.send(socket.as_fd());
     if retry_on_intr(|| poll(&mut [PollFd::new(&socket, PollFlags::IN)], patience))? == 0 {

@@ -34,7 +34,8 @@ impl StandbyLink {
         // The kernel tells a standby of the end of the thread that started it, so that one stays.
         let watch = move || match spawn(&mountpoint) {
             Ok((socket, child)) => {
-                let link = Arc::new(Self { socket: RwLock::new(socket), on_replacement: OnceLock::new() });
+                let link =
+                    Arc::new(Self { socket: RwLock::new(socket), on_replacement: OnceLock::new() });
                 let _ = started.send(Ok(link.clone()));
                 link.keep_replacing(child, mountpoint);
             }
@@ -62,14 +63,16 @@ impl StandbyLink {
     }
 
     pub fn brief(&self, brief: &Brief, files: &BTreeMap<Role, OwnedFd>) -> Result<()> {
-        brief::send_brief(&*self.socket.read(), brief, files).context("cannot reach the standby process")
+        brief::send_brief(&*self.socket.read(), brief, files)
+            .context("cannot reach the standby process")
     }
 }
 
 /// A standby that does not get these has ended, and the next is told everything.
 impl Custodian for StandbyLink {
     fn hold(&self, key: u64, label: &[u8], file: BorrowedFd) {
-        let _ = brief::send(&*self.socket.read(), &Message::Hold { key, label: label.into() }, &[file]);
+        let _ =
+            brief::send(&*self.socket.read(), &Message::Hold { key, label: label.into() }, &[file]);
     }
 
     fn release(&self, key: u64) {

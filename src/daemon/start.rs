@@ -36,9 +36,14 @@ fn prepare(terms: &Terms) -> Result<()> {
     Ok(())
 }
 
-fn startup(terms: &Terms, kernel: &Arc<Invalidations>, covered: Option<&OwnedFd>) -> Result<Startup> {
+fn startup(
+    terms: &Terms,
+    kernel: &Arc<Invalidations>,
+    covered: Option<&OwnedFd>,
+) -> Result<Startup> {
     let mut startup = Startup::default();
-    (startup.service, startup.kernel) = (terms.service.clone(), Some(kernel.clone()));
+    startup.service = terms.service.clone();
+    startup.kernel = Some(kernel.clone());
     startup.covered = covered.map(OwnedFd::try_clone).transpose()?;
     Ok(startup)
 }
@@ -62,7 +67,11 @@ pub fn run(plan: Plan, mut point: Option<OwnedFd>, readiness: Option<Readiness>)
     let (invalidations, standby) = (Invalidations::new()?, StandbyLink::start(&terms.mountpoint)?);
     let covered = point.as_ref().filter(|_| terms.is_in_place());
     let engine = open_when_free(terms, || {
-        Ok(Engine::start(&terms.origin, terms.options.clone(), startup(terms, &invalidations, covered)?))
+        Ok(Engine::start(
+            &terms.origin,
+            terms.options.clone(),
+            startup(terms, &invalidations, covered)?,
+        ))
     })?;
     if let rejected @ 1.. = requests::status(&engine).number("rejected") {
         tracing::warn!(
@@ -71,10 +80,11 @@ pub fn run(plan: Plan, mut point: Option<OwnedFd>, readiness: Option<Readiness>)
             printable(&terms.mountpoint),
         );
     }
-    let service = mount(&plan, point, &engine, invalidations, standby, readiness).inspect_err(|_| {
-        // The first error is the one to report.
-        let _ = engine.close();
-    })?;
+    let service =
+        mount(&plan, point, &engine, invalidations, standby, readiness).inspect_err(|_| {
+            // The first error is the one to report.
+            let _ = engine.close();
+        })?;
     tracing::info!(
         "mounted {} at {} with the cache {}, mode={}",
         printable(&terms.origin),
@@ -106,14 +116,29 @@ fn mount(
     let session = fuse::mount(engine.clone(), invalidations.clone(), &spec)?;
     let mounted = session.mounted.clone();
     let open_for_business = || {
-        let listener = Listener::bind(&mounted.attachment.number, terms.cache()).context("cannot open the control socket")?;
+        let listener = Listener::bind(&mounted.attachment.number, terms.cache())
+            .context("cannot open the control socket")?;
         let mut files = BTreeMap::from_iter(terms.is_in_place().then_some((Role::Covered, point)));
         // Without it, a connection ends only with the last thread of a dead daemon.
-        files.extend(mounted.attachment.open_abort_switch().ok().map(|switch| (Role::AbortSwitch, switch)));
+        files.extend(
+            mounted.attachment.open_abort_switch().ok().map(|switch| (Role::AbortSwitch, switch)),
+        );
         let (terms, engine, deaths) = (terms.clone(), engine.clone(), Deaths::default());
-        let service = Opening { terms, engine, invalidations, session, standby, life, listener, files, deaths }.serve(None)?;
+        let service = Opening {
+            terms,
+            engine,
+            invalidations,
+            session,
+            standby,
+            life,
+            listener,
+            files,
+            deaths,
+        }
+        .serve(None)?;
         if plan.terms.is_in_utab
-            && let Err(error) = utab().record(&plan.terms.origin, &plan.terms.mountpoint, &plan.annotations)
+            && let Err(error) =
+                utab().record(&plan.terms.origin, &plan.terms.mountpoint, &plan.annotations)
         {
             tracing::warn!("cannot update utab, so umount(8) will not wait for the drain: {error}");
         }
@@ -135,7 +160,8 @@ pub fn take_over(trial: bool) -> Result<()> {
     }
     dup2_stdin(File::open("/dev/null")?)?;
     let _ = (setsid(), rustix::thread::set_name(c"fcache"), raise_descriptor_limit());
-    let service = Estate::receive(predecessor.as_fd()).and_then(|(brief, estate)| inherit(brief, estate, &predecessor));
+    let service = Estate::receive(predecessor.as_fd())
+        .and_then(|(brief, estate)| inherit(brief, estate, &predecessor));
     if let Err(error) = &service {
         let _ = brief::send(&predecessor, &Message::Failed(output::describe(error)), &[]);
     }
@@ -143,12 +169,19 @@ pub fn take_over(trial: bool) -> Result<()> {
     service?.run()
 }
 
-fn inherit(Brief { terms, device, handshake, deaths, .. }: Brief, mut estate: Estate, predecessor: &OwnedFd) -> Result<Service> {
+fn inherit(
+    Brief { terms, device, handshake, deaths, .. }: Brief,
+    mut estate: Estate,
+    predecessor: &OwnedFd,
+) -> Result<Service> {
     prepare(&terms)?;
     let (invalidations, standby) = (Invalidations::new()?, StandbyLink::start(&terms.mountpoint)?);
-    let mut state = fuse::read_log(&estate.take(Role::StateLog)?.into()).context("cannot read what the kernel holds")?;
-    let (mountpoint, listener) = (terms.mountpoint.clone(), Listener::resume(estate.take(Role::Control)?)?);
-    let attachment = Attachment { device: estate.take(Role::Device)?.into(), mountpoint, number: device };
+    let mut state = fuse::read_log(&estate.take(Role::StateLog)?.into())
+        .context("cannot read what the kernel holds")?;
+    let (mountpoint, listener) =
+        (terms.mountpoint.clone(), Listener::resume(estate.take(Role::Control)?)?);
+    let attachment =
+        Attachment { device: estate.take(Role::Device)?.into(), mountpoint, number: device };
 
     let mut inheritance = state.bequeath();
     inheritance.descriptors = estate.held.into_values().collect();
@@ -158,8 +191,19 @@ fn inherit(Brief { terms, device, handshake, deaths, .. }: Brief, mut estate: Es
 
     let life = Arc::new(Life::default());
     watch_signals(life.clone())?;
-    let session = fuse::take_over(engine.clone(), invalidations.clone(), attachment, handshake, state)?;
-    let opening = Opening { terms, engine, invalidations, session, standby, life, listener, files: estate.files, deaths };
+    let session =
+        fuse::take_over(engine.clone(), invalidations.clone(), attachment, handshake, state)?;
+    let opening = Opening {
+        terms,
+        engine,
+        invalidations,
+        session,
+        standby,
+        life,
+        listener,
+        files: estate.files,
+        deaths,
+    };
     let service = opening.serve(Some(predecessor.try_clone()?))?;
     tracing::info!("took over the mount, as version {}", env!("CARGO_PKG_VERSION"));
     Ok(service)

@@ -64,7 +64,8 @@ impl Succession {
     }
 
     fn die_at_panic(&self) {
-        let (report, began, has_died) = (std::panic::take_hook(), Instant::now(), self.deaths.has_died);
+        let (report, began, has_died) =
+            (std::panic::take_hook(), Instant::now(), self.deaths.has_died);
         std::panic::set_hook(Box::new(move |panic| {
             report(panic);
             if !has_died || began.elapsed() > PANIC_MEMORY {
@@ -113,16 +114,23 @@ impl Succession {
         static RESTARTING: Mutex<()> = Mutex::new(());
         let _alone = RESTARTING.try_lock().context("another restart is under way")?;
         // A container that shares the network can reach the socket, and must not run programs outside.
-        ensure!(client.shares_mounts(), "a restart must come from the daemon's own mount namespace");
+        ensure!(
+            client.shares_mounts(),
+            "a restart must come from the daemon's own mount namespace"
+        );
         ensure!(!self.terms.options.foreground, "a mount in the foreground ends with its process");
         ensure!(!self.engine.is_bypassed(), "the cache's disk has failed; mend it and mount again");
-        self.try_out(program).with_context(|| format!("{} cannot take over", printable(program)))?;
+        self.try_out(program)
+            .with_context(|| format!("{} cannot take over", printable(program)))?;
 
         client.report(Progress::Pausing);
         self.mounted.pause().context("the mount cannot pause")?;
         let before = self.order.lock().clone();
         let command = client.try_clone().map(|stream| (Role::Command, stream));
-        if let Err(error) = command.map_err(Into::into).and_then(|command| self.order(Order::Restart(program.into()), Some(command))) {
+        if let Err(error) = command
+            .map_err(Into::into)
+            .and_then(|command| self.order(Order::Restart(program.into()), Some(command)))
+        {
             let _ = self.order(before, None);
             self.mounted.resume();
             return Err(error);
@@ -141,7 +149,8 @@ impl Succession {
         brief::send_brief(&socket, &self.describe(&Order::Abort), &BTreeMap::new())?;
         let mut trial = command(program, "take-over", &self.terms.mountpoint, theirs);
         let mut child = trial.arg("--trial").stderr(Stdio::piped()).spawn()?;
-        let (mut errors, (said, words)) = (child.stderr.take().context("no pipe")?, mpsc::channel());
+        let (mut errors, (said, words)) =
+            (child.stderr.take().context("no pipe")?, mpsc::channel());
         thread::Builder::new().spawn(move || {
             let mut text = String::new();
             said.send(errors.read_to_string(&mut text).map(|_| text))

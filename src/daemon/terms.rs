@@ -43,7 +43,9 @@ struct Written {
 }
 
 impl From<Terms> for Written {
-    fn from(Terms { origin, mountpoint, options, service, cache_is_default, is_in_utab }: Terms) -> Self {
+    fn from(
+        Terms { origin, mountpoint, options, service, cache_is_default, is_in_utab }: Terms,
+    ) -> Self {
         let value = |name| match name {
             // A path need not be text.
             "cache" => options.cache.clone().map(Into::into),
@@ -51,9 +53,16 @@ impl From<Terms> for Written {
             "log" => options.log.clone().map(Into::into),
             // It is said for one mount only.
             "origin_moved" => None,
-            _ => options.get(name).or_else(|| service.get(name)).filter(|text| !text.is_empty()).map(OsString::from),
+            _ => options
+                .get(name)
+                .or_else(|| service.get(name))
+                .filter(|text| !text.is_empty())
+                .map(OsString::from),
         };
-        let names = Options::TABLE.iter().map(|spec| spec.name).chain(ServiceOptions::TABLE.iter().map(|spec| spec.name));
+        let names = Options::TABLE
+            .iter()
+            .map(|spec| spec.name)
+            .chain(ServiceOptions::TABLE.iter().map(|spec| spec.name));
         Self {
             origin: origin.into(),
             mountpoint: mountpoint.into(),
@@ -70,7 +79,8 @@ impl TryFrom<Written> for Terms {
 
     fn try_from(written: Written) -> Result<Self> {
         let Written { origin, mountpoint, read_only, cache_is_default, is_in_utab, .. } = written;
-        let (mut options, mut service) = (Options { read_only, ..Options::default() }, ServiceOptions::default());
+        let (mut options, mut service) =
+            (Options { read_only, ..Options::default() }, ServiceOptions::default());
         for (key, value) in &written.options {
             service.set(&mut options, key, Some(value))?;
         }

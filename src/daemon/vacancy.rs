@@ -16,7 +16,10 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 const LOCK_RETRY: Duration = Duration::from_millis(20);
 
 /// Tries to `open` the cache, waiting for a daemon that still drains it.
-pub fn open_when_free(terms: &Terms, open: impl Fn() -> Result<Result<Engine, OpenError>>) -> Result<Engine> {
+pub fn open_when_free(
+    terms: &Terms,
+    open: impl Fn() -> Result<Result<Engine, OpenError>>,
+) -> Result<Engine> {
     let mut deadline = Instant::now() + LOCK_PATIENCE;
     loop {
         let refusal = match open()? {
@@ -49,7 +52,8 @@ fn await_vacancy(terms: &Terms, mut holder: Connection) -> Result<()> {
             printable(terms.cache()),
             printable(holder.mountpoint()),
             holder.pid(),
-            holders::of_hidden_mount(holder.device()).unwrap_or_else(|| "unmount that, or name another cache".into()),
+            holders::of_hidden_mount(holder.device())
+                .unwrap_or_else(|| "unmount that, or name another cache".into()),
         );
     }
     Ok(())

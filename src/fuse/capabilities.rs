@@ -42,7 +42,10 @@ pub fn negotiate(
     let mut wanted = WANTED;
     wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, options.writeback_cache);
     wanted.set(InitFlags::FUSE_PASSTHROUGH, options.passthrough);
-    wanted.set(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS, service.locks == Locks::Origin);
+    wanted.set(
+        InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS,
+        service.locks == Locks::Origin,
+    );
     // Earlier kernels cut a cached target to the link's size, which not every origin reports.
     wanted.set(InitFlags::FUSE_CACHE_SYMLINKS, kernel_version() >= (6, 14));
     let wanted = earlier.map_or(wanted, |earlier| InitFlags::from_bits_retain(earlier.granted));

@@ -93,7 +93,11 @@ impl OpenFile {
     }
 
     /// Runs a flush or a sync. It fails too if an earlier one did whose caller never heard of it.
-    pub fn deliver(&self, caller: &Caller, call: impl FnOnce(&Handle) -> std::result::Result<(), Error>) -> Result<()> {
+    pub fn deliver(
+        &self,
+        caller: &Caller,
+        call: impl FnOnce(&Handle) -> std::result::Result<(), Error>,
+    ) -> Result<()> {
         let own = Arc::new(caller.clone());
         self.deliveries.lock().under_way.push(Arc::clone(&own));
         let outcome = catch_unwind(AssertUnwindSafe(|| call(&self.handle)));
@@ -101,7 +105,9 @@ impl OpenFile {
         deliveries.under_way.retain(|other| !Arc::ptr_eq(other, &own));
         self.delivered.notify_all();
         match outcome.map_err(|_| Errno::EIO)? {
-            Err(error) if caller.has_left() && !matches!(error, Error::Abandoned | Error::Offline) => {
+            Err(error)
+                if caller.has_left() && !matches!(error, Error::Abandoned | Error::Offline) =>
+            {
                 deliveries.unreported = Some(errno_of(&error));
                 return Err(error.into());
             }
@@ -113,7 +119,10 @@ impl OpenFile {
             }
             self.delivered.wait(&mut deliveries);
         }
-        deliveries.unreported.take_if(|_| !caller.has_left()).map_or(Ok(()), |errno| Err(errno.into()))
+        deliveries
+            .unreported
+            .take_if(|_| !caller.has_left())
+            .map_or(Ok(()), |errno| Err(errno.into()))
     }
 
     pub fn take_unreported(&self) -> Option<Errno> {

@@ -38,7 +38,11 @@ pub fn read_request(mut device: &File) -> io::Result<Vec<u8>> {
 }
 
 /// A session that has answered the `request`, with that answer. It is not yet [attached](attach).
-pub fn open_session<F: Filesystem>(filesystem: F, request: &[u8], readers: usize) -> io::Result<(Session<F>, Vec<u8>)> {
+pub fn open_session<F: Filesystem>(
+    filesystem: F,
+    request: &[u8],
+    readers: usize,
+) -> io::Result<(Session<F>, Vec<u8>)> {
     let (ours, theirs) = passing::pair()?;
     passing::send(&ours, request, &[])?;
     let mut config = Config::default();

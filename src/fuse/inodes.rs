@@ -107,14 +107,16 @@ impl Inodes {
             let opens = table.open.entry(inode).or_default();
             opens.count += 1;
             if let Some(file) = open.through.as_deref().copied() {
-                let new = || Through { file, backing: None, retired: false, device: device.clone() };
+                let new =
+                    || Through { file, backing: None, retired: false, device: device.clone() };
                 opens.through.get_or_insert_with(new);
             } else if inode.0 == node.0 {
                 // Only the inode that lookups give can have pages.
                 table.current.remove(&node);
             }
         }
-        let replaced: Vec<_> = table.open.keys().copied().filter(|inode| !table.is_current(*inode)).collect();
+        let replaced: Vec<_> =
+            table.open.keys().copied().filter(|inode| !table.is_current(*inode)).collect();
         for inode in replaced {
             table.through(inode).into_iter().for_each(|through| through.retired = true);
         }
@@ -237,7 +239,11 @@ impl Inodes {
 
     /// Counts an open. It is passed through if the other opens of `inode` are, or it is the first
     /// and has an `offer`.
-    pub fn open(&self, inode: INodeNo, offer: Option<Offer>) -> Result<Option<PassedThrough>, Errno> {
+    pub fn open(
+        &self,
+        inode: INodeNo,
+        offer: Option<Offer>,
+    ) -> Result<Option<PassedThrough>, Errno> {
         let Some((table, device)) = self.table.get() else {
             return Ok(None);
         };
@@ -254,7 +260,9 @@ impl Inodes {
                 return Err(Errno::ESTALE);
             }
         } else if opens.count == 0 && !is_awaited {
-            let register = |offer| Through::register(device, offer).inspect_err(|error| self.note_refusal(error)).ok();
+            let register = |offer| {
+                Through::register(device, offer).inspect_err(|error| self.note_refusal(error)).ok()
+            };
             opens.through = offer.and_then(register);
         }
         opens.count += 1;
@@ -327,17 +335,20 @@ impl Through {
     /// Retires it unless a further open is offered the same data file.
     fn take_in(&mut self, offer: Option<Offer>) {
         let is_same = |backing: &Backing| {
-            backing.key() == self.file.key && backing.file.metadata().is_ok_and(|file| file.ino() == self.file.inode)
+            backing.key() == self.file.key
+                && backing.file.metadata().is_ok_and(|file| file.ino() == self.file.inode)
         };
         self.retired |= offer.is_none();
-        self.backing = self.backing.take().or_else(|| offer.map(|offer| offer.backing).filter(is_same));
+        self.backing =
+            self.backing.take().or_else(|| offer.map(|offer| offer.backing).filter(is_same));
         self.retired |= !self.backing.as_ref().is_some_and(Backing::is_current);
     }
 
     /// Takes in the node's `latest` attributes, unless they are of another version.
     fn is_retired_by(&mut self, latest: &Attr) -> bool {
         let shown = &mut self.file.attr;
-        let is_current = self.backing.as_ref().map_or(shown.mtime == latest.mtime, Backing::is_current);
+        let is_current =
+            self.backing.as_ref().map_or(shown.mtime == latest.mtime, Backing::is_current);
         self.retired |= shown.size != latest.size || !is_current;
         if !self.retired {
             *shown = *latest;

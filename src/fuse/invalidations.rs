@@ -99,13 +99,21 @@ impl Invalidations {
     }
 
     /// Runs `job` on a thread that may be stuck for long.
-    fn isolate(&self, job: impl FnOnce(&Self, &Recipient) -> io::Result<()> + Send + 'static) -> io::Result<()> {
+    fn isolate(
+        &self,
+        job: impl FnOnce(&Self, &Recipient) -> io::Result<()> + Send + 'static,
+    ) -> io::Result<()> {
         let Some(own) = self.own.upgrade() else { return Ok(()) };
         let job = move || own.recipient.get().map_or(Ok(()), |to| job(&own, to));
         self.isolated.run(job).unwrap_or(Ok(()))
     }
 
-    fn send(&self, to: &Recipient, state: &mut MutexGuard<State>, notices: &[Notice]) -> io::Result<()> {
+    fn send(
+        &self,
+        to: &Recipient,
+        state: &mut MutexGuard<State>,
+        notices: &[Notice],
+    ) -> io::Result<()> {
         if state.stopped {
             return Ok(());
         }

@@ -36,7 +36,8 @@ impl Isolated {
                 match order {
                     Order::Run(job) => pool.spawn(job),
                     Order::Receive(numbers, done) => {
-                        let _ = done.send(socket.take().map_or(Ok(()), |socket| receive(socket, &numbers)));
+                        let _ = done
+                            .send(socket.take().map_or(Ok(()), |socket| receive(socket, &numbers)));
                     }
                 }
             }
@@ -49,7 +50,9 @@ impl Isolated {
         // If this fails, the threads are not isolated, or their receiving fails too.
         let _ = passing::send(&self.socket, &[0], &[device]);
         let (done, outcome) = mpsc::channel();
-        let _ = self.orders.send(Order::Receive(descriptors.iter().map(AsRawFd::as_raw_fd).collect(), done));
+        let _ = self
+            .orders
+            .send(Order::Receive(descriptors.iter().map(AsRawFd::as_raw_fd).collect(), done));
         outcome.recv().map_err(io::Error::other)?
     }
 

@@ -61,11 +61,24 @@ pub struct Attempt {
 #[derive(Serialize, Deserialize)]
 pub enum Event {
     /// With no directory, the one that is known stays.
-    LookedUp { inode: u64, node: NodeId, dir: Option<NodeId> },
-    Forgotten { inode: u64, lookups: u64 },
-    Moved { node: NodeId, dir: NodeId },
+    LookedUp {
+        inode: u64,
+        node: NodeId,
+        dir: Option<NodeId>,
+    },
+    Forgotten {
+        inode: u64,
+        lookups: u64,
+    },
+    Moved {
+        node: NodeId,
+        dir: NodeId,
+    },
     Opened(u64, Open),
-    Failed { file: u64, errno: i32 },
+    Failed {
+        file: u64,
+        errno: i32,
+    },
     Closed(u64),
     Attempted(NodeId, Option<Attempt>),
     /// The daemon's last word, from [`fcache_cache::Engine::hand_over`].
@@ -76,12 +89,15 @@ impl KernelState {
     pub(super) fn apply(&mut self, event: Event) {
         match event {
             Event::LookedUp { inode, node, dir } => {
-                let known = self.inodes.entry(inode).or_insert(Known { dir: NodeId::ROOT, lookups: 0 });
+                let known =
+                    self.inodes.entry(inode).or_insert(Known { dir: NodeId::ROOT, lookups: 0 });
                 (known.dir, known.lookups) = (dir.unwrap_or(known.dir), known.lookups + 1);
                 self.aliases.extend((inode != node.0).then_some((inode, node)));
             }
             Event::Forgotten { inode, lookups } => self.forget(inode, lookups),
-            Event::Moved { node, dir } => _ = self.inodes.entry(node.0).and_modify(|known| known.dir = dir),
+            Event::Moved { node, dir } => {
+                _ = self.inodes.entry(node.0).and_modify(|known| known.dir = dir)
+            }
             Event::Opened(number, open) => {
                 if let Some(through) = &open.through {
                     let lent = self.lent.entry(open.inode).or_default();
@@ -89,7 +105,9 @@ impl KernelState {
                 }
                 self.files.insert(number, open);
             }
-            Event::Failed { file, errno } => _ = self.files.entry(file).and_modify(|open| open.errno = errno),
+            Event::Failed { file, errno } => {
+                _ = self.files.entry(file).and_modify(|open| open.errno = errno)
+            }
             Event::Closed(number) => _ = self.files.remove(&number),
             Event::Attempted(dir, Some(attempt)) => _ = self.attempts.insert(dir, attempt),
             Event::Attempted(dir, None) => _ = self.attempts.remove(&dir),
@@ -117,7 +135,9 @@ impl KernelState {
 
     /// Each alias, with its node and its count of lookups.
     pub(super) fn aliases(&self) -> impl Iterator<Item = (u64, NodeId, u64)> {
-        self.aliases.iter().filter_map(|(inode, node)| Some((*inode, *node, self.inodes.get(inode)?.lookups)))
+        self.aliases
+            .iter()
+            .filter_map(|(inode, node)| Some((*inode, *node, self.inodes.get(inode)?.lookups)))
     }
 
     pub(super) fn attempt_in(&self, dir: NodeId) -> Option<Attempt> {
@@ -127,9 +147,11 @@ impl KernelState {
     /// The engine's share, for the daemon that takes over.
     pub fn bequeath(&mut self) -> Inheritance {
         let mut inheritance = Inheritance::default();
-        let reference = |(inode, known): (&u64, &Known)| (self.node(*inode), known.dir, known.lookups);
+        let reference =
+            |(inode, known): (&u64, &Known)| (self.node(*inode), known.dir, known.lookups);
         inheritance.references = self.inodes.iter().map(reference).collect();
-        let handle = |(number, open): (&u64, &Open)| (*number, self.node(open.inode), open.saved.clone());
+        let handle =
+            |(number, open): (&u64, &Open)| (*number, self.node(open.inode), open.saved.clone());
         inheritance.handles = self.files.iter().map(handle).collect();
         inheritance.lent = self.lent.values().flatten().copied().collect();
         inheritance.unsynced = self.unsynced.take();

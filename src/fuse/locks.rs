@@ -28,11 +28,15 @@ pub fn request(owner: LockOwner, file: FileHandle, kind: i32, first: u64, last: 
 
 /// Runs on one of [`Mirror::lock_waiters`] if it `waits`.
 pub fn set(mirror: &Mirror, caller: &Caller, lock: &FileLock, waits: bool) -> Result<()> {
-    let (file, began, mut pause) = (mirror.files.get(FileHandle(lock.handle))?, Instant::now(), FIRST_PAUSE);
-    let tries_again = || waits || (matches!(lock.owner, LockOwner::WholeFile(_)) && began.elapsed() < RELEASE_DELAY);
+    let (file, began, mut pause) =
+        (mirror.files.get(FileHandle(lock.handle))?, Instant::now(), FIRST_PAUSE);
+    let tries_again = || {
+        waits || (matches!(lock.owner, LockOwner::WholeFile(_)) && began.elapsed() < RELEASE_DELAY)
+    };
     loop {
         match mirror.engine.set_lock(caller, file.handle(), lock) {
-            Err(error) if error.errno() == libc::EAGAIN && !error.would_block() && tries_again() => {}
+            Err(error)
+                if error.errno() == libc::EAGAIN && !error.would_block() && tries_again() => {}
             outcome => break outcome?,
         }
         match waits && mirror.can_resend() {

@@ -44,7 +44,11 @@ pub struct Mirror {
 
 impl Mirror {
     /// `state` is what the engine has inherited.
-    pub fn new(engine: Engine, invalidations: Arc<Invalidations>, state: KernelState) -> io::Result<Self> {
+    pub fn new(
+        engine: Engine,
+        invalidations: Arc<Invalidations>,
+        state: KernelState,
+    ) -> io::Result<Self> {
         let workers = Arc::new(Workers::new());
         let (files, watched) = (Files::new(engine.clone(), Arc::clone(&workers)), engine.clone());
         for (number, handle) in engine.take_handles() {
@@ -90,10 +94,16 @@ impl Mirror {
 
     /// The handle to give the kernel for an open that `inodes` has counted. It takes the place of
     /// one that an earlier daemon made for the same request.
-    pub fn register(&self, inode: INodeNo, file: OpenFile, through: Option<PassedThrough>) -> FileHandle {
+    pub fn register(
+        &self,
+        inode: INodeNo,
+        file: OpenFile,
+        through: Option<PassedThrough>,
+    ) -> FileHandle {
         let (number, can_write, saved) = (file.number, file.can_write(), file.handle().save());
         self.close(number);
-        let open = Open { inode: inode.0, can_write, saved, through: through.map(Box::new), errno: 0 };
+        let open =
+            Open { inode: inode.0, can_write, saved, through: through.map(Box::new), errno: 0 };
         self.state.record(Event::Opened(number.0, open));
         self.files.insert(file);
         number

@@ -15,7 +15,13 @@ pub fn writes(flags: i32) -> bool {
 }
 
 /// `number` is for the handle.
-pub fn open(mirror: &Mirror, caller: &Caller, inode: INodeNo, flags: i32, number: u64) -> Result<Opened> {
+pub fn open(
+    mirror: &Mirror,
+    caller: &Caller,
+    inode: INodeNo,
+    flags: i32,
+    number: u64,
+) -> Result<Opened> {
     let (node, writes) = (mirror.inodes.node(inode), writes(flags));
     let writer = if writes {
         mirror.admit_writer(inode)?
@@ -24,7 +30,9 @@ pub fn open(mirror: &Mirror, caller: &Caller, inode: INodeNo, flags: i32, number
         None
     };
     let handle = match mirror.engine.open_file(caller, node, flags) {
-        Err(error) if error.errno() == libc::EACCES && is_nfs_server(caller) => open_as_maker(mirror, caller, node, flags)?,
+        Err(error) if error.errno() == libc::EACCES && is_nfs_server(caller) => {
+            open_as_maker(mirror, caller, node, flags)?
+        }
         opened => opened?,
     };
     let (file, mut offer) = (mirror.files.adopt(number, handle, writes), None);
@@ -54,7 +62,14 @@ pub fn open_as_maker(mirror: &Mirror, caller: &Caller, node: NodeId, flags: i32)
     if caller.is_nonblocking() {
         return Err(Failure::WouldBlock);
     }
-    let set_mode = |mode| engine.set_attr(caller, node, AttrChange { mode: Some(mode), ..AttrChange::default() }, false);
+    let set_mode = |mode| {
+        engine.set_attr(
+            caller,
+            node,
+            AttrChange { mode: Some(mode), ..AttrChange::default() },
+            false,
+        )
+    };
     set_mode(attr.mode | OWNERS_RIGHTS)?;
     let opened = engine.open_file(caller, node, flags);
     if let Err(error) = set_mode(attr.mode) {

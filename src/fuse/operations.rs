@@ -8,12 +8,15 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use fcache_cache::{AttrChange, Caller, Entry, FileLock, Kind, LockOwner as Locker, Lookup, NewNode, NodeId, RenameMode, WriteMode};
+use fcache_cache::{
+    AttrChange, Caller, Entry, FileLock, Kind, LockOwner as Locker, Lookup, NewNode, NodeId,
+    RenameMode, WriteMode,
+};
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, IoctlFlags,
     KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, TimeOrNow, WriteFlags,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLock, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, TimeOrNow, WriteFlags,
 };
 
 use super::attributes::{SetAttr, new_time, permissions};
@@ -24,7 +27,9 @@ use super::files::engine_flags;
 use super::kernel_state::Event;
 use super::listing::Listing;
 use super::measured::Reader;
-use super::replies::{Attributes, Created, Handled, Named, Offset, OpenedDirectory, Written, Xattr};
+use super::replies::{
+    Attributes, Created, Handled, Named, Offset, OpenedDirectory, Written, Xattr,
+};
 use super::resent::{NameChange, is_resent, number_of};
 use super::waits::Wait;
 use super::{capabilities, ioctl, locks, opening, resent, xattrs};
@@ -37,7 +42,15 @@ impl Adapter {
         self.0.inodes.node(inode)
     }
 
-    fn make(&self, req: &Request, reply: ReplyEntry, parent: INodeNo, name: &OsStr, what: NewNode, (mode, umask): (u32, u32)) {
+    fn make(
+        &self,
+        req: &Request,
+        reply: ReplyEntry,
+        parent: INodeNo,
+        name: &OsStr,
+        what: NewNode,
+        (mode, umask): (u32, u32),
+    ) {
         let (parent, mode, umask) = (self.node(parent), permissions(mode), permissions(umask));
         let change = NameChange::begin(&self.0, req, parent, name);
         self.run_on(req, reply, name, move |m, c, name| {
@@ -48,16 +61,32 @@ impl Adapter {
 
     fn set_lock(&self, req: &Request, reply: ReplyEmpty, lock: FileLock, waits: bool) {
         let workers = if waits { &self.0.lock_waiters } else { &self.0.workers };
-        self.run_with((workers, Wait::Lock), req, reply, &(), move |m, c, ()| locks::set(m, c, &lock, waits));
+        self.run_with((workers, Wait::Lock), req, reply, &(), move |m, c, ()| {
+            locks::set(m, c, &lock, waits)
+        });
     }
 
-    fn set_xattr(&self, req: &Request, reply: ReplyEmpty, inode: INodeNo, name: &OsStr, value: Option<Vec<u8>>, flags: i32) {
+    fn set_xattr(
+        &self,
+        req: &Request,
+        reply: ReplyEmpty,
+        inode: INodeNo,
+        name: &OsStr,
+        value: Option<Vec<u8>>,
+        flags: i32,
+    ) {
         let (node, is_resent) = (self.node(inode), is_resent(req));
         self.run_on(req, reply, name, move |m, c, name| {
-            m.changed(inode, match is_resent {
-                true => resent::set_xattr(m, c, node, name, value.as_deref(), flags),
-                false => m.engine.set_xattr(c, node, name, value.as_deref(), flags).map_err(Into::into),
-            })
+            m.changed(
+                inode,
+                match is_resent {
+                    true => resent::set_xattr(m, c, node, name, value.as_deref(), flags),
+                    false => m
+                        .engine
+                        .set_xattr(c, node, name, value.as_deref(), flags)
+                        .map_err(Into::into),
+                },
+            )
         });
     }
 }
@@ -65,7 +94,8 @@ impl Adapter {
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let (engine, earlier) = (&self.0.engine, self.0.negotiated.get().copied());
-        let negotiated = capabilities::negotiate(config, &engine.options(), engine.service_options(), earlier);
+        let negotiated =
+            capabilities::negotiate(config, &engine.options(), engine.service_options(), earlier);
         self.0.negotiated.get_or_init(|| negotiated);
         Ok(())
     }
@@ -78,7 +108,9 @@ impl Filesystem for Adapter {
     fn lookup(&self, req: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let node = self.node(inode);
         if name != "." && name != ".." {
-            return self.run_on(req, reply, name, move |m, c, name| Ok(Named(node, m.engine.lookup(c, node, name)?)));
+            return self.run_on(req, reply, name, move |m, c, name| {
+                Ok(Named(node, m.engine.lookup(c, node, name)?))
+            });
         }
         // The kernel asks these only to follow a file handle.
         self.run_on(req, reply, name, move |m, c, name| match m.engine.lookup(c, node, name)? {
@@ -206,13 +238,17 @@ impl Filesystem for Adapter {
     fn unlink(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let parent = self.node(parent);
         let change = NameChange::begin(&self.0, req, parent, name);
-        self.run_on(req, reply, name, move |m, c, name| change.take(m, name, || Ok(m.engine.unlink(c, parent, name)?)));
+        self.run_on(req, reply, name, move |m, c, name| {
+            change.take(m, name, || Ok(m.engine.unlink(c, parent, name)?))
+        });
     }
 
     fn rmdir(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let parent = self.node(parent);
         let change = NameChange::begin(&self.0, req, parent, name);
-        self.run_on(req, reply, name, move |m, c, name| change.take(m, name, || Ok(m.engine.remove_dir(c, parent, name)?)));
+        self.run_on(req, reply, name, move |m, c, name| {
+            change.take(m, name, || Ok(m.engine.remove_dir(c, parent, name)?))
+        });
     }
 
     fn rename(
@@ -239,8 +275,12 @@ impl Filesystem for Adapter {
             (self.node(parent), self.node(new_parent), new_name.to_owned());
         let change = NameChange::begin(&self.0, req, parent, name);
         self.run_on(req, reply, name, move |m, c, name| {
-            change.take(m, name, || Ok(m.engine.rename(c, parent, name, new_parent, &new_name, mode)?))?;
-            if parent != new_parent && let Some(node) = m.engine.cached_entry(new_parent, &new_name) {
+            change.take(m, name, || {
+                Ok(m.engine.rename(c, parent, name, new_parent, &new_name, mode)?)
+            })?;
+            if parent != new_parent
+                && let Some(node) = m.engine.cached_entry(new_parent, &new_name)
+            {
                 m.state.record(Event::Moved { node, dir: new_parent });
             }
             Ok(())
@@ -275,9 +315,16 @@ impl Filesystem for Adapter {
                     let opened = opening::open_as_maker(m, c, entry.id, flags);
                     (entry, opened.inspect_err(|_| m.engine.forget(entry.id, 1))?)
                 }
-                None => change.end(m, m.engine.create(c, parent, name, mode, umask, flags).map_err(Into::into))?,
+                None => change.end(
+                    m,
+                    m.engine.create(c, parent, name, mode, umask, flags).map_err(Into::into),
+                )?,
             };
-            Ok(Created { dir: parent, entry, file: m.files.adopt(number, handle, opening::writes(flags)) })
+            Ok(Created {
+                dir: parent,
+                entry,
+                file: m.files.adopt(number, handle, opening::writes(flags)),
+            })
         });
     }
 
@@ -298,7 +345,11 @@ impl Filesystem for Adapter {
             let (mut entry, handle) = m.engine.tmpfile(c, parent, mode, umask, flags)?;
             // The kernel takes one link off the new file.
             entry.attr.nlink = 1;
-            Ok(Created { dir: parent, entry, file: m.files.adopt(number, handle, opening::writes(flags)) })
+            Ok(Created {
+                dir: parent,
+                entry,
+                file: m.files.adopt(number, handle, opening::writes(flags)),
+            })
         });
     }
 
@@ -347,24 +398,41 @@ impl Filesystem for Adapter {
             let offset = offset + done as u64;
             // A write with RWF_NOAPPEND comes with the flags of its descriptor too.
             let append = append && m.engine.may_end_at(handle, offset);
-            m.engine.write(c, handle, offset, &data[done..], WriteMode { append, clear_setid, from_pages })?;
+            m.engine.write(
+                c,
+                handle,
+                offset,
+                &data[done..],
+                WriteMode { append, clear_setid, from_pages },
+            )?;
             Ok(Written(data.len() as u32))
         });
     }
 
-    fn flush(&self, req: &Request, _: INodeNo, file: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
+    fn flush(
+        &self,
+        req: &Request,
+        _: INodeNo,
+        file: FileHandle,
+        closer: LockOwner,
+        reply: ReplyEmpty,
+    ) {
         self.run(req, reply, move |m, c| {
             let file = m.files.get(file)?;
             if c.is_nonblocking() && m.engine.has_locks(file.handle()) {
                 return Err(Failure::WouldBlock);
             }
-            let released = m.engine.release_locks(c, file.handle(), |owner, _| owner == Locker::Ranges(closer.0));
+            let released = m
+                .engine
+                .release_locks(c, file.handle(), |owner, _| owner == Locker::Ranges(closer.0));
             file.deliver(c, |handle| m.engine.flush(c, handle).and(released))
         });
     }
 
     fn fsync(&self, req: &Request, _: INodeNo, file: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.run(req, reply, move |m, c| m.files.get(file)?.deliver(c, |handle| m.engine.sync(c, handle)));
+        self.run(req, reply, move |m, c| {
+            m.files.get(file)?.deliver(c, |handle| m.engine.sync(c, handle))
+        });
     }
 
     fn release(
@@ -378,7 +446,8 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         survive(|| {
-            let locked = self.0.files.get(number).ok().filter(|file| self.0.engine.has_locks(file.handle()));
+            let locked =
+                self.0.files.get(number).ok().filter(|file| self.0.engine.has_locks(file.handle()));
             let Some(file) = locked else {
                 self.0.close(number);
                 return reply.ok();
@@ -387,7 +456,9 @@ impl Filesystem for Adapter {
             let mirror = Arc::clone(&self.0);
             self.0.workers.spawn(move || {
                 let is_own = |_, handle| handle == number.0;
-                if let Err(error) = mirror.engine.release_locks(&Caller::daemon(), file.handle(), is_own) {
+                if let Err(error) =
+                    mirror.engine.release_locks(&Caller::daemon(), file.handle(), is_own)
+                {
                     tracing::warn!("a lock was released before its file was written back: {error}");
                 }
                 mirror.close(number);
@@ -396,17 +467,60 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn getlk(&self, req: &Request, _: INodeNo, file: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32, _: u32, reply: ReplyLock) {
+    fn getlk(
+        &self,
+        req: &Request,
+        _: INodeNo,
+        file: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        _: u32,
+        reply: ReplyLock,
+    ) {
         let lock = locks::request(Locker::Ranges(owner.0), file, kind, first, last);
         self.run(req, reply, move |m, c| locks::in_way(m, c, &lock));
     }
 
-    fn setlk(&self, req: &Request, _: INodeNo, file: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32, _: u32, waits: bool, reply: ReplyEmpty) {
-        self.set_lock(req, reply, locks::request(Locker::Ranges(owner.0), file, kind, first, last), waits);
+    fn setlk(
+        &self,
+        req: &Request,
+        _: INodeNo,
+        file: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        _: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.set_lock(
+            req,
+            reply,
+            locks::request(Locker::Ranges(owner.0), file, kind, first, last),
+            waits,
+        );
     }
 
-    fn flock(&self, req: &Request, _: INodeNo, file: FileHandle, owner: LockOwner, kind: i32, _: u32, waits: bool, reply: ReplyEmpty) {
-        self.set_lock(req, reply, locks::request(Locker::WholeFile(owner.0), file, kind, 0, u64::MAX), waits);
+    fn flock(
+        &self,
+        req: &Request,
+        _: INodeNo,
+        file: FileHandle,
+        owner: LockOwner,
+        kind: i32,
+        _: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.set_lock(
+            req,
+            reply,
+            locks::request(Locker::WholeFile(owner.0), file, kind, 0, u64::MAX),
+            waits,
+        );
     }
 
     fn fallocate(
@@ -539,9 +653,11 @@ impl Filesystem for Adapter {
     ) {
         let (node, uid, value) = (self.node(inode), uid_of(req), value.to_owned());
         match xattrs::own_key(name) {
-            Some(key) => self.run_on_worker((&self.0.workers, Wait::Other), req, reply, move |m, c| {
-                xattrs::set_own(m, c, uid, node, key, &value)
-            }),
+            Some(key) => {
+                self.run_on_worker((&self.0.workers, Wait::Other), req, reply, move |m, c| {
+                    xattrs::set_own(m, c, uid, node, key, &value)
+                })
+            }
             None => self.set_xattr(req, reply, inode, name, Some(value), flags),
         }
     }

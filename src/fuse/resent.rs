@@ -47,7 +47,13 @@ impl NameChange {
     }
 
     /// What the earlier attempt has made, if anything. That counts as a reference.
-    pub fn made(self, mirror: &Mirror, caller: &Caller, name: &OsStr, is_alike: impl Fn(&Entry) -> bool) -> Result<Option<Entry>> {
+    pub fn made(
+        self,
+        mirror: &Mirror,
+        caller: &Caller,
+        name: &OsStr,
+        is_alike: impl Fn(&Entry) -> bool,
+    ) -> Result<Option<Entry>> {
         if self.earlier.is_none() {
             return Ok(None);
         }
@@ -78,7 +84,12 @@ impl NameChange {
     }
 
     /// Takes the name from its node, unless the earlier attempt has.
-    pub fn take(self, mirror: &Mirror, name: &OsStr, take: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub fn take(
+        self,
+        mirror: &Mirror,
+        name: &OsStr,
+        take: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
         let Some(Attempt { subject, .. }) = self.earlier else { return self.end(mirror, take()) };
         if subject.is_some() && mirror.engine.cached_entry(self.dir, name) != subject {
             return Ok(());
@@ -103,11 +114,21 @@ fn unless_done(outcome: Result<()>, sign: Errno) -> Result<()> {
 }
 
 /// Sets or removes an xattr for a request that was sent again.
-pub fn set_xattr(mirror: &Mirror, caller: &Caller, node: NodeId, name: &OsStr, value: Option<&[u8]>, flags: i32) -> Result<()> {
+pub fn set_xattr(
+    mirror: &Mirror,
+    caller: &Caller,
+    node: NodeId,
+    name: &OsStr,
+    value: Option<&[u8]>,
+    flags: i32,
+) -> Result<()> {
     let set = mirror.engine.set_xattr(caller, node, name, value, flags).map_err(Failure::from);
     match value {
         None => unless_done(set, Errno::ENODATA),
-        Some(value) if set.is_err() && mirror.engine.xattr(caller, node, name).is_ok_and(|own| own == value) => {
+        Some(value)
+            if set.is_err()
+                && mirror.engine.xattr(caller, node, name).is_ok_and(|own| own == value) =>
+        {
             unless_done(set, Errno::EEXIST)
         }
         Some(_) => set,
@@ -116,7 +137,13 @@ pub fn set_xattr(mirror: &Mirror, caller: &Caller, node: NodeId, name: &OsStr, v
 
 /// How many bytes of an append the file has already. It ended at `offset` before, as far as the
 /// kernel knew.
-pub fn appended(mirror: &Mirror, caller: &Caller, handle: &Handle, offset: u64, data: &[u8]) -> Result<usize> {
+pub fn appended(
+    mirror: &Mirror,
+    caller: &Caller,
+    handle: &Handle,
+    offset: u64,
+    data: &[u8],
+) -> Result<usize> {
     let size = mirror.engine.attr(caller, handle.node())?.attr.size;
     let mut tail = vec![0; (size.saturating_sub(offset) as usize).min(MOST_SEARCHED_BYTES)];
     let len = mirror.engine.read(caller, handle, offset, &mut tail)?;
@@ -139,7 +166,9 @@ mod tests {
 
     #[test]
     fn an_append_is_found_whole_in_part_and_among_those_of_others() {
-        for (tail, found) in [("", 0), ("ou", 2), ("ours", 4), ("theirs ours theirs", 4), ("theirs", 0)] {
+        for (tail, found) in
+            [("", 0), ("ou", 2), ("ours", 4), ("theirs ours theirs", 4), ("theirs", 0)]
+        {
             assert_eq!(length_found(tail.as_bytes(), b"ours"), found, "{tail}");
         }
     }

@@ -40,10 +40,16 @@ pub struct Mounted {
 }
 
 /// Mounts `engine`.
-pub fn mount(engine: Engine, invalidations: Arc<Invalidations>, spec: &MountSpec) -> anyhow::Result<Unserved> {
+pub fn mount(
+    engine: Engine,
+    invalidations: Arc<Invalidations>,
+    spec: &MountSpec,
+) -> anyhow::Result<Unserved> {
     let place = printable(&spec.mountpoint);
-    let mirror = Mirror::new(engine, invalidations, KernelState::default()).context("cannot start the watchdog")?;
-    let attachment = Arc::new(Attachment::new(spec).with_context(|| format!("cannot mount on {place}"))?);
+    let mirror = Mirror::new(engine, invalidations, KernelState::default())
+        .context("cannot start the watchdog")?;
+    let attachment =
+        Arc::new(Attachment::new(spec).with_context(|| format!("cannot mount on {place}"))?);
     let shake_hands = || {
         let request = handshake::read_request(&attachment.device)?;
         let (unserved, answer) = Unserved::new(mirror, attachment.clone(), request)?;
@@ -52,7 +58,9 @@ pub fn mount(engine: Engine, invalidations: Arc<Invalidations>, spec: &MountSpec
         io::Result::Ok(unserved)
     };
     // The error that made the mount useless is the one to report.
-    shake_hands().inspect_err(|_| drop(attachment.detach(true))).with_context(|| format!("cannot serve the mount on {place}"))
+    shake_hands()
+        .inspect_err(|_| drop(attachment.detach(true)))
+        .with_context(|| format!("cannot serve the mount on {place}"))
 }
 
 /// Takes over a live mount, whose `state` the engine has inherited.
@@ -74,9 +82,14 @@ pub fn take_over(
 
 impl Unserved {
     /// Also gives the answer to the handshake's `request`.
-    fn new(mirror: Mirror, attachment: Arc<Attachment>, request: Vec<u8>) -> io::Result<(Self, Vec<u8>)> {
+    fn new(
+        mirror: Mirror,
+        attachment: Arc<Attachment>,
+        request: Vec<u8>,
+    ) -> io::Result<(Self, Vec<u8>)> {
         let (mirror, device) = (Arc::new(mirror), &attachment.device);
-        let (session, answer) = handshake::open_session(Adapter(mirror.clone()), &request, mirror.readers.count)?;
+        let (session, answer) =
+            handshake::open_session(Adapter(mirror.clone()), &request, mirror.readers.count)?;
         let negotiated = *mirror.negotiated.get().ok_or(io::ErrorKind::InvalidData)?;
         let fails_at_death = mirror.engine.service_options().respawn && !negotiated.can_resend;
         handshake::attach(session.as_fd(), device, fails_at_death)?;
@@ -86,7 +99,9 @@ impl Unserved {
         }
         mirror.kernel.get_or_init(|| session.notifier());
         let (kernel, inodes) = (session.notifier(), mirror.inodes.clone());
-        mirror.invalidations.start(Recipient { kernel, device: device.try_clone()?, inodes }, session.as_fd())?;
+        mirror
+            .invalidations
+            .start(Recipient { kernel, device: device.try_clone()?, inodes }, session.as_fd())?;
         let mounted = Mounted { attachment, handshake: Handshake { request, negotiated }, mirror };
         Ok((Self { session, mounted }, answer))
     }
@@ -137,7 +152,10 @@ impl Mounted {
             lock_waiters.hold(true);
             let deadline = Instant::now() + patience;
             let left = || deadline.saturating_duration_since(Instant::now());
-            if [lock_waiters, read_preparers, workers].iter().all(|pool| pool.wait_until_idle(left())) {
+            if [lock_waiters, read_preparers, workers]
+                .iter()
+                .all(|pool| pool.wait_until_idle(left()))
+            {
                 return Ok(());
             }
             self.resume();
@@ -159,7 +177,10 @@ impl Mounted {
             // Some origins report a lost write only to the descriptor that is about to be closed.
             let flushed = engine.flush(&Caller::daemon(), file.handle());
             let errno = flushed.err().map(|error| errno_of(&error)).or(file.take_unreported());
-            state.record(Event::Failed { file: file.number.0, errno: errno.map_or(0, |errno| errno.code()) });
+            state.record(Event::Failed {
+                file: file.number.0,
+                errno: errno.map_or(0, |errno| errno.code()),
+            });
         }
         state.record(Event::HandedOver(engine.hand_over()));
     }

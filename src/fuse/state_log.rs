@@ -69,7 +69,9 @@ impl Log {
         let mut frame = postcard::to_extend(value, vec![0; 4]).map_err(io::Error::other)?;
         let len = u32::try_from(frame.len() - 4).map_err(io::Error::other)?;
         frame[..4].copy_from_slice(&len.to_le_bytes());
-        self.file.write_all_at(&frame, self.end).inspect_err(|_| drop(self.file.set_len(self.end)))?;
+        self.file
+            .write_all_at(&frame, self.end)
+            .inspect_err(|_| drop(self.file.set_len(self.end)))?;
         self.end += frame.len() as u64;
         Ok(())
     }

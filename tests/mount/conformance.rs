@@ -40,7 +40,7 @@ const SKIPPED: [(&str, &[&str]); 2] = [
     ("the C library does not know LINK_MAX of any FUSE filesystem", &["link::link_count_max"]),
 ];
 
-const FSX: &str = "
+pub const FSX: &str = "
 flen = 8388608
 [opsize]
 max = 131072

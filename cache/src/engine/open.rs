@@ -13,8 +13,8 @@ use super::startup::{Seams, Startup};
 use crate::data::{DataCache, Sets, configured_size};
 use crate::fetch::{Fetcher, Lookahead, Revalidator, Walks};
 use crate::files::{
-    Attributes, Directories, Forecast, Handle, Handles, HeatRecorder, Locks, Namespace, Reads, Retries, Submitter, Takeover,
-    Writes,
+    Attributes, Directories, Forecast, Handle, Handles, HeatRecorder, Locks, Namespace, Reads,
+    Retries, Submitter, Takeover, Writes,
 };
 use crate::journal::Journal;
 use crate::maintenance::{
@@ -82,11 +82,15 @@ impl Running {
         mut startup: Startup,
         seams: Seams,
     ) -> Opened<Self> {
-        startup.service.validate(&options).map_err(|error| OpenError::Refused(error.to_string()))?;
+        startup
+            .service
+            .validate(&options)
+            .map_err(|error| OpenError::Refused(error.to_string()))?;
         let origin = Arc::new(startup.connect(root, &options, &seams)?);
         origin.set_timeout(options.origin_timeout);
         let id = OriginId { path: root.into(), filesystem: origin.filesystem() };
-        let still_open = startup.inheritance.as_ref().map(|own| own.open_nodes()).unwrap_or_default();
+        let still_open =
+            startup.inheritance.as_ref().map(|own| own.open_nodes()).unwrap_or_default();
         let (store, state) = open_store(&options, seams.disk, id, &still_open)?;
         let wants_order = options.journal == JournalMode::Data;
         let running = Self::assemble(origin, store, options, startup, seams.limits, state)?;
@@ -240,7 +244,8 @@ impl Running {
         let interrupted = pending.restore(root, state);
         names.get(NodeId::ROOT)?.write().device = device;
         let FileOperations { handles, locks, .. } = &files;
-        let takeover = Takeover { names: &names, origin: &origin, resolver: &resolver, handles, locks };
+        let takeover =
+            Takeover { names: &names, origin: &origin, resolver: &resolver, handles, locks };
         let resumed = Mutex::new(takeover.handles(openers));
         for (label, file) in inheritance.descriptors {
             takeover.adopt(&label, file);

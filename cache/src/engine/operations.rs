@@ -61,7 +61,11 @@ impl Engine {
     }
 
     /// The same, with all that a mount may add.
-    pub fn start(origin: &Path, options: Options, startup: Startup) -> std::result::Result<Self, OpenError> {
+    pub fn start(
+        origin: &Path,
+        options: Options,
+        startup: Startup,
+    ) -> std::result::Result<Self, OpenError> {
         let seams = Seams { disk: Arc::new(RealDisk), faults: None, limits: Default::default() };
         Self::open_with(origin, options, startup, seams)
     }
@@ -105,14 +109,25 @@ impl Engine {
         self.0.activity.begin()
     }
 
-    fn change<'a>(&'a self, caller: &'a Caller, id: NodeId, name: Option<&'a OsStr>) -> Result<Changing<'a>> {
+    fn change<'a>(
+        &'a self,
+        caller: &'a Caller,
+        id: NodeId,
+        name: Option<&'a OsStr>,
+    ) -> Result<Changing<'a>> {
         let (_active, node) = (self.begin_change()?, self.node_for(caller, id)?);
         Ok(Changing { _active, names: &self.0.names, caller, node, name })
     }
 
     fn change_through<'a>(&'a self, caller: &'a Caller, handle: &Handle) -> Result<Changing<'a>> {
         let node = self.handle_for(caller, handle).open_node().clone();
-        Ok(Changing { _active: self.begin_change()?, names: &self.0.names, caller, node, name: None })
+        Ok(Changing {
+            _active: self.begin_change()?,
+            names: &self.0.names,
+            caller,
+            node,
+            name: None,
+        })
     }
 
     /// Describes a node in an answer that is sure to reach the kernel.
@@ -232,8 +247,14 @@ impl Engine {
         umask: u16,
     ) -> Result<Entry> {
         let Changing { node: dir, .. } = &self.change(caller, parent, Some(name))?;
-        let (node, _) =
-            self.0.files.namespace.make(caller, dir, name, &what, (mode, umask), Opening::WriteOnly)?;
+        let (node, _) = self.0.files.namespace.make(
+            caller,
+            dir,
+            name,
+            &what,
+            (mode, umask),
+            Opening::WriteOnly,
+        )?;
         self.refer(caller, &node)
     }
 
@@ -286,7 +307,8 @@ impl Engine {
     }
 
     pub fn link(&self, caller: &Caller, id: NodeId, parent: NodeId, name: &OsStr) -> Result<Entry> {
-        let (file, dir) = (self.change(caller, id, None)?, self.change(caller, parent, Some(name))?);
+        let (file, dir) =
+            (self.change(caller, id, None)?, self.change(caller, parent, Some(name))?);
         self.0.files.namespace.link(caller, &file.node, &dir.node, name)?;
         self.refer(caller, &file.node)
     }

@@ -47,7 +47,10 @@ impl Engine {
     /// The node that the cache has under a name, however long ago the origin said so.
     pub fn cached_entry(&self, parent: NodeId, name: &OsStr) -> Option<NodeId> {
         let dir = self.node(parent).ok()?;
-        self.0.names.in_directory(&dir, |_, directory| directory.get(name).map(|node| node.id)).ok()?
+        self.0
+            .names
+            .in_directory(&dir, |_, directory| directory.get(name).map(|node| node.id))
+            .ok()?
     }
 
     /// Takes, changes or releases a lock on the origin. Gives `EAGAIN` if another is in the way.

@@ -50,7 +50,12 @@ pub struct Seams {
 
 impl Startup {
     /// Reaches the origin, or expects the one that the cache remembers if it may be away.
-    pub(super) fn connect(&mut self, root: &Path, options: &Options, seams: &Seams) -> Opened<Origin> {
+    pub(super) fn connect(
+        &mut self,
+        root: &Path,
+        options: &Options,
+        seams: &Seams,
+    ) -> Opened<Origin> {
         let (covered, faults) = (self.covered.take(), seams.faults.clone());
         let may_be_away = self.service.start_offline || self.inheritance.is_some();
         let remembered = match may_be_away && !options.origin_moved {
@@ -58,7 +63,8 @@ impl Startup {
             false => None,
         };
         if let Some(known) = remembered {
-            return Origin::expect(root, covered, known.filesystem, faults).map_err(OpenError::io(root));
+            return Origin::expect(root, covered, known.filesystem, faults)
+                .map_err(OpenError::io(root));
         }
         let origin = Origin::connect(root, covered, faults).map_err(OpenError::io(root))?;
         if self.service.start_offline && origin.may_be_bare() {
@@ -78,11 +84,16 @@ impl Inheritance {
 
     /// The openers of the handles that can be read back.
     pub(super) fn openers(&self) -> Vec<(u64, NodeId, Arc<Opener>)> {
-        let restore = |(key, node, saved): &(u64, NodeId, Vec<u8>)| Some((*key, *node, Opener::restore(saved)?));
+        let restore = |(key, node, saved): &(u64, NodeId, Vec<u8>)| {
+            Some((*key, *node, Opener::restore(saved)?))
+        };
         self.handles.iter().filter_map(restore).collect()
     }
 
-    pub(super) fn nodes(&self, openers: &[(u64, NodeId, Arc<Opener>)]) -> FxHashMap<NodeId, Inherited> {
+    pub(super) fn nodes(
+        &self,
+        openers: &[(u64, NodeId, Arc<Opener>)],
+    ) -> FxHashMap<NodeId, Inherited> {
         let unsynced: Option<FxHashSet<_>> = self.unsynced.as_ref().map(|all| all.iter().collect());
         let mut nodes = FxHashMap::<NodeId, Inherited>::default();
         let root = (NodeId::ROOT, NodeId::ROOT, 0);

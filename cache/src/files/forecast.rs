@@ -49,7 +49,8 @@ impl Forecast {
                 // Owner and mode may then turn out otherwise, which is better than no file at all.
                 let works_offline =
                     self.settings.service().start_offline && self.origin.is_offline(volume);
-                Ok((works_offline || self.origin.makes_as_asked(volume, who.uid, what.kind(), *mode))
+                Ok((works_offline
+                    || self.origin.makes_as_asked(volume, who.uid, what.kind(), *mode))
                     && is_writable(node)?)
             }
             Request::Name { action, .. } => self.expects_name(caller, who, node, action),

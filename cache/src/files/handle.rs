@@ -178,9 +178,11 @@ impl Handles {
             drop(state);
             drop(self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?);
         };
-        if (needs_opening || self.settings.trust().ttl.is_zero()) && !self.origin.traits(caller.volume()).local {
+        if (needs_opening || self.settings.trust().ttl.is_zero())
+            && !self.origin.traits(caller.volume()).local
+        {
             match self.revalidator.by_opening(caller, handle.file.opener(), node) {
-                                Err(error) if error.is_absence() || error.is(Errno::STALE) => {
+                Err(error) if error.is_absence() || error.is(Errno::STALE) => {
                     return Err(self.refuse(&handle, error));
                 }
                 // Another failure leaves the node as the check above found it.

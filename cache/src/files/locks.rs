@@ -85,19 +85,39 @@ impl Locks {
     }
 
     /// Takes over the locks that an earlier engine held through `descriptor`.
-    pub fn adopt(&self, node: &Node, descriptor: Descriptor, owner: LockOwner, handle: u64, held: Extents) {
+    pub fn adopt(
+        &self,
+        node: &Node,
+        descriptor: Descriptor,
+        owner: LockOwner,
+        handle: u64,
+        held: Extents,
+    ) {
         let holder = self.holder(node, descriptor, owner, handle, held);
         self.files.lock().entry(node.key()).or_default().lock().holders.push(holder);
     }
 
-    fn holder(&self, node: &Node, descriptor: Descriptor, owner: LockOwner, handle: u64, held: Extents) -> Holder {
+    fn holder(
+        &self,
+        node: &Node,
+        descriptor: Descriptor,
+        owner: LockOwner,
+        handle: u64,
+        held: Extents,
+    ) -> Holder {
         let purpose = Purpose::Locks { owner, handle, held: held.clone() };
-        let deposit = self.resolver.descriptors().custody().deposit(node.id, &descriptor.file, purpose);
+        let deposit =
+            self.resolver.descriptors().custody().deposit(node.id, &descriptor.file, purpose);
         Holder { owner, handle, held, deposit, descriptor }
     }
 
     /// Runs `act` with sole use of a file's locks.
-    fn with_locks<T>(&self, _: LockGuard, node: &Node, act: impl FnOnce(&mut Locked) -> Result<T>) -> Result<T> {
+    fn with_locks<T>(
+        &self,
+        _: LockGuard,
+        node: &Node,
+        act: impl FnOnce(&mut Locked) -> Result<T>,
+    ) -> Result<T> {
         let locked = self.files.lock().entry(node.key()).or_default().clone();
         let mut locked = locked.lock();
         let outcome = act(&mut locked);
@@ -143,7 +163,12 @@ impl Locks {
     }
 
     /// The kind and the range of a lock that stands in the way of this one.
-    pub fn in_way(&self, caller: &Caller, handle: &Handle, lock: &FileLock) -> Result<Option<(LockKind, Range<u64>)>> {
+    pub fn in_way(
+        &self,
+        caller: &Caller,
+        handle: &Handle,
+        lock: &FileLock,
+    ) -> Result<Option<(LockKind, Range<u64>)>> {
         self.origin.may_ask(caller)?;
         self.with_locks(self.lock_file(caller, &handle.node)?, &handle.node, |locked| {
             let probe = FileLock { kind: LockKind::Unlocked, ..lock.clone() };
@@ -154,7 +179,12 @@ impl Locks {
 
     /// Releases all locks of the owners that `is_closing` picks by themselves and by their handle.
     /// That happens also if the file cannot be written back, which is then the error.
-    pub fn release(&self, caller: &Caller, handle: &Handle, is_closing: impl Fn(LockOwner, u64) -> bool) -> Result<()> {
+    pub fn release(
+        &self,
+        caller: &Caller,
+        handle: &Handle,
+        is_closing: impl Fn(LockOwner, u64) -> bool,
+    ) -> Result<()> {
         let node = &handle.node;
         if !self.has_any(node) {
             return Ok(());
@@ -171,11 +201,13 @@ impl Locks {
         };
         self.with_locks(turn, node, |locked| {
             let is_closing = |holder: &Holder| is_closing(holder.owner, holder.handle);
-            let holds_some = locked.holders.iter().any(|own| is_closing(own) && !own.held.is_empty());
+            let holds_some =
+                locked.holders.iter().any(|own| is_closing(own) && !own.held.is_empty());
             let published = if holds_some { self.publish(caller, handle, locked) } else { Ok(()) };
             for holder in locked.holders.extract_if(.., |holder| is_closing(holder)) {
                 // Others may share the descriptor. If this fails, the last close releases them.
-                let unlock = || holder.descriptor.file.lock(holder.owner, LockKind::Unlocked, &WHOLE_FILE);
+                let unlock =
+                    || holder.descriptor.file.lock(holder.owner, LockKind::Unlocked, &WHOLE_FILE);
                 let _ = (!holder.held.is_empty()).then(unlock);
             }
             published
@@ -216,7 +248,8 @@ impl Locks {
         for run in own.iter().flat_map(|at| holders[*at].held.iter()) {
             fresh.set(node, LockKind::Shared, &run)?;
         }
-        if let Some(old) = own.map(|at| holders.swap_remove(at)).filter(|old| !old.held.is_empty()) {
+        if let Some(old) = own.map(|at| holders.swap_remove(at)).filter(|old| !old.held.is_empty())
+        {
             old.descriptor.file.lock(old.owner, LockKind::Unlocked, &WHOLE_FILE)?;
         }
         Ok(holders.push_mut(fresh))
@@ -224,7 +257,13 @@ impl Locks {
 
     /// Drops what other machines have outdated, here and in the kernel. A lock often stands for the
     /// files beside its own too, such as a database's journal.
-    fn catch_up(&self, caller: &Caller, handle: &Handle, descriptor: &Descriptor, is_first: bool) -> Result<()> {
+    fn catch_up(
+        &self,
+        caller: &Caller,
+        handle: &Handle,
+        descriptor: &Descriptor,
+        is_first: bool,
+    ) -> Result<()> {
         let node = &handle.node;
         self.revalidator.by_descriptor(caller, node, &descriptor.file)?;
         if descriptor.file.traits().guesses_dates() {

@@ -101,7 +101,13 @@ pub fn open_store(
     }
 }
 
-fn take_up(store: &Store, layout: &Layout, options: &Options, wanted: Format, still_open: &FxHashSet<NodeId>) -> Opened<Recovered> {
+fn take_up(
+    store: &Store,
+    layout: &Layout,
+    options: &Options,
+    wanted: Format,
+    still_open: &FxHashSet<NodeId>,
+) -> Opened<Recovered> {
     let (mut state, known, cache) =
         (recover(store, false, still_open)?, store.format(), printable(&layout.cache));
     if let Some(damage) = &state.damage {

@@ -327,7 +327,9 @@ impl Change<'_> {
     ) -> (Result<()>, Vec<Node>) {
         let tree = self.tree;
         let is_exposed = |locked: &&Locked| {
-            locked.edited && locked.state.meta.pending.is_none() && tree.needs_tracking(&locked.state)
+            locked.edited
+                && locked.state.meta.pending.is_none()
+                && tree.needs_tracking(&locked.state)
         };
         let exposed: Vec<_> =
             self.locked.iter().filter(is_exposed).map(|locked| locked.node.clone()).collect();

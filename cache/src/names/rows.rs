@@ -13,7 +13,9 @@ use rustc_hash::FxHashMap;
 use super::cache::NameCache;
 use super::change::Change;
 use super::node::{Node, State};
-use super::row_key::{HEADER_KEY_LEN, MOST_ROW_BITS, PREFIX, RowKey, header_key, header_of, row_key};
+use super::row_key::{
+    HEADER_KEY_LEN, MOST_ROW_BITS, PREFIX, RowKey, header_key, header_of, row_key,
+};
 use super::row_value::{Header, Row, decode_header, decode_row, encode_value};
 use crate::types::{COOKIE_BITS, Link, Meta, Micros, Name, NodeId};
 

@@ -24,7 +24,12 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(options: Options, service: ServiceOptions, ordered: bool, trusted_since: Micros) -> Self {
+    pub fn new(
+        options: Options,
+        service: ServiceOptions,
+        ordered: bool,
+        trusted_since: Micros,
+    ) -> Self {
         Self {
             options: RwLock::new(Arc::new(options)),
             service,

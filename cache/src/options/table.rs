@@ -65,11 +65,7 @@ impl<T: Default> OptionSpec<T> {
         (self.differs)(one, other)
     }
 
-    pub(super) fn apply(
-        &self,
-        options: &mut T,
-        value: Option<&OsStr>,
-    ) -> Result<(), OptionError> {
+    pub(super) fn apply(&self, options: &mut T, value: Option<&OsStr>) -> Result<(), OptionError> {
         let text = value
             .or(self.is_switch().then_some(OsStr::new("on")))
             .ok_or_else(|| OptionError::MissingValue { name: self.name, usage: self.usage() })?;

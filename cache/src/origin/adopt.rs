@@ -22,13 +22,22 @@ pub struct Provenance {
 
 impl OriginFile {
     pub fn provenance(&self) -> Provenance {
-        Provenance { path: self.path.clone().into(), opening: self.opening, opener: self.opener().clone() }
+        Provenance {
+            path: self.path.clone().into(),
+            opening: self.opening,
+            opener: self.opener().clone(),
+        }
     }
 }
 
 impl Origin {
-    pub fn adopt(&self, file: OwnedFd, Provenance { path, opening, opener }: Provenance) -> Result<OriginFile> {
-        let (path, access) = (Path::new(&path), fcntl_getfl(&file)? & (OFlags::RWMODE | OFlags::APPEND));
+    pub fn adopt(
+        &self,
+        file: OwnedFd,
+        Provenance { path, opening, opener }: Provenance,
+    ) -> Result<OriginFile> {
+        let (path, access) =
+            (Path::new(&path), fcntl_getfl(&file)? & (OFlags::RWMODE | OFlags::APPEND));
         let volume = self.volumes.holding(path)?;
         let connection = volume.root.connection();
         Ok(OriginFile::new(&volume, Opened { file, access, opening, connection }, path, &opener))

@@ -37,7 +37,11 @@ impl OriginFile {
     }
 
     /// A lock that stands in the way of this one, if any does.
-    pub fn lock_in_way(&self, kind: LockKind, range: &Range<u64>) -> Result<Option<(LockKind, Range<u64>)>> {
+    pub fn lock_in_way(
+        &self,
+        kind: LockKind,
+        range: &Range<u64>,
+    ) -> Result<Option<(LockKind, Range<u64>)>> {
         let (found, start, len) = self.call(Call::Lock, |file, _| {
             as_user(self.opener(), || Ok(lock_range(file, libc::F_OFD_GETLK, encode(kind, range))?))
         })?;
@@ -53,7 +57,9 @@ impl OriginFile {
 
 fn set(file: BorrowedFd, owner: LockOwner, kind: LockKind, range: &Range<u64>) -> io::Result<()> {
     let set = match (owner, kind) {
-        (LockOwner::Ranges(_), _) => lock_range(file, libc::F_OFD_SETLK, encode(kind, range)).map(drop),
+        (LockOwner::Ranges(_), _) => {
+            lock_range(file, libc::F_OFD_SETLK, encode(kind, range)).map(drop)
+        }
         (_, LockKind::Shared) => flock(file, FlockOperation::NonBlockingLockShared),
         (_, LockKind::Exclusive) => flock(file, FlockOperation::NonBlockingLockExclusive),
         (_, LockKind::Unlocked) => flock(file, FlockOperation::Unlock),

@@ -30,7 +30,11 @@ pub struct Origin {
 impl Origin {
     /// Takes the filesystem that now holds the canonical path `root` to be the origin's. `covered`
     /// is that directory, if something is to be mounted on it.
-    pub fn connect(root: &Path, covered: Option<OwnedFd>, faults: Option<Arc<dyn Faults>>) -> io::Result<Self> {
+    pub fn connect(
+        root: &Path,
+        covered: Option<OwnedFd>,
+        faults: Option<Arc<dyn Faults>>,
+    ) -> io::Result<Self> {
         Self::with_root(Root::find(root, covered)?, faults)
     }
 
@@ -84,7 +88,9 @@ impl Origin {
     pub fn may_be_bare(&self) -> bool {
         let root = &self.volumes.top().root;
         let is_empty = std::fs::read_dir(root.path()).is_ok_and(|mut all| all.next().is_none());
-        root.covered().is_none() && is_empty && (!root.is_mount_root() || root.traits().is_automounter)
+        root.covered().is_none()
+            && is_empty
+            && (!root.is_mount_root() || root.traits().is_automounter)
     }
 
     /// Whether no other filesystem is mounted beneath the root.

@@ -61,12 +61,20 @@ impl Custody {
     /// Gives `custodian` all descriptors, and each later one.
     pub fn appoint(&self, custodian: Arc<dyn Custodian>) {
         let mut register = self.0.lock();
-        let all = register.files.iter().filter_map(|(key, (label, file))| Some((key, label, file.upgrade()?)));
+        let all = register
+            .files
+            .iter()
+            .filter_map(|(key, (label, file))| Some((key, label, file.upgrade()?)));
         all.for_each(|(key, label, file)| hand(&*custodian, *key, label, &file));
         register.custodian = Some(custodian);
     }
 
-    pub fn deposit(self: &Arc<Self>, node: NodeId, file: &Arc<OriginFile>, purpose: Purpose) -> Deposit {
+    pub fn deposit(
+        self: &Arc<Self>,
+        node: NodeId,
+        file: &Arc<OriginFile>,
+        purpose: Purpose,
+    ) -> Deposit {
         let mut register = self.0.lock();
         register.keys += 1;
         let deposit = Deposit { custody: self.clone(), key: register.keys, file: file.clone() };
@@ -81,7 +89,10 @@ impl Deposit {
         let label = Label { node, provenance: self.file.provenance(), purpose };
         let label = postcard::to_stdvec(&label).expect("plain data always encodes");
         let mut register = self.custody.0.lock();
-        register.custodian.iter().for_each(|custodian| hand(&**custodian, self.key, &label, &self.file));
+        register
+            .custodian
+            .iter()
+            .for_each(|custodian| hand(&**custodian, self.key, &label, &self.file));
         register.files.insert(self.key, (label, Arc::downgrade(&self.file)));
     }
 }

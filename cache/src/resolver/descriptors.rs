@@ -70,7 +70,12 @@ impl Default for Descriptors {
 impl Descriptor {
     pub fn new(node: &Node, file: OriginFile) -> Self {
         let state = node.read();
-        Self { file: Arc::new(file), version: Some(state.version), incarnation: state.incarnation, deposit: None }
+        Self {
+            file: Arc::new(file),
+            version: Some(state.version),
+            incarnation: state.incarnation,
+            deposit: None,
+        }
     }
 
     /// For the version that the node stood for before `open` began.

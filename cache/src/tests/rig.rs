@@ -150,7 +150,8 @@ impl Rig {
                 faults: Some(Arc::new(wire)),
                 limits: self.limits,
             };
-            let attempt = Engine::open_with(&self.origin, self.options.clone(), Default::default(), seams);
+            let attempt =
+                Engine::open_with(&self.origin, self.options.clone(), Default::default(), seams);
             !opened.insert(attempt).as_ref().is_err_and(OpenError::is_in_use)
         });
         opened.unwrap().map(|engine| self.engine = Some(engine))

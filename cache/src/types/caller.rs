@@ -131,7 +131,9 @@ impl Caller {
     /// Returns the state that it found.
     fn move_change(&self, from: u8, to: u8) -> u8 {
         let change = &self.identity.change;
-        change.compare_exchange(from, to, Ordering::SeqCst, Ordering::SeqCst).unwrap_or_else(|found| found)
+        change
+            .compare_exchange(from, to, Ordering::SeqCst, Ordering::SeqCst)
+            .unwrap_or_else(|found| found)
     }
 
     /// Passes if the caller can wait and is still there.

@@ -22,7 +22,7 @@ pub use files::*;
 pub use flaky::{Fault, FlakyOrigin};
 pub use mount::{HELD, Mount, in_each_mode};
 pub use process::Process;
-pub use shell::{Job, as_user, attempt, refused, sh};
+pub use shell::{Job, as_user, attempt, python, refused, sh};
 pub use sshfs::Sshfs;
 pub use tree::Tree;
 

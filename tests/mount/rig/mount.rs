@@ -5,7 +5,7 @@ use std::fs;
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::{Pid, Signal};
 
-use super::{Process, Tree, json_xattr, sh, wait_until};
+use super::{Process, Tree, json_xattr, names, sh, wait_until};
 
 /// Write-back that starts only when it is asked for, so that data stays dirty.
 pub const HELD: &str = "mode=writeback,writeback_delay=1d,dirty_percent=100";
@@ -97,6 +97,41 @@ impl Mount {
 
     pub fn daemon(&self) -> Process {
         self.daemon.unwrap()
+    }
+
+    /// Has `fcache restart` replace the daemon.
+    #[track_caller]
+    pub fn restart(&mut self) {
+        sh(&format!("fcache restart {}", self.point));
+        self.find_next_daemon();
+    }
+
+    /// Kills the daemon of a mount with `respawn`, and waits for the next.
+    #[track_caller]
+    pub fn crash(&mut self) {
+        self.daemon().signal(Signal::KILL);
+        self.daemon().wait_for_exit();
+        self.find_next_daemon();
+    }
+
+    #[track_caller]
+    fn find_next_daemon(&mut self) {
+        let (old, new) = (self.daemon().0, Pid::from_raw(self.count("pid") as i32).unwrap());
+        assert_ne!(old, new);
+        self.daemon = Some(Process(new));
+    }
+
+    /// The process that acts when the daemon has gone.
+    pub fn standby(&self) -> Process {
+        let mut found = None;
+        wait_until("the daemon has a standby", || {
+            let threads = names(self.daemon().path("task"));
+            let children =
+                |thread| fs::read_to_string(self.daemon().path(&format!("task/{thread}/children")));
+            found = threads.iter().find_map(|thread| children(thread).ok()?.trim().parse().ok());
+            found.is_some()
+        });
+        Process(found.and_then(Pid::from_raw).unwrap())
     }
 
     /// Kills the daemon and clears the dead mount away.

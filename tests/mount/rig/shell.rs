@@ -6,7 +6,7 @@ use std::process::{Child, Command};
 
 use rustix::process::Pid;
 
-use super::Process;
+use super::{Process, wait_until};
 
 /// `fails COMMAND` stands in for `! COMMAND`, which `set -e` ignores.
 const PRELUDE: &str = r#"
@@ -45,6 +45,10 @@ impl Job {
 
     pub fn process(&self) -> Process {
         Process(Pid::from_child(&self.child))
+    }
+
+    pub fn is_finished(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
     }
 
     pub fn finish(mut self) -> Outcome {
@@ -96,4 +100,39 @@ pub fn as_user(id: u32, groups: &[u32], script: &str) -> String {
     let groups: String = groups.iter().map(|group| format!(",{group}")).collect();
     let quoted = format!("{PRELUDE}trap - ERR; {script}").replace('\'', r"'\''");
     format!("setpriv --reuid={id} --regid={id} --groups={id}{groups} bash -c '{quoted}'")
+}
+
+/// A command that runs a Python program, with the usual modules imported.
+pub fn python(program: &str) -> String {
+    let margin = program.lines().skip(1).filter(|line| !line.trim().is_empty());
+    let margin = margin.map(|line| line.len() - line.trim_start().len()).min().unwrap_or(0);
+    let lines: Vec<_> = program
+        .lines()
+        .map(|line| line.strip_prefix(&" ".repeat(margin)).unwrap_or(line))
+        .collect();
+    format!("exec python3 -u - <<'PYTHON'\n{PYTHON_PRELUDE}{}\nPYTHON\n", lines.join("\n"))
+}
+
+/// `meet(NAME)` makes the file NAME.reached, and waits for NAME.go; see [`Job::meet`].
+const PYTHON_PRELUDE: &str = "import ctypes, errno, fcntl, mmap, os, signal, struct, time
+home = os.getcwd()
+def meet(name):
+    open(f'{home}/{name}.reached', 'w').close()
+    while not os.path.exists(f'{home}/{name}.go'): time.sleep(0.005)
+    os.unlink(f'{home}/{name}.go')
+def refusal(call):
+    try: call()
+    except OSError as error: return error.errno
+";
+
+impl Job {
+    /// Waits until a Python program calls `meet(name)`, runs `meanwhile`, and lets it go on.
+    #[track_caller]
+    pub fn meet(&mut self, name: &str, meanwhile: impl FnOnce()) {
+        let has_come = || std::fs::exists(format!("{name}.reached")).unwrap();
+        wait_until(&format!("the program reaches `{name}`"), || has_come() || self.is_finished());
+        assert!(has_come(), "it has ended: {}", text_of(self.err.try_clone().unwrap()));
+        meanwhile();
+        std::fs::rename(format!("{name}.reached"), format!("{name}.go")).unwrap();
+    }
 }

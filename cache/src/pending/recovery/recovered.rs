@@ -89,7 +89,8 @@ impl Recovered {
         let replacing: FxHashSet<NodeId> =
             self.ops.values().filter(|(op, _)| op.replaces()).map(|(op, _)| op.node).collect();
         let is_needed = |id: &NodeId| replacing.contains(id) || still_open.contains(id);
-        for meta in self.nodes.values_mut().filter(|meta| meta.is_orphan() && !is_needed(&meta.id)) {
+        for meta in self.nodes.values_mut().filter(|meta| meta.is_orphan() && !is_needed(&meta.id))
+        {
             meta.content.take().inspect(|content| drop(self.files.remove(content)));
             let pending = meta.pending.get_or_insert_default();
             pending.unsent = Default::default();

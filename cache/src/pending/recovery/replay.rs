@@ -96,7 +96,11 @@ impl Replay {
         }
     }
 
-    fn finish(mut self, store: &Store, still_open: &FxHashSet<NodeId>) -> Result<Recovered, StoreError> {
+    fn finish(
+        mut self,
+        store: &Store,
+        still_open: &FxHashSet<NodeId>,
+    ) -> Result<Recovered, StoreError> {
         let (stop, mut state) = (store.last_stop(), std::mem::take(&mut self.state));
         for (op, at) in state
             .ops
@@ -147,7 +151,11 @@ impl Replay {
 
 /// Replays the journal; with `salvage`, also what lies beyond damage. `still_open` are the files
 /// that the kernel has open on a mount that is being taken over.
-pub fn recover(store: &Store, salvage: bool, still_open: &FxHashSet<NodeId>) -> Result<Recovered, StoreError> {
+pub fn recover(
+    store: &Store,
+    salvage: bool,
+    still_open: &FxHashSet<NodeId>,
+) -> Result<Recovered, StoreError> {
     let mut replay = Replay::default();
     let each = |at, entry: &[u8]| replay.entry(at, entry);
     let replayed = if salvage { store.journal.salvage(each) } else { store.journal.replay(each) }?;
