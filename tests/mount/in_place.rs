@@ -6,8 +6,7 @@ use crate::rig::*;
 fn a_folder_is_cached_in_place_with_the_volumes_inside_it() {
     sandbox!();
     sh("mkdir origin/disk beneath; echo old >origin/f");
-    let _disk = Disk::ext4("origin/disk", 16);
-    sh("echo inner >origin/disk/f; mount --rbind origin beneath");
+    sh("mount -t tmpfs disk origin/disk; echo inner >origin/disk/f; mount --rbind origin beneath");
     let mut mount = Mount::at("origin", "cache", "origin", &format!("{HELD},respawn"));
     refused(&mount.command(""), &["already mounted"]);
     sh("cd origin; echo new >>f; echo new >>disk/f");

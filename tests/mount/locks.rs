@@ -48,9 +48,12 @@ fn two_machines_count_under_a_lock_in_each_mode() {
 #[test]
 fn two_machines_share_a_database() {
     sandbox!();
-    for (mode, journal) in
-        [("mode=writethrough", "delete"), (HELD, "delete"), ("mode=writethrough", "persist")]
-    {
+    for (mode, journal) in [
+        ("mode=writethrough", "delete"),
+        (HELD, "delete"),
+        ("mode=writethrough", "persist"),
+        (HELD, "persist"),
+    ] {
         sh("rm -f origin/*; sqlite3 origin/db 'create table t(x)'");
         let mounts = two_machines(mode);
         sh(&format!(
@@ -65,6 +68,7 @@ fn two_machines_share_a_database() {
             );
         }
         mounts.iter().for_each(Mount::unmount);
+        assert!(!mounts[0].log().contains("conflict"));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::rig::*;
 
-const LAPTOP: &str = "mode=writeback,exclusive,start_offline";
+const LAPTOP: &str = "mode=writeback,exclusive,start_offline,origin_timeout=1";
 
 #[test]
 fn pinned_files_are_read_and_saved_whichever_way_the_origin_is_away() {

@@ -105,8 +105,9 @@ fn bind_mounts_in_a_container_go_on() {
 #[test]
 fn a_handle_keeps_the_rights_of_its_opener() {
     sandbox!();
+    sh("chmod 777 . origin");
     at_each_takeover("", |mount, replace| {
-        sh("chmod 777 . origin; install -g 500 -m 660 /dev/null origin/shared");
+        sh("install -g 500 -m 660 /dev/null origin/shared");
         let program = python(
             "
             shared = open('mnt/shared', 'wb', 0)

@@ -152,10 +152,12 @@ impl Handles {
         if writes && !self.settings.is_writeback() {
             self.origin.may_ask(caller)?;
         }
-        let needs_opening = node.read().needs_opening;
-        if needs_opening {
+        // Other machines make and remove the files that a lock stands for, such as a journal.
+        let is_beside_lock = self.settings.service().locks == Locks::Origin
+            && self.names.parent(node).is_some_and(|dir| dir.read().locked_files > 0)
+            && !self.names.has_work(&node.read().meta);
+        if is_beside_lock {
             caller.may_wait()?;
-            node.write().needs_opening = false;
         }
         self.revalidator.node(caller, node)?;
         if writes {
@@ -178,9 +180,8 @@ impl Handles {
             drop(state);
             drop(self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?);
         };
-        if (needs_opening || self.settings.trust().ttl.is_zero())
-            && !self.origin.traits(caller.volume()).local
-        {
+        let is_remote = || !self.origin.traits(caller.volume()).local;
+        if is_beside_lock || (self.settings.trust().ttl.is_zero() && is_remote()) {
             match self.revalidator.by_opening(caller, handle.file.opener(), node) {
                 Err(error) if error.is_absence() || error.is(Errno::STALE) => {
                     return Err(self.refuse(&handle, error));

@@ -46,11 +46,18 @@ pub struct Locks {
 }
 
 /// One file's locks. Its mutex is only taken with the file's [`LockKey::Locking`].
-#[derive(Default)]
 struct Locked {
     holders: Vec<Holder>,
     /// The file's stamp, and since when that is known.
     stamp: Option<(Stamp, Instant)>,
+    /// The directory that counts it.
+    dir: Option<Node>,
+}
+
+impl Drop for Locked {
+    fn drop(&mut self) {
+        self.dir.iter().for_each(|dir| dir.write().locked_files -= 1);
+    }
 }
 
 struct Holder {
@@ -94,7 +101,15 @@ impl Locks {
         held: Extents,
     ) {
         let holder = self.holder(node, descriptor, owner, handle, held);
-        self.files.lock().entry(node.key()).or_default().lock().holders.push(holder);
+        self.locked(node).lock().holders.push(holder);
+    }
+
+    fn locked(&self, node: &Node) -> Arc<Mutex<Locked>> {
+        let new = || {
+            let dir = self.names.parent(node).inspect(|dir| dir.write().locked_files += 1);
+            Arc::new(Mutex::new(Locked { holders: Vec::new(), stamp: None, dir }))
+        };
+        self.files.lock().entry(node.key()).or_insert_with(new).clone()
     }
 
     fn holder(
@@ -118,7 +133,7 @@ impl Locks {
         node: &Node,
         act: impl FnOnce(&mut Locked) -> Result<T>,
     ) -> Result<T> {
-        let locked = self.files.lock().entry(node.key()).or_default().clone();
+        let locked = self.locked(node);
         let mut locked = locked.lock();
         let outcome = act(&mut locked);
         if locked.holders.is_empty() {
@@ -281,9 +296,17 @@ impl Locks {
         self.names.drop_stale_pages(caller, node)
     }
 
-    /// Has the origin show other machines all that was written here.
+    /// Has the origin show other machines all that was written here, to the file and beside it.
     fn publish(&self, caller: &Caller, handle: &Handle, locked: &mut Locked) -> Result<()> {
         let node = &handle.node;
+        let siblings =
+            locked.dir.iter().flat_map(|dir| self.names.children(dir, 0, usize::MAX)).flatten();
+        let is_dirty =
+            |sibling: &Node| sibling.id != node.id && self.names.has_work(&sibling.read().meta);
+        let dirty: Vec<_> =
+            siblings.filter_map(|(.., node)| is_dirty(&node).then_some(node.id)).collect();
+        // One that is stuck need have nothing to do with the lock.
+        let _ = self.pending.flush(caller, &dirty, Needs::Everything);
         self.names.collect_mapped_writes(node);
         self.pending.flush(caller, &[node.id], Needs::Everything)?;
         self.direct.flush(node, &handle.file)?;

@@ -197,7 +197,8 @@ impl NameCache {
         if all.len() < all.capacity() / 8 {
             all.shrink_to_fit();
         }
-        (state.lookups, state.openers, state.unsynced) = (own.lookups, own.openers, own.unsynced);
+        (state.lookups, state.openers) = (own.lookups, own.openers);
+        state.unsynced = own.unsynced && state.meta.stamp.is_some() && !state.meta.is_orphan();
         state.kernel_cache.assume_kept();
     }
 

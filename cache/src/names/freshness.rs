@@ -86,7 +86,6 @@ impl NameCache {
         let entries = self.children(&dir, 0, usize::MAX).unwrap_or_default();
         for (.., sibling) in entries.iter().filter(|(.., sibling)| sibling.id != node.id) {
             let mut state = sibling.write();
-            state.needs_opening = true;
             if !std::mem::replace(&mut state.meta.expired, true) {
                 self.recall(&state);
             }

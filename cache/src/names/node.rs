@@ -53,8 +53,8 @@ pub struct State {
     pub marked: Round,
     /// When it last got a name, or [`State::SHED`].
     pub(super) named: Round,
-    /// A lock beside it has been taken, so its next open checks it through a descriptor.
-    pub needs_opening: bool,
+    /// How many files in this directory have locks on the origin.
+    pub locked_files: u32,
     /// It has had several names, so the index may have a header for it.
     pub(super) was_linked: bool,
     /// We gave it a further name, and the origin shows each name as a file of its own.
@@ -121,7 +121,7 @@ impl Node {
             lost: None,
             marked: 0,
             named: 0,
-            needs_opening: false,
+            locked_files: 0,
             was_linked,
             has_hidden_links: false,
         };
