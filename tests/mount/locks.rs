@@ -54,7 +54,7 @@ fn two_machines_share_a_database() {
         ("mode=writethrough", "persist"),
         (HELD, "persist"),
     ] {
-        sh("rm -f origin/*; sqlite3 origin/db 'create table t(x)'");
+        sh("rm -rf origin/* cache/* cache2; sqlite3 origin/db 'create table t(x)'");
         let mounts = two_machines(mode);
         sh(&format!(
             "insert() {{ for n in {{1..40}}; do echo 'insert into t values(randomblob(900));'; done |
