@@ -2,6 +2,8 @@
 
 files:  for a cache of small files: its space, the time to mount after a clean stop and after a
         kill, memory, `warm`, `find`, and an idle mount.
+pause:  for a cache of small files: the longest wait of a reader at a restart, and at a kill under
+        `respawn`, with the kernel holding few of the files and then all.
 churn:  what the SSD is written while four times the cache's size passes through it.
 blocks: for one large file in blocks of 4 KiB: the cost of a hit, memory, and the time to mount.
 """
@@ -17,6 +19,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -157,9 +160,11 @@ def disk(point: Path, kind: str) -> Iterator[None]:
         call("umount", "--lazy", point)
 
 
-def files(home: Path, count: int) -> Figures:
-    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1024))
-    mount = Fcache(home, None, f"ttl=forever,size={count * 4096 + 256 * MIB},journal_size=16M")
+@contextmanager
+def tree(home: Path, count: int, options: str = "") -> Iterator[tuple[Fcache, int, int, str]]:
+    """An origin of about `count` small files: its mount, its files, their bytes, and a name."""
+    size = count * 4096 + 256 * MIB
+    mount = Fcache(home, None, f"ttl=forever,size={size},journal_size=16M{options}")
     mount.origin = mount.served
     with disk(mount.served, "btrfs"):
         # Snapshots of one tree are as good as so many files, and take no time to make.
@@ -168,7 +173,52 @@ def files(home: Path, count: int) -> Figures:
         total = make_files(mount.served / "0", each, 4096) * (count // each)
         for number in range(1, count // each):
             call("btrfs", "subvolume", "snapshot", mount.served / "0", mount.served / str(number))
-        return small_files(mount, count // each * each, total, f"0/{name_of(each // 2)}")
+        yield mount, count // each * each, total, f"0/{name_of(each // 2)}"
+
+
+def files(home: Path, count: int) -> Figures:
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1024))
+    with tree(home, count) as made:
+        return small_files(*made)
+
+
+def longest_wait(mount: Fcache, name: str, takeover: Callable[[], object]) -> float:
+    """Of a program that opens and reads a file all the while."""
+    daemon, longest = mount.count("pid"), 0.0
+    with ThreadPoolExecutor(1) as pool:
+
+        def replace() -> None:
+            takeover()
+            await_that("the daemon is gone", lambda: not Path(f"/proc/{daemon}").exists())
+            time.sleep(1)
+
+        done = pool.submit(replace)
+        while not done.done():
+            longest = max(longest, timed((mount.mnt / name).read_bytes))
+        done.result()
+    return longest
+
+
+def pause(home: Path, count: int) -> Figures:
+    with tree(home, count, ",respawn") as (mount, _, _, sample):
+        takeovers: dict[str, Callable[[], object]] = {
+            "restart": lambda: mount.command("restart", mount.mnt),
+            "kill": lambda: os.kill(mount.count("pid"), signal.SIGKILL),
+        }
+        mount.start()
+        mount.command("warm", mount.mnt)
+        figures = {}
+        for moment in ("", " after a `find`"):
+            for name, takeover in takeovers.items():
+                waits = []
+                for _ in range(REPEATS):
+                    if moment:
+                        call("find", mount.mnt, "-size", "+100")
+                    await_rest(mount)
+                    waits.append(longest_wait(mount, sample, takeover))
+                figures[f"pause at a {name}{moment}, s"] = f"{statistics.median(waits):.3f}"
+        mount.stop()
+        return figures
 
 
 def small_files(mount: Fcache, count: int, total: int, sample: str) -> Figures:
@@ -289,6 +339,7 @@ def blocks(home: Path, count: int) -> Figures:
 # What each part measures, what its sizes count, and those sizes.
 PARTS: dict[str, tuple[Callable[[Path, int], Figures], str, list[int]]] = {
     "files": (files, "cached files", [50_000, 500_000, 5_000_000]),
+    "pause": (pause, "cached files", [500_000]),
     "churn": (churn, "bytes in the largest file", [8192, 65_536]),
     "blocks": (blocks, "blocks", [400_000, 4_000_000]),
 }

@@ -8,6 +8,8 @@ import os
 import shutil
 import socket
 import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import Enum
 from pathlib import Path
 from typing import ClassVar
@@ -64,6 +66,11 @@ class Origin:
     def owner(self, uid: int) -> int:
         """Who owns the files that `uid` makes."""
         return uid
+
+    @contextmanager
+    def reached(self, root: Path) -> Iterator[Path]:
+        """Where programs find `root`, which is the origin or the mount over it."""
+        yield root
 
     def unmount(self) -> None:
         call("umount", "--recursive", self.path)

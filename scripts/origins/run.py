@@ -115,14 +115,14 @@ def run(kind: type[Origin], mode: str, jobs: list[Job], show_log: bool = False) 
         origin.mount()
         if mode != BARE:
             mount = Mount(origin, mode, outcome)
-        root = mount.path if mount else origin.path
 
         def drain(job: Job) -> None:
             if mount:
-                mount.drain(root / "near" / job.folder)
+                mount.drain(mount.path / "near" / job.folder)
 
-        outcome.results = worker.run(jobs, lambda job, drain: job.perform(root, drain), drain)
-        outcome.shown = trees(jobs, root)
+        with origin.reached(mount.path if mount else origin.path) as root:
+            outcome.results = worker.run(jobs, lambda job, drain: job.perform(root, drain), drain)
+            outcome.shown = trees(jobs, root)
         if mount:
             mount.finish()
         origin.unmount()

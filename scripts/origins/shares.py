@@ -5,16 +5,20 @@ They need the kernel's NFS server and its NFS and SMB clients, which scripts/tes
 
 import socket
 import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import ClassVar
 
-from .filesystems import Feature, Origin, halves, subvolumes
+from .filesystems import Ext4, Feature, Origin, halves, subvolumes
 from .machine import SCRATCH, USER, USER_NAME, await_that, call
 
 NOBODY = 65534
 PASSWORD = "everyday"
 SHARED = SCRATCH / "shared"
+EXPORT_IDS = count(1)
 
 
 def listens(port: int) -> bool:
@@ -39,20 +43,41 @@ def start_nfs() -> None:
     call("rpc.nfsd", "--grace-time", "10", "4")
 
 
+def export(folder: Path, squash: str = "no_root_squash") -> None:
+    start_nfs()
+    options = f"rw,no_subtree_check,fsid={next(EXPORT_IDS)},{squash}"
+    call("exportfs", "-i", "-o", options, f"127.0.0.1:{folder}")
+
+
+class Exported(Ext4):
+    """Programs work through an NFS export of the disk, or of the mount over it."""
+
+    features: ClassVar = Origin.features
+    runs_every_step: ClassVar = False
+
+    @contextmanager
+    def reached(self, root: Path) -> Iterator[Path]:
+        client = self.home / "client"
+        client.mkdir()
+        export(root)
+        try:
+            call("mount", "-t", "nfs", "-o", "vers=4.2", f"127.0.0.1:{root}", client)
+            yield client
+            call("umount", client)
+        finally:
+            call("exportfs", "-ua")
+
+
 class Nfs4(Origin):
     version: ClassVar = "4.2"
     squash: ClassVar = "no_root_squash"
-    exports: ClassVar = 0
 
     def create(self) -> tuple[Path, Path]:
         return halves(self.export("ext4"))
 
     def export(self, kind: str) -> Path:
-        start_nfs()
         disk = self.disk("export", kind)
-        Nfs4.exports += 1
-        options = f"rw,no_subtree_check,fsid={Nfs4.exports},{self.squash}"
-        call("exportfs", "-i", "-o", options, f"127.0.0.1:{disk}")
+        export(disk, self.squash)
         return disk
 
     def owner(self, uid: int) -> int:
@@ -138,4 +163,5 @@ SHARES: dict[str, type[Origin]] = {
     "nfs4-squash": Nfs4Squash,
     "nfs4-btrfs": Nfs4Btrfs,
     "samba": Samba,
+    "exported": Exported,
 }
