@@ -62,6 +62,14 @@ def detach(point: Path) -> None:
     call("umount", "--lazy", "--internal-only", "--no-canonicalize", point)
 
 
+def append_to(table: str, line: str) -> None:
+    """For the suite's mount namespace alone."""
+    copy = Path(shutil.copy(table, SCRATCH))
+    with copy.open("a") as file:
+        file.write(f"{line}\n")
+    call("mount", "-n", "--bind", copy, table)
+
+
 def furnish() -> None:
     """Makes the new namespaces fit for the suite."""
     os.umask(0o022)
@@ -73,8 +81,5 @@ def furnish() -> None:
             detach(point)
     SCRATCH.chmod(0o755)
     # sftp-server and Samba serve only a user who has an account.
-    accounts = Path(shutil.copy("/etc/passwd", SCRATCH))
-    with accounts.open("a") as file:
-        file.write(f"{USER_NAME}:x:{USER}:{USER}::/:/bin/false\n")
-    call("mount", "-n", "--bind", accounts, "/etc/passwd")
+    append_to("/etc/passwd", f"{USER_NAME}:x:{USER}:{USER}::/:/bin/false")
     call("mount", "-n", "-t", "tmpfs", "-o", "mode=755", "tmpfs", "/run")

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import ClassVar
 
 from .filesystems import Ext4, Feature, Origin, halves, subvolumes
-from .machine import SCRATCH, USER, USER_NAME, await_that, call
+from .machine import SCRATCH, SECOND_GROUP, USER, USER_NAME, append_to, await_that, call
 
 NOBODY = 65534
 PASSWORD = "everyday"
@@ -60,11 +60,14 @@ class Exported(Ext4):
         client = self.home / "client"
         client.mkdir()
         export(root)
+        # That is where fcache finds the groups of the server's clients.
+        append_to("/etc/group", f"second:x:{SECOND_GROUP}:{USER_NAME}")
         try:
             call("mount", "-t", "nfs", "-o", "vers=4.2", f"127.0.0.1:{root}", client)
             yield client
             call("umount", client)
         finally:
+            call("umount", "-n", "/etc/group")
             call("exportfs", "-ua")
 
 

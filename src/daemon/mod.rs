@@ -8,6 +8,7 @@
 
 mod brief;
 mod life;
+mod panics;
 mod plan;
 mod process;
 mod rejected;

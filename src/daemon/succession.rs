@@ -7,13 +7,14 @@ use std::os::fd::OwnedFd;
 use std::process::Stdio;
 use std::sync::{Arc, mpsc};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use fcache_cache::{Engine, printable};
 use parking_lot::Mutex;
 
 use super::brief::{self, Brief, Deaths, Order, Role, VERSION};
+use super::panics::die_at_panic;
 use super::standby::command;
 use super::standby_link::StandbyLink;
 use super::terms::Terms;
@@ -23,8 +24,6 @@ use crate::{passing, settings};
 
 /// How long a new program gets to say whether it can take over.
 const TRIAL_PATIENCE: Duration = Duration::from_secs(20);
-/// A panic this soon after a death only fails its request, since a new daemon has not cured it.
-const PANIC_MEMORY: Duration = Duration::from_secs(60);
 
 pub struct Succession {
     pub terms: Terms,
@@ -53,7 +52,7 @@ impl Succession {
         self.standby.on_replacement(again(self.clone(), true));
         settings::on_change(again(self.clone(), false));
         let order = if self.terms.service.respawn { Order::Respawn } else { Order::Abort };
-        (order == Order::Respawn).then(|| self.die_at_panic());
+        (order == Order::Respawn).then(|| die_at_panic(self.deaths.has_died));
         self.order(order, predecessor.map(|socket| (Role::Predecessor, socket)))
     }
 
@@ -61,17 +60,6 @@ impl Succession {
     pub fn end(&self) {
         // A standby that is replaced gets this order too.
         let _ = self.order(Order::Abort, None);
-    }
-
-    fn die_at_panic(&self) {
-        let (report, began, has_died) =
-            (std::panic::take_hook(), Instant::now(), self.deaths.has_died);
-        std::panic::set_hook(Box::new(move |panic| {
-            report(panic);
-            if !has_died || began.elapsed() > PANIC_MEMORY {
-                signal_hook::low_level::exit(101);
-            }
-        }));
     }
 
     fn order(&self, new: Order, also: Option<(Role, OwnedFd)>) -> Result<()> {

@@ -12,7 +12,8 @@ fn pinned_files_are_read_and_saved_whichever_way_the_origin_is_away() {
     let mut mount = Mount::at("origin/home", "cache", "mnt", LAPTOP);
     mount.try_out_origin();
     sh("fcache warm --pin mnt");
-    let ways: [(fn(&mut Sshfs), fn(&mut Sshfs)); 3] = [
+    type Step = fn(&mut Sshfs);
+    let ways: [(Step, Step); 3] = [
         (Sshfs::unmount, |origin| *origin = Sshfs::connect()),
         (Sshfs::disconnect, Sshfs::remount),
         (|origin| origin.hang(), |origin| origin.resume()),

@@ -15,7 +15,7 @@ const MODES: [&str; 4] = [
 
 /// Runs `test` with a restart and with a kill, in each mode.
 fn at_each_takeover(options: &str, test: impl Fn(&mut Mount, fn(&mut Mount))) {
-    let ways: [(&str, fn(&mut Mount)); 2] = [("", Mount::restart), ("respawn", Mount::crash)];
+    let ways = [("", Mount::restart as fn(&mut Mount)), ("respawn", Mount::crash)];
     for (mode, (also, replace)) in MODES.iter().flat_map(|mode| ways.map(|way| (mode, way))) {
         let mut mount = Mount::new(&format!("{mode},{also},{options}"));
         test(&mut mount, replace);
@@ -190,14 +190,12 @@ fn a_program_that_cannot_take_over_leaves_the_mount_working() {
     // The command is run from a file that is then replaced, as by a faulty upgrade.
     let restart_with = |script: &str| {
         fs::write("script", format!("#!/bin/sh\n{script}\n")).unwrap();
-        format!(
-            "chmod +x script; cp bin/fcache new; cp script 'new (deleted)'
-            {{ rm new; /proc/self/fd/3 restart mnt; }} 3<new"
-        )
+        "chmod +x script; cp bin/fcache new; cp script 'new (deleted)'
+        { rm new; /proc/self/fd/3 restart mnt; } 3<new"
     };
-    refused(&restart_with("echo 'too old' >&2; exit 2"), &["not restarted", "too old"]);
+    refused(restart_with("echo 'too old' >&2; exit 2"), &["not restarted", "too old"]);
     assert_eq!(mount.count("pid"), old);
-    refused(&restart_with(r#"test "${3:-}" = --trial"#), &["the earlier program goes on"]);
+    refused(restart_with(r#"test "${3:-}" = --trial"#), &["the earlier program goes on"]);
     std::io::Write::write_all(&mut &file, b"still open").unwrap();
     drop(file);
     mount.restart();

@@ -4,6 +4,7 @@ use crate::journal::Journal;
 use crate::origin::Origin;
 use crate::types::{Features, VolumeId};
 
+/// The row holds the bits of [`Features`], as 8 bytes in little-endian order.
 const KEY: &[u8] = b"o";
 
 pub fn stored_features(journal: &Journal) -> Features {

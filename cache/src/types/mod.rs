@@ -1,6 +1,7 @@
 //! Plain types that every layer shares. They do no I/O on the cache or the origin.
 
 mod abilities;
+mod accounts;
 pub mod acl;
 mod attr;
 mod caller;

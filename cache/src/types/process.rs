@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use rustix::thread::CapabilitySet;
 
+use super::accounts::groups_of;
 use super::credentials::{Credentials, FILE_CAPABILITIES, IdMaps};
 
 /// A process that enters a user namespace keeps, for this long, the rights that it had outside.
@@ -46,7 +47,9 @@ fn read(uid: u32, gid: u32, pid: u32) -> Option<Credentials> {
     let ids = |name| Some(field(name)?.split_whitespace().filter_map(|id| id.parse::<u32>().ok()));
     // The fourth id is the one that filesystems see.
     if (ids("Uid:")?.nth(3)?, ids("Gid:")?.nth(3)?) != (uid, gid) {
-        return None;
+        // The kernel's NFS server acts for a client, whose groups it does not show.
+        let is_nfs_server = field("Name:")?.trim() == "nfsd" && field("VmSize:").is_none();
+        return is_nfs_server.then(|| Credentials::of_ids(uid, gid, groups_of(uid)));
     }
     let effective = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
     let capabilities = CapabilitySet::from_bits_retain(effective) & FILE_CAPABILITIES;
