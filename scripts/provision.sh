@@ -134,6 +134,8 @@ need_released_fcache() {
     export FCACHE_RELEASED=$release_source/target/release/fcache
 }
 
+namespaces=(--mount --net --pid --kill-child --mount-proc)
+
 # Runs a Python module of scripts/ as root, in namespaces that take its mounts and daemons with them.
 run_module() {
     local scratch status=0
@@ -141,8 +143,7 @@ run_module() {
     # Without a trap, an interrupt would end this shell before it has removed the scratch folder.
     trap : INT
     as_root env "PYTHONPATH=$checkout/scripts" "SCRATCH=$scratch" \
-        unshare --mount --net --pid --kill-child --mount-proc \
-        sh -c 'python3 -B -m "$@"; exit $?' init "$@" || status=$?
+        unshare "${namespaces[@]}" sh -c 'python3 -B -m "$@"; exit $?' init "$@" || status=$?
     as_root rm -rf "$scratch"
     return "$status"
 }

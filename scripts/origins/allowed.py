@@ -201,6 +201,13 @@ ALLOWED = [
         "A file whose creation was deferred lacks the xattrs that the origin adds",
     ),
     Allowance(
+        "exported",
+        ALL,
+        ALL,
+        r"result .*xattr.*: ENOTSUP|(shown|stored) \S+: xattrs: .*; bare: .*'user\.",
+        "Clients of an NFS export of the mount have no `user.*` xattrs.",
+    ),
+    Allowance(
         "nfs3.*",
         ALL,
         r"set_xattrs\..*",

@@ -47,7 +47,7 @@ clean_up() {
         systemctl stop "$(unit_of "$point" automount)" 2>/dev/null || true
         systemctl stop "$(unit_of "$point")"
     done
-    : >/etc/fstab
+    use_fstab </dev/null
     umount --all --types fuse.fcache
     umount --all --types nfs,nfs4,cifs
     find /export /home /sets /slow /ssd /mnt -mindepth 1 -delete

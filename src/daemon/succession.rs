@@ -108,6 +108,11 @@ impl Succession {
         );
         ensure!(!self.terms.options.foreground, "a mount in the foreground ends with its process");
         ensure!(!self.engine.is_bypassed(), "the cache's disk has failed; mend it and mount again");
+        // The next daemon could not have the cache until the origin answers.
+        ensure!(
+            !self.engine.is_stuck_in_origin(),
+            "the daemon is waiting for the origin; try again when that answers"
+        );
         self.try_out(program)
             .with_context(|| format!("{} cannot take over", printable(program)))?;
 

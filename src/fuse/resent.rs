@@ -146,8 +146,11 @@ pub fn appended(
 ) -> Result<usize> {
     let size = mirror.engine.attr(caller, handle.node())?.attr.size;
     let mut tail = vec![0; (size.saturating_sub(offset) as usize).min(MOST_SEARCHED_BYTES)];
-    let len = mirror.engine.read(caller, handle, offset, &mut tail)?;
-    Ok(length_found(&tail[..len], data))
+    match mirror.engine.read(caller, handle, offset, &mut tail) {
+        // An origin may not let a writer read. The growth is then taken for the writer's own.
+        Err(error) if error.errno() == libc::EACCES => Ok(tail.len().min(data.len())),
+        read => Ok(length_found(&tail[..read?], data)),
+    }
 }
 
 fn length_found(tail: &[u8], data: &[u8]) -> usize {

@@ -12,6 +12,7 @@ fn pinned_files_are_read_and_saved_whichever_way_the_origin_is_away() {
     let mut mount = Mount::at("origin/home", "cache", "mnt", LAPTOP);
     mount.try_out_origin();
     sh("fcache warm --pin mnt");
+    const HUNG: usize = 2;
     type Step = fn(&mut Sshfs);
     let ways: [(Step, Step); 3] = [
         (Sshfs::unmount, |origin| *origin = Sshfs::connect()),
@@ -25,6 +26,12 @@ fn pinned_files_are_read_and_saved_whichever_way_the_origin_is_away() {
         within(10, || mount.start());
         assert_eq!(mount.state("origin_state"), "offline");
         sh("cd mnt; echo $(($(cat notes) + 1)) >notes.new; mv notes.new notes");
+        if round == HUNG {
+            refused("fcache restart mnt", &["waiting for the origin"]);
+        } else {
+            mount.restart();
+        }
+        sh("touch mnt/more; rm mnt/more");
         come_back(&mut origin);
         mount.wait_for("origin_state", "online");
         mount.flush();

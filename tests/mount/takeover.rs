@@ -1,6 +1,7 @@
 //! `fcache restart` and `respawn`: what programs hold goes on under the next daemon.
 
 use std::fs;
+use std::io::Write;
 
 use rustix::process::Signal;
 
@@ -120,6 +121,53 @@ fn a_handle_keeps_the_rights_of_its_opener() {
         program.succeed();
         mount.flush();
         assert_eq!(sh("cd origin; cat shared own; stat -c ' %u %a' own"), "sharedown 7 444");
+    });
+}
+
+#[test]
+fn an_append_goes_behind_what_others_have_appended() {
+    sandbox!();
+    at_each_takeover("ttl=0", |mount, replace| {
+        sh("printf start, >origin/log");
+        let mut log = fs::File::options().append(true).open("mnt/log").unwrap();
+        log.write_all(b"one,").unwrap();
+        mount.flush();
+        replace(mount);
+        // With `exclusive` nobody else writes.
+        let theirs = if sh("getfattr -n user.fcache.exclusive --only-values mnt") == "1" {
+            ""
+        } else {
+            "theirs,"
+        };
+        sh(&format!("printf '{theirs}' >>origin/log"));
+        log.write_all(b"two").unwrap();
+        drop(log);
+        mount.flush();
+        assert_eq!(sh("cat origin/log"), format!("start,one,{theirs}two"));
+    });
+}
+
+#[test]
+fn a_file_stays_open_below_a_directory_that_was_closed_to_its_user() {
+    sandbox!();
+    sh("chmod 777 .");
+    at_each_takeover("", |mount, replace| {
+        sh("mkdir origin/dir; seq 50000 >origin/dir/f; chmod 666 origin/dir/f");
+        let program = python(
+            "
+            file = os.open('mnt/dir/f', os.O_RDWR)
+            meet('replace')
+            assert os.pread(file, 6, 288888) == b'50000\\n'
+            os.pwrite(file, b'x', 0); os.fsync(file)",
+        );
+        let mut program = Job::start(&as_user(2001, &[], &program));
+        program.meet("replace", || {
+            sh("chmod 700 mnt/dir");
+            replace(mount);
+        });
+        program.succeed();
+        mount.flush();
+        assert_eq!(sh("head -1 origin/dir/f"), "x");
     });
 }
 

@@ -51,6 +51,12 @@ impl Engine {
         (self.0.origin.silent_for(caller.volume()), self.0.origin.stranded_before(caller.volume()))
     }
 
+    /// Whether a thread seems stuck in a filesystem of the origin, which may keep the process from
+    /// ending.
+    pub fn is_stuck_in_origin(&self) -> bool {
+        self.0.origin.has_hung_calls() || self.0.origin.longest_silence() >= Duration::from_secs(1)
+    }
+
     pub fn options(&self) -> Arc<Options> {
         self.0.settings.get()
     }

@@ -47,9 +47,7 @@ impl Forecast {
             Request::Make { what, mode, .. } => {
                 let volume = self.names.volume_of(node);
                 // Owner and mode may then turn out otherwise, which is better than no file at all.
-                let works_offline =
-                    self.settings.service().start_offline && self.origin.is_offline(volume);
-                Ok((works_offline
+                Ok((self.works_offline(node)
                     || self.origin.makes_as_asked(volume, who.uid, what.kind(), *mode))
                     && is_writable(node)?)
             }
@@ -63,6 +61,10 @@ impl Forecast {
                         && is_writable(around.as_ref().unwrap_or(node))?))
             }
         }
+    }
+
+    pub fn works_offline(&self, node: &Node) -> bool {
+        self.settings.service().start_offline && self.origin.is_offline(self.names.volume_of(node))
     }
 
     fn is_protected(&self, node: &Node) -> bool {

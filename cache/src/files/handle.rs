@@ -163,6 +163,10 @@ impl Handles {
         if writes {
             self.doubt_privilege(caller, node)?;
         }
+        let overrides_mode = overrides_mode(caller, node, writes);
+        if overrides_mode {
+            caller.may_wait()?;
+        }
         // Unless its writes can be deferred, the origin decides now whether the file may be
         // written.
         let opens_origin = writes
@@ -180,6 +184,9 @@ impl Handles {
             drop(state);
             drop(self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?);
         };
+        if overrides_mode {
+            self.resolver.keep_for_owner(caller, node, handle.file.opener());
+        }
         let is_remote = || !self.origin.traits(caller.volume()).local;
         if is_beside_lock || (self.settings.trust().ttl.is_zero() && is_remote()) {
             match self.revalidator.by_opening(caller, handle.file.opener(), node) {
@@ -260,4 +267,11 @@ impl Handles {
         }
         Ok(())
     }
+}
+
+/// The NFS server lets an owner open a file whatever its mode, since the client may have had it open
+/// from before.
+fn overrides_mode(caller: &Caller, node: &Node, writes: bool) -> bool {
+    let (attr, needed) = (node.read().meta.attr, if writes { MAY_WRITE } else { MAY_READ });
+    attr.uid == caller.uid() && (attr.mode >> 6) & needed == 0 && caller.is_nfs_server()
 }

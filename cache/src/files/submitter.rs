@@ -57,6 +57,7 @@ impl Submitter {
             who,
             node,
             abilities: self.origin.abilities(self.names.volume_of(node)),
+            works_offline: self.forecast.works_offline(node),
             is_expected: self.forecast.expects(caller, who, node, &request)?,
             request,
             clears_setid,

@@ -57,7 +57,17 @@ impl NameCache {
         }
     }
 
-    /// Does that for all nodes. Returns those that the origin may not have synced.
+    /// Makes sure that a successor knows a directory's new rights. By those it tells which steps of
+    /// a path a user has passed by holding something open.
+    pub fn keep_rights_known(&self, node: &Node) {
+        if self.settings.expects_successor() && node.read().meta.is_directory() {
+            let mut change = self.change();
+            change.state(node).named = self.round();
+            change.edit(node);
+        }
+    }
+
+    /// Makes all nodes findable. Returns those that the origin may not have synced.
     pub fn prepare_handover(&self) -> Vec<NodeId> {
         let inherited = self.inherited.lock();
         let mut unsynced: Vec<_> =

@@ -160,6 +160,19 @@ impl Origin {
         })
     }
 
+    /// Opens a file for its owner, whatever its mode, as an NFS server does.
+    pub fn open_own(
+        &self,
+        path: &OriginPath,
+        opening: Opening,
+        who: &Credentials,
+    ) -> Result<OriginFile> {
+        self.at(Call::Open, path, who, |place| {
+            let opened = Opened::own(place, opening, who)?;
+            Ok(OriginFile::new(&place.volume, opened, path.as_path(), who))
+        })
+    }
+
     /// Creates a regular file under a name that must be free.
     pub fn create(
         &self,

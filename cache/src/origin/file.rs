@@ -69,6 +69,15 @@ impl Opened {
         Self::again(regular(place.pin_as(who)?)?.as_fd(), opening, who, place.connection)
     }
 
+    /// Opens a file of which `who` is the owner, whatever its mode.
+    pub fn own(place: &Place, opening: Opening, who: &Credentials) -> Result<Self> {
+        let file = regular(place.pin_as(who)?)?;
+        if as_user(who, || Ok(fs::fstat(&file)?))?.st_uid != who.uid {
+            return Err(Errno::ACCESS.into());
+        }
+        Self::again(file.as_fd(), opening, &who.with(CapabilitySet::DAC_OVERRIDE), place.connection)
+    }
+
     /// Opens the regular file behind a descriptor, with the rights of `who`.
     pub fn again(
         file: BorrowedFd,

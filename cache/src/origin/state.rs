@@ -134,6 +134,11 @@ impl Origin {
         self.worst(volume, |volume| volume.health.stranded_before())
     }
 
+    /// The longest that a probe of any volume has gone unanswered.
+    pub fn longest_silence(&self) -> Duration {
+        self.volumes.all().iter().map(|volume| volume.health.silent_for()).max().unwrap_or_default()
+    }
+
     /// Whether calls to any volume may never return.
     pub fn has_hung_calls(&self) -> bool {
         let hangs = |health: &Health| {

@@ -28,6 +28,8 @@ pub struct Rules {
     pub ordered: bool,
     /// The journal can take the change.
     pub can_log: bool,
+    /// The origin is away under `start_offline`, so what was last known of it has to do.
+    pub works_offline: bool,
 }
 
 /// The node that the change is to.
@@ -74,7 +76,7 @@ pub fn route(
     match *request {
         _ if abilities.read_only => Route::Refuse(Errno::ROFS),
         Request::Make { .. } if meta.is_orphan() => Route::Refuse(Errno::NOENT),
-        Request::Make { what, .. } if defers_names => make(what, meta),
+        Request::Make { what, .. } if defers_names => make(what, rules, meta),
         Request::Make { .. } => Route::Now(Needs::Names),
         // The origin must first give them descriptors, or do their work, by the rights shown.
         _ if request.changes_rights()
@@ -130,11 +132,12 @@ pub fn route(
     }
 }
 
-fn make(what: &NewNode, dir: &Meta) -> Route {
+fn make(what: &NewNode, rules: Rules, dir: &Meta) -> Route {
+    let makes_do = rules.works_offline && !matches!(dir.xattrs, Xattrs::Unknown);
     let fits = what.target().is_none_or(|target| target.len() <= SURELY_FITTING_TARGET);
     if !fits {
         Route::Now(Needs::Names)
-    } else if !dir.xattrs.are_current() {
+    } else if !(dir.xattrs.are_current() || makes_do) {
         Route::LoadXattrs
     } else if dir.xattrs.get(acl::DEFAULT).is_some() {
         // Only the origin applies a default ACL.
@@ -194,6 +197,8 @@ fn attributes(change: &AttrChange, defers_names: bool, meta: &Meta, who: &Creden
         || (change.names_owner() && is_setid_file)
         // What is pending must not come to depend on rights that this takes away.
         || (gives_away && !who.has(CapabilitySet::FOWNER | CapabilitySet::DAC_OVERRIDE))
+        // The kernel may know of groups that we do not, as those of an NFS client.
+        || op.and_then(|op| op.gid).is_some_and(|gid| !who.is_in_group(gid) && !who.has(CapabilitySet::CHOWN))
         || directory_mode.is_some_and(|mode| locks_out(attr, mode))
         // Data below a directory does not wait for it, and must not arrive while it is open.
         || (meta.is_narrowed_by(change) && meta.stamp.is_some())

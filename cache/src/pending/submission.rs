@@ -14,6 +14,8 @@ pub struct Submission<'a> {
     pub node: &'a Node,
     pub request: Request<'a>,
     pub abilities: Abilities,
+    /// See [`Rules::works_offline`].
+    pub works_offline: bool,
     /// Nothing speaks against it on the origin, as far as it has been asked.
     pub is_expected: bool,
     /// For a change to data: the file loses its set-id bits.
@@ -47,7 +49,13 @@ impl PendingChanges {
         let can_log = can_log && !self.journal.is_bypassed() && !caller.is_synchronous();
         // After a change of mode: write-back would take an old stamp for a conflict.
         let can_log = can_log && !state.is_in_burst;
-        let rules = Rules { writeback, exclusive, ordered: self.settings.is_ordered(), can_log };
+        let rules = Rules {
+            writeback,
+            exclusive,
+            ordered: self.settings.is_ordered(),
+            can_log,
+            works_offline: submission.works_offline,
+        };
         let is_dirty = matches!(request, Request::Attributes(_))
             && (state.meta.ops() > 0 || self.names.has_unwritten(&state.meta));
         let is_used_by_others = request.changes_rights() && self.is_used_by_others(state, who.uid);

@@ -203,6 +203,17 @@ impl Resolver {
         self.close_if_unused(node);
     }
 
+    /// Keeps a descriptor for an owner who has opened a file against its mode. If the origin does not
+    /// allow that, their misses and writes fail.
+    pub fn keep_for_owner(&self, caller: &Caller, node: &Node, opener: &Opener) {
+        let opening = if opener.can_write() { opener.writing() } else { opener.reading() };
+        let who = opener.credentials();
+        let open = |path: &OriginPath| Ok(self.origin.open_own(path, opening, who)?);
+        if let Ok(descriptor) = Descriptor::opened(node, || self.at_path(caller, who, node, open)) {
+            self.descriptors.keep(node, descriptor);
+        }
+    }
+
     /// Precedes a change to the names of `nodes`. An SMB server keeps the name of an open file taken
     /// after its removal, so there a file that seems open gets a moment to be released.
     pub fn wait_for_closes(&self, nodes: impl Iterator<Item = Node>) {

@@ -9,7 +9,8 @@ use crate::types::{
     PUNCH_HOLE, Pending, RenameMode, Time, Unsent, Xattrs,
 };
 
-const EXCLUSIVE: Rules = Rules { writeback: true, exclusive: true, ordered: false, can_log: true };
+const EXCLUSIVE: Rules =
+    Rules { writeback: true, exclusive: true, ordered: false, can_log: true, works_offline: false };
 const ABLE: Abilities = Abilities { features: Features::all(), name_max: 255, read_only: false };
 const WRITE: Request = Request::Write { offset: 0, data: b"x", append: false };
 const NOW: Route = Route::Now(Needs::Everything);

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use super::abilities::VolumeId;
 use super::credentials::Credentials;
 use super::error::{Error, Result};
-use super::process::credentials_of;
+use super::process::{credentials_of, is_nfs_server};
 
 /// What has become of a request's change.
 const UNBEGUN: u8 = 0;
@@ -172,6 +172,10 @@ impl Caller {
 
     pub(crate) fn gid(&self) -> u32 {
         self.identity.gid
+    }
+
+    pub(crate) fn is_nfs_server(&self) -> bool {
+        is_nfs_server(self.identity.pid)
     }
 
     pub(crate) fn credentials(&self) -> &Credentials {

@@ -25,6 +25,16 @@ pub fn credentials_of(uid: u32, gid: u32, pid: u32) -> Credentials {
     found.flatten().unwrap_or_else(|| Credentials::of_ids(uid, gid, Vec::new()))
 }
 
+/// Whether it is a thread of the kernel's NFS server.
+pub fn is_nfs_server(pid: u32) -> bool {
+    text(pid, "status").is_some_and(|status| shows_nfs_server(&status))
+}
+
+/// A program can take that name, but it has memory.
+fn shows_nfs_server(status: &str) -> bool {
+    status.starts_with("Name:\tnfsd\n") && !status.contains("\nVmSize:")
+}
+
 /// Spares root, the usual caller, the reading of files in `/proc` for each request.
 fn is_like_daemon(pid: u32) -> bool {
     let sets = rustix::thread::capabilities(rustix::process::Pid::from_raw(pid.cast_signed()));
@@ -47,9 +57,8 @@ fn read(uid: u32, gid: u32, pid: u32) -> Option<Credentials> {
     let ids = |name| Some(field(name)?.split_whitespace().filter_map(|id| id.parse::<u32>().ok()));
     // The fourth id is the one that filesystems see.
     if (ids("Uid:")?.nth(3)?, ids("Gid:")?.nth(3)?) != (uid, gid) {
-        // The kernel's NFS server acts for a client, whose groups it does not show.
-        let is_nfs_server = field("Name:")?.trim() == "nfsd" && field("VmSize:").is_none();
-        return is_nfs_server.then(|| Credentials::of_ids(uid, gid, groups_of(uid)));
+        // The NFS server acts for a client, whose groups it does not show.
+        return shows_nfs_server(&status).then(|| Credentials::of_ids(uid, gid, groups_of(uid)));
     }
     let effective = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
     let capabilities = CapabilitySet::from_bits_retain(effective) & FILE_CAPABILITIES;

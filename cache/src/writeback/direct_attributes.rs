@@ -61,6 +61,10 @@ impl Direct {
                 });
             }
             self.names.save(&mut state);
+            drop(state);
+            if change.names_rights() {
+                self.names.keep_rights_known(node);
+            }
             Ok(result?)
         })
     }
@@ -128,7 +132,10 @@ impl Direct {
                 Ok(stat) => self.names.refresh(&mut state, &stat),
                 Err(_) => state.meta.expired = true,
             }
-
+            drop(state);
+            if name == acl::ACCESS {
+                self.names.keep_rights_known(node);
+            }
             Ok(result?)
         })
     }
