@@ -17,7 +17,7 @@ import urllib.request, xml.dom.minidom
 
 class Library:
     def __init__(self, root: Path) -> None:
-        unwanted = shutil.ignore_patterns("__pycache__", "*-packages", "config-*", "test")
+        unwanted = shutil.ignore_patterns("__pycache__", "*-packages", "config-*", "test", "tests")
         shutil.copytree(sysconfig.get_path("stdlib"), root, ignore=unwanted)
         backdate(root)
         # The bytecode holds the dates of its sources, so they stay as they are from here on.
