@@ -11,8 +11,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 use fcache_mount_helper::{Exit, MountArguments, UmountArguments};
 
 use crate::commands::{
-    check, evict, flush, generate, heat, mount, rejected, rescue, restart, set, setup, simulate,
-    status, top, umount, unpin, warm,
+    check, evict, flush, generate, heat, mount, pins, rejected, rescue, restart, set, setup,
+    simulate, status, top, umount, unpin, warm,
 };
 use crate::{daemon, output};
 
@@ -72,8 +72,15 @@ enum Command {
     ]))]
     Rejected(rejected::Args),
     /// Fetch files and trees into the cache, listings included
-    #[command(after_help = example(&["fcache warm /mnt/project", "fcache warm --pin /mnt/models/*.bin"]))]
+    #[command(after_help = example(&[
+        "fcache warm /mnt/project",
+        "fcache warm --pin /mnt/models/*.bin",
+        "ssh other fcache heat /mnt --json | fcache warm --from -",
+    ]))]
     Warm(warm::Args),
+    /// List what is pinned under PATH, by what, and how much of it is cached
+    #[command(after_help = example(&["fcache pins /mnt"]))]
+    Pins(pins::Args),
     /// Let pinned files be evicted again
     #[command(after_help = example(&["fcache unpin /mnt/models"]))]
     Unpin(unpin::Args),
@@ -190,6 +197,7 @@ fn dispatch(command: Command) -> ExitCode {
         Command::Flush(args) => flush::run(args),
         Command::Rejected(args) => rejected::run(args),
         Command::Warm(args) => warm::run(args),
+        Command::Pins(args) => pins::run(args),
         Command::Unpin(args) => unpin::run(args),
         Command::Evict(args) => evict::run(args),
         Command::Heat(args) => heat::run(args),

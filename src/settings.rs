@@ -2,11 +2,12 @@
 //! an xattr. A batch of changes takes effect wholly or not at all.
 
 use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::{Result, bail};
-use fcache_cache::{Engine, Mode, OptionSpec, Options, ServiceOptions};
+use anyhow::{Result, bail, ensure};
+use fcache_cache::{Engine, OptionSpec, Options, PathRules, ServiceOptions, printable};
 use fcache_mount_helper::Setting;
 use parking_lot::Mutex;
 
@@ -19,6 +20,7 @@ pub const WRITEBACK_NEEDS_A_NAMED_CACHE: &str = "mode=writeback needs a mount wi
 /// Held from reading the options to storing them, so that no change is lost.
 static CHANGING: Mutex<()> = Mutex::new(());
 static CACHE_IS_DEFAULT: AtomicBool = AtomicBool::new(false);
+static MOUNTPOINT: OnceLock<PathBuf> = OnceLock::new();
 static ON_CHANGE: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
 
 /// An option, as help and the manual show it.
@@ -47,9 +49,10 @@ pub fn on_change(tell: impl Fn() + Send + Sync + 'static) {
     ON_CHANGE.get_or_init(|| Box::new(tell));
 }
 
-/// Notes that this daemon's cache folder was not named by the user.
-pub fn forbid_writeback() {
-    CACHE_IS_DEFAULT.store(true, Ordering::Relaxed);
+/// Notes where this daemon mounts, and whether the user has left its cache folder unnamed.
+pub fn set_limits(mountpoint: &Path, cache_is_default: bool) {
+    MOUNTPOINT.get_or_init(|| mountpoint.into());
+    CACHE_IS_DEFAULT.store(cache_is_default, Ordering::Relaxed);
 }
 
 /// Applies `changes` to a running engine.
@@ -61,8 +64,13 @@ pub fn apply(engine: &Engine, changes: &[(String, Option<OsString>)]) -> Result<
 pub fn remount(engine: &Engine, changes: &[Setting], read_only: Option<bool>) -> Result<()> {
     let _changing = CHANGING.lock();
     let old = engine.options();
-    let new = changed(engine, changes, read_only)?;
-    engine.set_options(new.clone())?;
+    let (new, rules) = changed(engine, changes, read_only)?;
+    engine.reconfigure(new.clone(), rules.clone())?;
+    match rules.as_ref().map(PathRules::source) {
+        Some(Some((file, _))) => tracing::info!("the rules are now those of {}", printable(file)),
+        Some(None) => tracing::info!("there are no rules now"),
+        None => {}
+    }
     logging::set_level(new.log_level);
     ON_CHANGE.get().inspect(|tell| tell());
     for name in Options::TABLE.iter().map(|spec| spec.name) {
@@ -73,10 +81,14 @@ pub fn remount(engine: &Engine, changes: &[Setting], read_only: Option<bool>) ->
     Ok(())
 }
 
-/// The options that `changes` would give a running engine.
-pub fn changed(engine: &Engine, changes: &[Setting], read_only: Option<bool>) -> Result<Options> {
+/// The options that `changes` would give a running engine, and the rules if they set those.
+pub fn changed(
+    engine: &Engine,
+    changes: &[Setting],
+    read_only: Option<bool>,
+) -> Result<(Options, Option<PathRules>)> {
     let old = &*engine.options();
-    let (mut new, mut service) = (old.clone(), engine.service_options().clone());
+    let (mut new, mut service) = (old.clone(), engine.service_options());
     for (key, value) in changes {
         service.set(&mut new, key, value.as_deref())?;
     }
@@ -91,8 +103,41 @@ pub fn changed(engine: &Engine, changes: &[Setting], read_only: Option<bool>) ->
         }
     }
     old.check_live_change(&new)?;
-    if new.mode == Mode::Writeback && CACHE_IS_DEFAULT.load(Ordering::Relaxed) {
+    let sets_rules = changes.iter().any(|(key, _)| is_rules(key));
+    let mountpoint = MOUNTPOINT.get().map_or(Path::new(""), PathBuf::as_path);
+    let rules = sets_rules.then(|| read_rules(service.rules.as_deref(), mountpoint)).transpose()?;
+    let in_force = rules.clone().unwrap_or_else(|| engine.rules());
+    in_force.validate(&new)?;
+    if in_force.may_write_back(&new) && CACHE_IS_DEFAULT.load(Ordering::Relaxed) {
         bail!(WRITEBACK_NEEDS_A_NAMED_CACHE);
     }
-    Ok(new)
+    Ok((new, rules))
+}
+
+fn is_rules(key: &str) -> bool {
+    key.trim().eq_ignore_ascii_case("rules")
+}
+
+/// Spares the daemon a path that is relative to the command's working directory.
+pub fn with_absolute_rules(mut changes: Vec<Setting>) -> Result<Vec<Setting>> {
+    let files = changes.iter_mut().filter(|(key, _)| is_rules(key));
+    for file in files.filter_map(|(_, file)| file.as_mut()).filter(|file| !file.is_empty()) {
+        *file = std::path::absolute(&file)?.into();
+    }
+    Ok(changes)
+}
+
+/// The rules in a file, if there is one, for the mount at `mountpoint`.
+pub fn read_rules(file: Option<&Path>, mountpoint: &Path) -> Result<PathRules> {
+    let Some(file) = file else { return Ok(PathRules::default()) };
+    ensure!(file.is_absolute(), "the rules file {} needs an absolute path", printable(file));
+    // The daemon must not wait for its own mount, and the next mount could not read the file.
+    let is_inside = |path: &Path| path.starts_with(mountpoint);
+    ensure!(
+        !is_inside(file) && !file.canonicalize().is_ok_and(|file| is_inside(&file)),
+        "the rules file {} is inside the mount point {}; they must be apart",
+        printable(file),
+        printable(mountpoint),
+    );
+    Ok(PathRules::read(file)?)
 }

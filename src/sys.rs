@@ -8,6 +8,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::thread;
 
 use fuser::{FileHandle, FopenFlags, ReplyOpen};
+use rustix::io::Errno;
 use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
 const FUSE_DEVICE: u8 = 229;
@@ -40,6 +41,17 @@ pub fn close_backing(device: BorrowedFd, id: u32) -> io::Result<()> {
     const CLOSE: Opcode = opcode::write::<u32>(FUSE_DEVICE, 2);
     // SAFETY: this request reads one u32 through its argument.
     Ok(unsafe { ioctl(device, Setter::<CLOSE, u32>::new(id)) }?)
+}
+
+/// Makes an ioctl of fcache's own, which fills `N` bytes.
+pub fn read_ioctl<const COMMAND: u32, const N: usize>(file: &File) -> rustix::io::Result<Vec<u8>> {
+    const { assert!((COMMAND as usize >> 16) & 0x3FFF == N) };
+    let mut bytes = vec![0; N];
+    // SAFETY: the kernel writes no more than the size in the command's number, which is `N`.
+    match unsafe { libc::ioctl(file.as_raw_fd(), COMMAND as _, bytes.as_mut_ptr()) } {
+        0.. => Ok(bytes),
+        _ => Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)),
+    }
 }
 
 /// Answers an open with a backing file that stays registered under `id`.

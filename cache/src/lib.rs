@@ -28,11 +28,11 @@ pub use data::{Backing, FileReport, Simulator};
 pub use engine::{Backlog, Engine, Inheritance, Lookup, Rejected, Startup, Stuck};
 pub use fcache_policy::{FileHeat, Heat, PolicyKind};
 pub use files::{Entry, Handle, Kept, WriteMode};
-pub use maintenance::{CheckReport, Rescued, Warmed, check, rescue};
+pub use maintenance::{CheckReport, Pin, Rescued, Shortfall, Warmed, check, rescue};
 pub use names::Kernel;
 pub use options::{
     Amount, JournalMode, Locks, LogLevel, Mode, OptionError, OptionSpec, Options, Outage,
-    ServiceOptions, Verify,
+    PathRules, RulesError, ServiceOptions, Verify,
 };
 pub use origin::Usage;
 pub use resolver::Custodian;
@@ -40,5 +40,5 @@ pub use stats::{Figure, Stats, Value};
 pub use threads::Pool;
 pub use types::{
     Attr, AttrChange, Caller, Error, FileLock, Kind, LockKind, LockOwner, NewNode, NewTime, NodeId,
-    OpenError, RenameMode, Time, printable, size_text,
+    OpenError, RenameMode, Time, as_utf8, printable, size_text,
 };

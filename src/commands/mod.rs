@@ -9,6 +9,7 @@ pub mod flush;
 pub mod generate;
 pub mod heat;
 pub mod mount;
+pub mod pins;
 pub mod rejected;
 pub mod rescue;
 pub mod restart;

@@ -101,7 +101,7 @@ fn remount(arguments: &MountArguments, list: &OptionList) -> Result<()> {
     ensure!(new == old || geteuid().is_root(), "only root can change the generic flags of a mount");
 
     let tell_daemon = |check_only| {
-        let changes = list.own.clone();
+        let changes = settings::with_absolute_rules(list.own.clone())?;
         let request = Request::Set { changes, read_only: Some(new.is_read_only()), check_only };
         Connection::to_mount(&mount)?.call::<()>(&request, drop)
     };

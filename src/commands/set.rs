@@ -8,6 +8,7 @@ use clap::ValueHint;
 use fcache_mount_helper::OptionList;
 
 use crate::control::{Connection, Place, Request};
+use crate::settings;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -30,6 +31,7 @@ pub fn run(args: Args) -> Result<()> {
         }
         changes.extend(list.own);
     }
+    let changes = settings::with_absolute_rules(changes)?;
     let mount = Place::find(&args.mountpoint)?.mount;
     let request = Request::Set { changes, read_only: None, check_only: false };
     Connection::to_mount(&mount)?.call(&request, drop)

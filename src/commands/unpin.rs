@@ -2,10 +2,12 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use fcache_cache::printable;
+use fcache_mount_helper::MountTable;
 
-use super::each_path::each_path;
-use crate::control::Request;
+use super::each_path::{conclude, each_path, remarks};
+use crate::control::{Connection, Place, Request};
 use crate::progress::Bar;
 
 #[derive(clap::Args)]
@@ -17,7 +19,17 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let bar = Bar::of_paths("unpinning", args.paths.len());
-    each_path("unpin", &args.paths, bar, |place, daemon, bar| {
-        daemon.call(&Request::Unpin { path: place.path() }, drop).map(|()| bar.advance())
-    })
+    let table = MountTable::read()?;
+    let outcomes = each_path(&args.paths, |path| {
+        // A pinned path need not exist.
+        let place =
+            Place::find_in(&table, path).or_else(|error| Place::find_name(path).or(Err(error)))?;
+        let left = Connection::to_mount(&place.mount)?
+            .call(&Request::Unpin { path: place.path() }, drop)
+            .with_context(|| format!("cannot unpin {}", printable(path)))?;
+        bar.advance();
+        Ok(remarks("still pinned", &place.mount, left))
+    });
+    drop(bar);
+    conclude(outcomes)
 }

@@ -10,11 +10,12 @@ mod client;
 mod locate;
 mod protocol;
 mod server;
+pub mod user;
 
 pub use client::Connection;
 pub use locate::{Place, is_fcache};
 pub use protocol::{
-    Export, Figure, HeatReport, HeatRow, Progress, Rejection, Reply, Request, Retried, Status,
-    Tally, Value,
+    Export, Figure, HeatReport, HeatRow, PinRow, Progress, Rejection, Reply, Request, Retried,
+    Status, Tally, Value, WarmReport,
 };
 pub use server::{Client, Listener};

@@ -6,6 +6,7 @@
 use std::ffi::OsString;
 use std::ops::Range;
 
+use fcache_cache::{Shortfall, Warmed};
 use fcache_mount_helper::Setting;
 use serde::{Deserialize, Serialize};
 
@@ -34,14 +35,23 @@ pub enum Request {
     Flush {
         path: OsString,
     },
-    /// Gives a `Tally`.
+    /// Gives a `WarmReport`.
     Warm {
         path: OsString,
+        /// Further paths. They share the cache's room with the first, in this order.
+        #[serde(default)]
+        more: Vec<OsString>,
         pin: bool,
     },
+    /// Gives what stays pinned, as `Left`. The path need not exist.
     Unpin {
         path: OsString,
     },
+    /// Gives a `Vec<PinRow>`. The path need not exist.
+    Pins {
+        path: OsString,
+    },
+    /// Gives what stays cached, as `Left`.
     Evict {
         path: OsString,
     },
@@ -112,6 +122,34 @@ pub struct Tally {
     pub bytes: u64,
     pub total_files: u64,
     pub total_bytes: u64,
+}
+
+impl From<Warmed> for Tally {
+    fn from(Warmed { files, bytes, total_files, total_bytes, .. }: Warmed) -> Self {
+        Self { files, bytes, total_files, total_bytes }
+    }
+}
+
+/// What a request could not do. `None` from a daemon that does not say.
+pub type Left = Option<Vec<Shortfall>>;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct WarmReport {
+    #[serde(flatten)]
+    pub tally: Tally,
+    /// A daemon that does not say has warmed only the first path.
+    pub left: Left,
+}
+
+/// See [`fcache_cache::Pin`].
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PinRow {
+    pub path: OsString,
+    pub rule: Option<(u32, String)>,
+    pub exists: bool,
+    pub files: u64,
+    pub bytes: u64,
+    pub cached_bytes: u64,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

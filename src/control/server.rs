@@ -20,7 +20,8 @@ use super::address;
 use super::protocol::{Greeting, Progress, Reply, Request, VERSION, encode};
 use crate::output;
 
-const MOST_REQUEST_BYTES: u64 = 1 << 20;
+/// Enough for a million paths to warm.
+const MOST_REQUEST_BYTES: u64 = 512 << 20;
 const REPORT_INTERVAL: Duration = Duration::from_millis(50);
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 

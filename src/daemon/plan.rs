@@ -12,7 +12,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use fcache_cache::{Mode, Options, ServiceOptions, printable};
+use fcache_cache::{Options, ServiceOptions, printable};
 use fcache_mount_helper::{
     Insistence, KernelFlags, Mount, MountArguments, MountTable, OptionList, unmount,
 };
@@ -68,9 +68,13 @@ impl Plan {
             ensure_outside(("mount point", &mountpoint), ("origin", &origin))?;
         }
 
+        let file = service.rules.as_ref().map(std::path::absolute).transpose()?;
+        let rules = settings::read_rules(file.as_deref(), &mountpoint)?;
+        rules.validate(&options)?;
+        let writes_back = rules.may_write_back(&options);
         let cache_is_default = options.cache.is_none();
         if cache_is_default {
-            ensure!(options.mode != Mode::Writeback, settings::WRITEBACK_NEEDS_A_NAMED_CACHE);
+            ensure!(!writes_back, settings::WRITEBACK_NEEDS_A_NAMED_CACHE);
             options.cache = Some(default_cache(&origin, is_root)?);
         }
         for (role, folder) in [("cache", &mut options.cache), ("meta folder", &mut options.meta)] {
@@ -85,7 +89,7 @@ impl Plan {
                 printable(&folder)
             );
         }
-        if let Some(cache) = options.cache.as_ref().filter(|_| options.mode == Mode::Writeback) {
+        if let Some(cache) = options.cache.as_ref().filter(|_| writes_back) {
             ensure!(
                 cache.exists(),
                 "the cache {} does not exist, and mode=writeback does not create it: it may be on \
@@ -108,7 +112,8 @@ impl Plan {
             flags = flags.with(["nosuid", "nodev"]);
         }
         let is_in_utab = is_root && !arguments.no_mtab;
-        let terms = Terms { origin, mountpoint, options, service, cache_is_default, is_in_utab };
+        let terms =
+            Terms { origin, mountpoint, options, service, rules, cache_is_default, is_in_utab };
         Ok(Plan { terms, flags, annotations: list.annotations.clone(), replaces_dead_mount })
     }
 
@@ -257,6 +262,8 @@ mod tests {
     use std::os::unix::fs::symlink;
 
     use clap::{Args, Command, FromArgMatches};
+
+    use fcache_cache::Mode;
 
     use super::*;
 

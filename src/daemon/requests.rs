@@ -2,19 +2,20 @@
 //! the mounting user get this far, so the engine is called as the daemon.
 
 use std::ffi::OsStr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use fcache_cache::{Caller, Engine, Entry, Error, Heat, Kind, NodeId, Warmed};
+use fcache_cache::{Caller, Engine, Entry, Error, Heat, Kind, NodeId, Pin};
 use fcache_mount_helper::{MountTable, Setting};
 
 use super::life::Life;
 use super::rejected;
 use super::succession::Succession;
 use crate::control::{
-    Client, Figure, HeatReport, HeatRow, Progress, Request, Status, Tally, Value,
+    Client, Figure, HeatReport, HeatRow, PinRow, Progress, Request, Status, Tally, Value,
+    WarmReport,
 };
 use crate::fuse::Invalidations;
 use crate::settings;
@@ -52,20 +53,26 @@ impl Daemon {
                 let outcome = self.flush(&path, &mut client);
                 client.finish(outcome);
             }
-            Request::Warm { path, pin } => {
-                let mut report = |warmed| client.report(Progress::Warming(tally(warmed)));
-                let warmed = self.at(&path, |entry| {
-                    Ok(engine.warm(&Caller::daemon(), entry.id, pin, &mut report)?)
-                });
-                client.finish(warmed.map(tally));
+            Request::Warm { path, more, pin } => {
+                let paths: Vec<_> = [path].into_iter().chain(more).map(PathBuf::from).collect();
+                let mut report = |warmed| client.report(Progress::Warming(Tally::from(warmed)));
+                let warmed = engine.warm_paths(&Caller::daemon(), &paths, pin, &mut report);
+                let describe =
+                    |(warmed, left)| WarmReport { tally: Tally::from(warmed), left: Some(left) };
+                client.finish(warmed.map(describe).map_err(Into::into));
             }
             Request::Unpin { path } => {
-                client
-                    .finish(self.at(&path, |entry| Ok(engine.unpin(&Caller::daemon(), entry.id)?)));
+                client.finish(
+                    engine.unpin_path(&Caller::daemon(), path.as_ref()).map_err(Into::into),
+                );
+            }
+            Request::Pins { path } => {
+                let rows = |pins: Vec<Pin>| pins.into_iter().map(pin_row).collect::<Vec<_>>();
+                client.finish(engine.pins(path.as_ref()).map(rows).map_err(Into::into));
             }
             Request::Evict { path } => {
-                let outcome =
-                    self.at(&path, |entry| Ok(engine.evict(&Caller::daemon(), entry.id)?));
+                let outcome = self
+                    .at(&path, |entry| Ok(engine.evict_and_report(&Caller::daemon(), entry.id)?));
                 self.invalidations.wait_until_sent();
                 client.finish(outcome);
             }
@@ -193,13 +200,8 @@ pub fn status(engine: &Engine) -> Status {
     }
 }
 
-fn tally(warmed: Warmed) -> Tally {
-    Tally {
-        files: warmed.files,
-        bytes: warmed.bytes,
-        total_files: warmed.total_files,
-        total_bytes: warmed.total_bytes,
-    }
+fn pin_row(Pin { path, rule, exists, files, bytes, cached_bytes, .. }: Pin) -> PinRow {
+    PinRow { path: path.into(), rule, exists, files, bytes, cached_bytes }
 }
 
 fn row(heat: Heat) -> HeatRow {

@@ -32,7 +32,7 @@ fn prepare(terms: &Terms) -> Result<()> {
     if let Err(error) = raise_descriptor_limit() {
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
-    terms.cache_is_default.then(settings::forbid_writeback);
+    settings::set_limits(&terms.mountpoint, terms.cache_is_default);
     Ok(())
 }
 
@@ -43,6 +43,7 @@ fn startup(
 ) -> Result<Startup> {
     let mut startup = Startup::default();
     startup.service = terms.service.clone();
+    startup.rules = terms.rules.clone();
     startup.kernel = Some(kernel.clone());
     startup.covered = covered.map(OwnedFd::try_clone).transpose()?;
     Ok(startup)

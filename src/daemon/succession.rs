@@ -88,7 +88,11 @@ impl Succession {
     fn describe(&self, order: &Order) -> Brief {
         Brief {
             version: VERSION,
-            terms: Terms { options: (*self.engine.options()).clone(), ..self.terms.clone() },
+            terms: Terms {
+                options: (*self.engine.options()).clone(),
+                rules: self.engine.rules(),
+                ..self.terms.clone()
+            },
             device: self.mounted.attachment.number.clone(),
             handshake: self.mounted.handshake.clone(),
             order: order.clone(),

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use fcache_cache::{Options, ServiceOptions};
+use fcache_cache::{Options, PathRules, ServiceOptions};
 use serde::{Deserialize, Serialize};
 
 /// Its paths are absolute and free of symlinks.
@@ -16,6 +16,8 @@ pub struct Terms {
     /// With `cache` and `allow_other` filled in.
     pub options: Options,
     pub service: ServiceOptions,
+    /// As they were last read. The file may have changed since.
+    pub rules: PathRules,
     pub cache_is_default: bool,
     pub is_in_utab: bool,
 }
@@ -37,6 +39,9 @@ struct Written {
     origin: OsString,
     mountpoint: OsString,
     options: Vec<(String, OsString)>,
+    /// The file, and its text.
+    #[serde(default)]
+    rules: Option<(OsString, String)>,
     read_only: bool,
     cache_is_default: bool,
     is_in_utab: bool,
@@ -44,7 +49,7 @@ struct Written {
 
 impl From<Terms> for Written {
     fn from(
-        Terms { origin, mountpoint, options, service, cache_is_default, is_in_utab }: Terms,
+        Terms { origin, mountpoint, options, service, rules, cache_is_default, is_in_utab }: Terms,
     ) -> Self {
         let value = |name| match name {
             // A path need not be text.
@@ -53,6 +58,7 @@ impl From<Terms> for Written {
             "log" => options.log.clone().map(Into::into),
             // It is said for one mount only.
             "origin_moved" => None,
+            "rules" => None,
             _ => options
                 .get(name)
                 .or_else(|| service.get(name))
@@ -67,6 +73,7 @@ impl From<Terms> for Written {
             origin: origin.into(),
             mountpoint: mountpoint.into(),
             options: names.filter_map(|name| Some((name.into(), value(name)?))).collect(),
+            rules: rules.source().map(|(file, text)| (file.into(), text.into())),
             read_only: options.read_only,
             cache_is_default,
             is_in_utab,
@@ -85,7 +92,9 @@ impl TryFrom<Written> for Terms {
             service.set(&mut options, key, Some(value))?;
         }
         service.validate(&options)?;
+        let parse = |(file, text): (OsString, _)| PathRules::parse(file.as_ref(), text);
+        let rules = written.rules.map(parse).transpose()?.unwrap_or_default();
         let (origin, mountpoint) = (origin.into(), mountpoint.into());
-        Ok(Self { origin, mountpoint, options, service, cache_is_default, is_in_utab })
+        Ok(Self { origin, mountpoint, options, service, rules, cache_is_default, is_in_utab })
     }
 }

@@ -29,9 +29,11 @@ mod resent;
 mod session;
 mod signals;
 mod state_log;
+mod user_requests;
 mod waits;
 mod watchdog;
 mod workers;
+mod writing;
 mod xattrs;
 
 pub use self::attach::{Attachment, MountSpec};

@@ -6,11 +6,11 @@ use std::ffi::OsStr;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fcache_cache::{
     AttrChange, Caller, Entry, FileLock, Kind, LockOwner as Locker, Lookup, NewNode, NodeId,
-    RenameMode, WriteMode,
+    RenameMode,
 };
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, IoctlFlags,
@@ -32,7 +32,8 @@ use super::replies::{
 };
 use super::resent::{NameChange, is_resent, number_of};
 use super::waits::Wait;
-use super::{capabilities, ioctl, locks, opening, resent, xattrs};
+use super::writing::Write;
+use super::{capabilities, ioctl, locks, opening, resent, user_requests, xattrs};
 
 /// The caller cannot be killed during a copy, and must ask again after a short one.
 const LONGEST_COPY: u64 = 1 << 30;
@@ -95,7 +96,7 @@ impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let (engine, earlier) = (&self.0.engine, self.0.negotiated.get().copied());
         let negotiated =
-            capabilities::negotiate(config, &engine.options(), engine.service_options(), earlier);
+            capabilities::negotiate(config, &engine.options(), &engine.service_options(), earlier);
         self.0.negotiated.get_or_init(|| negotiated);
         Ok(())
     }
@@ -384,27 +385,9 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        // Pages have their place, and so do the pieces of a direct write, which arrive in any
-        // order.
-        let from_pages = how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let placed = self.0.writeback_cache || from_pages || flags.0 & libc::O_DIRECT != 0;
-        let append = flags.0 & libc::O_APPEND != 0 && !placed;
-        let clear_setid = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let may_be_done = append && is_resent(req);
+        let write = Write::new(&self.0, req, offset, how, flags);
         self.run_on(req, reply, data, move |m, c, data| {
-            let file = m.files.get(file)?;
-            let handle = file.handle();
-            let done = if may_be_done { resent::appended(m, c, handle, offset, data)? } else { 0 };
-            let offset = offset + done as u64;
-            // A write with RWF_NOAPPEND comes with the flags of its descriptor too.
-            let append = append && m.engine.may_end_at(handle, offset);
-            m.engine.write(
-                c,
-                handle,
-                offset,
-                &data[done..],
-                WriteMode { append, clear_setid, from_pages },
-            )?;
+            write.run(m, c, m.files.get(file)?.handle(), data)?;
             Ok(Written(data.len() as u32))
         });
     }
@@ -585,8 +568,7 @@ impl Filesystem for Adapter {
         let node = self.node(inode);
         self.run(req, reply, move |m, c| {
             // At a rewind the kernel would trust its listing for as long as the mtime stays.
-            let options = m.engine.options();
-            let caches_listing = options.exclusive || options.ttl == Duration::MAX;
+            let caches_listing = m.engine.is_trusted_forever(node);
             Ok(OpenedDirectory { caches_listing, keeps_listing: m.engine.open_dir(c, node)? })
         });
     }
@@ -672,7 +654,7 @@ impl Filesystem for Adapter {
     fn ioctl(
         &self,
         req: &Request,
-        _: INodeNo,
+        inode: INodeNo,
         file: FileHandle,
         _: IoctlFlags,
         command: u32,
@@ -680,7 +662,16 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        let uid = uid_of(req);
+        let (node, uid) = (self.node(inode), uid_of(req));
+        if user_requests::is_one(command) {
+            // They may take long, as a wait for a lock does.
+            return self.run_on_worker(
+                (&self.0.lock_waiters, Wait::Other),
+                req,
+                reply,
+                move |m, c| user_requests::run(m, c, node, command),
+            );
+        }
         self.run_on(req, reply, input, move |m, _, input| ioctl::run(m, uid, file, command, input));
     }
 }

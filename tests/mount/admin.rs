@@ -4,10 +4,6 @@ use rustix::process::Signal;
 
 use crate::rig::*;
 
-fn is_pinned(path: &str) -> bool {
-    json_xattr(path, "user.fcache.file")["pinned"] == true
-}
-
 #[test]
 fn warm_fetches_a_tree_with_its_listings_and_is_quiet_in_a_pipe() {
     sandbox!();

@@ -47,16 +47,22 @@ fn handles_outlive_a_remount_and_never_open_another_file() {
 #[test]
 fn a_handle_is_stale_once_someone_else_has_replaced_its_file() {
     sandbox!();
-    sh("printf old >origin/f");
-    let mut mount = Mount::new("ttl=0");
-    let mut program = Job::start(&python(&format!(
-        "{HANDLES}
+    for is_local in [true, false] {
+        sh("printf old >origin/f");
+        let origin = (!is_local).then(Sshfs::new);
+        let mut mount = Mount::new("ttl=0");
+        let mut program = Job::start(&python(&format!(
+            "{HANDLES}
     old = handle('mnt/f'); meet('replace')
     assert through(old) == errno.ESTALE and through(handle('mnt/f')) == b'new'"
-    )));
-    program.meet("replace", || {
-        mount.remount();
-        sh("rm origin/f; printf new >origin/f");
-    });
-    program.succeed();
+        )));
+        program.meet("replace", || {
+            mount.remount();
+            sh("rm origin/f; printf new >origin/f; touch -d tomorrow origin/f");
+        });
+        program.succeed();
+        mount.unmount();
+        drop(origin);
+        sh("rm -r origin/* cache/*");
+    }
 }

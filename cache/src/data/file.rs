@@ -138,6 +138,10 @@ impl CachedFile {
         self.state.read().dirty_bytes()
     }
 
+    pub fn cached_bytes(&self) -> u64 {
+        self.state.read().present.bytes()
+    }
+
     pub fn holds(&self, range: Range<u64>) -> bool {
         self.state.read().present.covers(range)
     }

@@ -43,6 +43,7 @@ impl DataCache {
         demand: Demand,
     ) -> Option<Rooms<'_>> {
         self.sweep_before_storing(range.end - range.start);
+        let demand = if file.state.read().pinned { Demand::Required } else { demand };
         let (mut rooms, mut has_left_dead_bytes) = (Rooms::new(), false);
         for pages in pieces(widen(range, PAGE), self.block_size) {
             let extra = pages.end - pages.start - file.state.read().occupied_bytes(pages.clone());

@@ -1,17 +1,16 @@
-//! The engine's interface for an administrator: options, figures, draining and warming.
+//! The engine's interface for an administrator: options, figures and draining.
 
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use fcache_policy::{FileHeat, Heat};
-use rustix::io::Errno;
 
 use super::operations::Engine;
 use crate::data::{FileReport, configured_size};
 use crate::files::Entry;
-use crate::maintenance::{Warmed, complete_options};
-use crate::options::Options;
+use crate::maintenance::complete_options;
+use crate::options::{Options, PathRules};
 use crate::stats::{Figure, Stats, Value};
 use crate::types::{Caller, Error, NodeId, Result, VolumeId, size_text};
 
@@ -63,7 +62,15 @@ impl Engine {
 
     /// Changes live options.
     pub fn set_options(&self, options: Options) -> Result<()> {
+        self.reconfigure(options, None)
+    }
+
+    /// Changes live options and, if there are new `rules`, those too; or nothing.
+    pub fn reconfigure(&self, options: Options, rules: Option<PathRules>) -> Result<()> {
         let old = self.options();
+        if let Some(rules) = &rules {
+            rules.validate(&options).map_err(|error| Error::Invalid(error.to_string()))?;
+        }
         let options = complete_options(options, &self.0.journal.store().format());
         old.check_live_change(&options).map_err(|error| Error::Invalid(error.to_string()))?;
         if let Ok(space) = self.0.journal.store().space() {
@@ -84,6 +91,7 @@ impl Engine {
         self.0.origin.set_timeout(options.origin_timeout);
         let shortens_ttl = options.ttl < old.ttl && !options.exclusive;
         self.0.settings.set(options);
+        self.apply_rules(rules);
         if shortens_ttl {
             self.0.names.recall_from_kernel();
         }
@@ -181,16 +189,8 @@ impl Engine {
 
     /// Finds a path below the root, following no symlink. Counts one reference.
     pub fn resolve(&self, caller: &Caller, path: &Path) -> Result<Entry> {
-        let mut node = self.node(NodeId::ROOT)?;
-        for component in path.components() {
-            match component {
-                Component::Normal(name) => {
-                    node = self.0.revalidator.existing(caller, &node, name)?
-                }
-                Component::ParentDir => return Err(Errno::INVAL.into()),
-                _ => {}
-            }
-        }
+        self.0.activity.note_use();
+        let node = self.0.trees.resolve(caller, path)?;
         self.0.names.count_reference(&node).map(|()| self.describe(&node))
     }
 
@@ -224,29 +224,9 @@ impl Engine {
         }
     }
 
-    /// Fetches a file or a tree. `progress` ends that by returning false.
-    pub fn warm(
-        &self,
-        caller: &Caller,
-        id: NodeId,
-        pin: bool,
-        progress: &mut dyn FnMut(Warmed) -> bool,
-    ) -> Result<Warmed> {
-        self.0.warmer.warm(caller, &self.node_for(caller, id)?, pin, progress)
-    }
-
-    pub fn unpin(&self, caller: &Caller, id: NodeId) -> Result<()> {
-        caller.may_wait()?;
-        self.0.warmer.unpin(&self.node(id)?)
-    }
-
-    pub fn evict(&self, caller: &Caller, id: NodeId) -> Result<()> {
-        caller.may_wait()?;
-        self.0.warmer.evict(&self.node(id)?)
-    }
-
     pub fn file_report(&self, id: NodeId) -> Result<FileReport> {
         let (blocks, node) = (&self.0.data, self.node(id)?);
+        self.0.names.matched(&node);
         let meta = &node.read().meta;
         Ok(blocks.report(blocks.get(meta.content).as_deref(), meta.attr.size, meta.pinned))
     }

@@ -3,6 +3,7 @@
 mod admin;
 mod open;
 mod operations;
+mod placement;
 #[cfg(test)]
 mod probes;
 mod rejected;

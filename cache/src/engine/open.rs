@@ -18,7 +18,8 @@ use crate::files::{
 };
 use crate::journal::Journal;
 use crate::maintenance::{
-    Checkpointer, IndexUpkeep, Warmer, complete_options, fit_to_size, open_store, stored_features,
+    Checkpointer, Evictor, IndexUpkeep, PinRefresher, Pins, Trees, Warmer, complete_options,
+    fit_to_size, open_store, stored_features,
 };
 use crate::names::{Headroom, NameCache};
 use crate::options::{JournalMode, Options, Settings};
@@ -52,7 +53,10 @@ pub struct Running {
     pub(super) resolver: Arc<Resolver>,
     pub(super) revalidator: Arc<Revalidator>,
     pub(super) files: FileOperations,
-    pub(super) warmer: Warmer,
+    pub(super) trees: Arc<Trees>,
+    pub(super) warmer: Arc<Warmer>,
+    pub(super) pins: Arc<Pins>,
+    pub(super) evictor: Evictor,
     pub(super) resumed: Mutex<Vec<(u64, Handle)>>,
     threads: Mutex<Option<(JoinHandle<Checkpointer>, JoinHandle<()>)>>,
 }
@@ -86,6 +90,7 @@ impl Running {
             .service
             .validate(&options)
             .map_err(|error| OpenError::Refused(error.to_string()))?;
+        startup.rules.validate(&options).map_err(|error| OpenError::Refused(error.to_string()))?;
         let origin = Arc::new(startup.connect(root, &options, &seams)?);
         origin.set_timeout(options.origin_timeout);
         let id = OriginId { path: root.into(), filesystem: origin.filesystem() };
@@ -113,7 +118,7 @@ impl Running {
         origin: Arc<Origin>,
         store: Store,
         options: Options,
-        Startup { service, kernel, inheritance, .. }: Startup,
+        Startup { service, rules, kernel, inheritance, .. }: Startup,
         limits: MemoryLimits,
         mut state: Recovered,
     ) -> Opened<Self> {
@@ -128,6 +133,7 @@ impl Running {
         let is_ordered = state.is_ordered().unwrap_or(options.journal == JournalMode::Data);
         let settings = Arc::new(Settings::new(
             options,
+            rules,
             service,
             is_ordered,
             store.trusted_since_ms().saturating_mul(1000),
@@ -209,7 +215,7 @@ impl Running {
             wire!(Namespace: settings, names, origin, pending, revalidator, direct_names, submitter, recorder),
         );
         let files = FileOperations {
-            directories: wire!(Directories: settings, names, revalidator, lookahead),
+            directories: wire!(Directories: names, revalidator, lookahead),
             handles: wire!(Handles: settings, data, names, origin, resolver, pending, revalidator, direct),
             reads: wire!(Reads: settings, counters, data, names, origin, revalidator, fetcher, lookahead, recorder),
             retries: wire!(Retries: settings, data, names, pending, revalidator, fetcher, direct, attributes, namespace),
@@ -218,8 +224,13 @@ impl Running {
             attributes,
             namespace,
         };
-        let warmer =
-            wire!(Warmer: settings, activity, journal, data, names, origin, revalidator, fetcher);
+        let trees = Arc::new(wire!(Trees: activity, names, revalidator));
+        let warmer = Arc::new(
+            wire!(Warmer: settings, activity, journal, data, names, origin, revalidator, fetcher, trees),
+        );
+        let pins = Arc::new(wire!(Pins: settings, journal, data, names, trees, warmer));
+        let refresher = wire!(PinRefresher: activity, names, origin, pending, trees, warmer, pins);
+        let evictor = wire!(Evictor: data, names, trees);
         let index = wire!(IndexUpkeep: journal, data, names);
         let checkpointer = wire!(Checkpointer: settings, activity, journal, data, names, origin, resolver, pending, heat, pool, index);
 
@@ -243,6 +254,8 @@ impl Running {
         };
         let interrupted = pending.restore(root, state);
         names.get(NodeId::ROOT)?.write().device = device;
+        names.load_pins();
+        pending.expedite_written_through();
         let FileOperations { handles, locks, .. } = &files;
         let takeover =
             Takeover { names: &names, origin: &origin, resolver: &resolver, handles, locks };
@@ -262,6 +275,10 @@ impl Running {
             .spawn(move || scheduler.run())
             .map_err(failed())
             .inspect_err(|_| activity.stop())?;
+        // No stop waits for this one, since it may hang on the origin.
+        (start("pins").spawn(move || refresher.run()))
+            .map_err(failed())
+            .inspect_err(|_| activity.stop())?;
         let threads = Mutex::new(Some((checkpointer, scheduler)));
         Ok(Self {
             settings,
@@ -276,7 +293,10 @@ impl Running {
             resolver,
             revalidator,
             files,
+            trees,
             warmer,
+            pins,
+            evictor,
             resumed,
             threads,
         })
@@ -287,6 +307,7 @@ impl Running {
         let (checkpointer, scheduler) = self.threads.lock().take()?;
         self.journal.request_checkpoint();
         self.data.wake_flusher();
+        self.names.placement().add(|_| {});
         self.pending.queue().interrupt();
         let _ = scheduler.join();
         checkpointer.join().ok()

@@ -12,8 +12,9 @@ use crate::resolver::Custodian;
 use crate::types::{Caller, FileLock, LockKind, LockOwner, NodeId, Result};
 
 impl Engine {
-    pub fn service_options(&self) -> &ServiceOptions {
-        self.0.settings.service()
+    pub fn service_options(&self) -> ServiceOptions {
+        let rules = self.0.settings.rules().source().map(|(file, _)| file.into());
+        ServiceOptions { rules, ..self.0.settings.service().clone() }
     }
 
     /// The inherited handles, by their keys, for the first who asks. One whose file is lost is

@@ -9,7 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::maintenance::remembered_origin;
 use crate::names::{Inherited, Kernel};
-use crate::options::{Options, ServiceOptions};
+use crate::options::{Options, PathRules, ServiceOptions};
 use crate::origin::{Faults, Origin};
 use crate::types::{MemoryLimits, NodeId, OpenError, Opened, Opener, printable};
 
@@ -18,6 +18,8 @@ use crate::types::{MemoryLimits, NodeId, OpenError, Opened, Opener, printable};
 #[non_exhaustive]
 pub struct Startup {
     pub service: ServiceOptions,
+    /// What the file that `service` names has.
+    pub rules: PathRules,
     pub kernel: Option<Arc<dyn Kernel>>,
     /// The origin's root, if the mount covers its path.
     pub covered: Option<OwnedFd>,

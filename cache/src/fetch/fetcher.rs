@@ -25,7 +25,7 @@ pub struct Fetcher {
     counters: Arc<Counters>,
     pub(super) activity: Arc<Activity>,
     pub(super) data: Arc<DataCache>,
-    names: Arc<NameCache>,
+    pub(super) names: Arc<NameCache>,
     pub(super) origin: Arc<Origin>,
     pub(super) resolver: Arc<Resolver>,
     pending: Arc<PendingChanges>,

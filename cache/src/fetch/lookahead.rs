@@ -12,7 +12,7 @@ use super::revalidate::Revalidator;
 use super::walks::{SMALL_DIRECTORY, Walks, may_run_ahead};
 use crate::data::{DataCache, Demand};
 use crate::names::{NameCache, Node};
-use crate::options::{Mode, Settings};
+use crate::options::Settings;
 use crate::origin::Origin;
 use crate::threads::Activity;
 use crate::types::{Caller, Cookie, Kind, MAY_READ, MAY_SEARCH, Opener, Result, cookie};
@@ -123,7 +123,7 @@ impl Lookahead {
     fn list_ahead(self: &Arc<Self>, caller: &Caller, dir: &Node) -> Result<()> {
         self.activity.running()?;
         self.names.wait_for_room(caller, dir)?;
-        if self.settings.trust().ttl.is_zero() || self.revalidator.is_listed(dir)? {
+        if self.names.trust_in(dir).ttl.is_zero() || self.revalidator.is_listed(dir)? {
             Ok(())
         } else {
             self.revalidator.list(caller, dir)
@@ -178,7 +178,7 @@ impl Lookahead {
             budget -= size;
             if let Some(file) = self.data.get(content).filter(|file| file.holds(0..size)) {
                 self.data.will_need(&file, 0..size);
-            } else if options.mode != Mode::Cleaner
+            } else if self.names.is_cacheable(&node)
                 && self.origin.throttle().try_take(size, options.migration_threshold)
                 && let Ok(file) = self.fetcher.content(&node)
             {

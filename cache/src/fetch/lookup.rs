@@ -13,9 +13,10 @@ use crate::names::Node;
 use crate::origin::Target;
 use crate::pending::Needs;
 use crate::resolver::unless_absent;
-use crate::types::{
-    Caller, Error, Features, FileFlags, Name, OriginPath, Result, Stat, Trust, spelling,
-};
+use crate::types::{Caller, Error, Features, FileFlags, Name, OriginPath, Result, Stat, spelling};
+
+/// A node, or how long its absence holds.
+type Answer = std::result::Result<Node, Duration>;
 
 /// What a directory has under a name.
 pub enum Found {
@@ -132,7 +133,7 @@ impl Revalidator {
 
     fn check_name(&self, caller: &Caller, dir: &Node, name: &Name) -> Result<()> {
         self.with_shown_rights(caller, caller.credentials(), dir, || {
-            let mut look = self.start();
+            let mut look = self.start(dir);
             let stat = self.stat_in(caller, dir, name)?;
             let is_new =
                 self.names.in_directory(dir, |_, directory| directory.get(name).is_none())?;
@@ -150,42 +151,9 @@ impl Revalidator {
         })
     }
 
-    /// The entry that is spelled just so, or how long its absence holds.
-    fn exact(
-        self: &Arc<Self>,
-        caller: &Caller,
-        dir: &Node,
-        name: &OsStr,
-    ) -> Result<std::result::Result<Node, Duration>> {
-        let known = |trust: Trust| {
-            let (child, absent_for, has_answer, is_complete) =
-                self.names.in_directory(dir, |state, directory| {
-                    let is_ours = state.meta.stamp.is_none()
-                        || state.meta.is_orphan()
-                        || directory.is_busy(name);
-                    let absent_for =
-                        trust.left(directory.absent_at(name)).or(is_ours.then(|| trust.full()));
-                    let has_answer =
-                        self.settings.can_serve(directory.absent_at(name).max(directory.listed));
-                    (
-                        directory.get(name).cloned(),
-                        absent_for,
-                        has_answer,
-                        is_ours || trust.holds(directory.complete_at()),
-                    )
-                })?;
-            let Some(child) = child else {
-                return Ok((Err(absent_for.unwrap_or_default()), absent_for.is_some(), has_answer));
-            };
-            let state = child.read();
-            // A check under one name says nothing of the node's other names.
-            let is_named = state.meta.names.len() == 1 || is_complete || trust.ttl == Duration::MAX;
-            let (is_fresh, has_answer) =
-                (is_named && state.validity(&trust).is_some(), self.can_serve(&state));
-            drop(state);
-            Ok::<_, Error>((Ok(child), is_fresh, has_answer))
-        };
-        let (answer, is_fresh, has_answer) = known(self.settings.trust())?;
+    /// The entry that is spelled just so.
+    fn exact(self: &Arc<Self>, caller: &Caller, dir: &Node, name: &OsStr) -> Result<Answer> {
+        let (answer, is_fresh, has_answer) = self.known(dir, name)?;
         if is_fresh {
             return Ok(answer);
         }
@@ -200,7 +168,10 @@ impl Revalidator {
                     .flatten()
                     .is_some_and(|child| child.read().meta.flags().contains(FileFlags::UNREADABLE))
             };
+            // A listing that has begun already may be too old for a name with a shorter `ttl`.
             if own.is_worth_listing(caller, &own_dir)
+                && own.names.trust_in_name(&own_dir, &own_name).ttl
+                    >= own.names.trust_in(&own_dir).ttl
                 && own.list(caller, &own_dir).is_ok()
                 && !is_unreadable()
             {
@@ -208,6 +179,40 @@ impl Revalidator {
             }
             own.check_name(caller, &own_dir, &own_name)
         })?;
-        Ok(known(self.settings.trust())?.0)
+        Ok(self.known(dir, name)?.0)
+    }
+
+    /// What the cache has under a name, whether that is fresh, and whether it may stand in for an
+    /// origin that is away.
+    fn known(&self, dir: &Node, name: &OsStr) -> Result<(Answer, bool, bool)> {
+        let (child, is_ours, absent_at, complete_at, listed) =
+            self.names.in_directory(dir, |state, directory| {
+                let is_ours =
+                    state.meta.stamp.is_none() || state.meta.is_orphan() || directory.is_busy(name);
+                let child = directory.get(name).cloned();
+                (
+                    child,
+                    is_ours,
+                    directory.absent_at(name),
+                    directory.complete_at(),
+                    directory.listed,
+                )
+            })?;
+        let Some(child) = child else {
+            let trust = self.names.trust_in_name(dir, name);
+            let absent_for = trust.left(absent_at).or(is_ours.then(|| trust.full()));
+            let has_answer = self.settings.can_serve(absent_at.max(listed));
+            return Ok((Err(absent_for.unwrap_or_default()), absent_for.is_some(), has_answer));
+        };
+        let (trust, state) = (self.names.trust_in(&child), child.read());
+        // A check under one name says nothing of the node's other names.
+        let is_named = state.meta.names.len() == 1
+            || is_ours
+            || trust.holds(complete_at)
+            || trust.ttl == Duration::MAX;
+        let (is_fresh, has_answer) =
+            (is_named && state.validity(&trust).is_some(), self.can_serve(&state));
+        drop(state);
+        Ok((Ok(child), is_fresh, has_answer))
     }
 }

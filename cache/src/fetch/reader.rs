@@ -12,7 +12,7 @@ use super::fetcher::Fetcher;
 use super::readahead::{Prefetches, Readahead};
 use crate::data::{CachedFile, Demand, Fetched, Fill};
 use crate::names::Node;
-use crate::options::{Mode, Options};
+use crate::options::Options;
 use crate::threads::{POLL, Pool, guarded};
 use crate::types::{Caller, Error, LockKey, LockMode, Opener, Result, span};
 
@@ -167,7 +167,7 @@ impl Reader<'_> {
         let size = self.node.read().meta.attr.size;
         let Some(next) = readahead.lock().next(position, size, most_bytes) else { return };
         let is_useless = file.was_refused()
-            || options.mode == Mode::Cleaner
+            || !fetcher.names.is_cacheable(self.node)
             || fetcher.origin.is_offline(self.caller.volume())
             || fetcher.data.usable().is_err();
         let (throttle, rate) = (fetcher.origin.throttle(), options.migration_threshold);

@@ -89,8 +89,8 @@ impl Revalidator {
 
     /// Makes sure that a node's attributes and cached data can be trusted.
     pub fn node(self: &Arc<Self>, caller: &Caller, node: &Node) -> Result<()> {
-        let state = node.read();
-        if state.validity(&self.settings.trust()).is_some() {
+        let (trust, state) = (self.names.trust_in(node), node.read());
+        if state.validity(&trust).is_some() {
             return Ok(());
         }
         let (has_answer, node) = (self.can_serve(&state), node.clone());
@@ -99,7 +99,7 @@ impl Revalidator {
     }
 
     pub fn is_listed(&self, dir: &Node) -> Result<bool> {
-        let trust = self.settings.trust();
+        let trust = self.names.trust_in(dir);
         self.names.in_directory(dir, |state, directory| {
             state.meta.stamp.is_none()
                 || state.meta.is_orphan()
@@ -121,7 +121,7 @@ impl Revalidator {
 
     /// Lists a directory on the origin, or waits for a listing that is recent enough.
     pub fn list(&self, caller: &Caller, dir: &Node) -> Result<()> {
-        let trust = self.settings.trust();
+        let trust = self.names.trust_in(dir);
         let mut in_flight = self.listings.lock();
         if let Some((_, other)) =
             in_flight.get(&dir.id).filter(|(began, _)| trust.holds(*began)).cloned()
@@ -148,9 +148,10 @@ impl Revalidator {
         result
     }
 
-    pub(super) fn start(&self) -> Look<'_> {
+    /// Begins a look at a node, or at names in it.
+    pub(super) fn start(&self, node: &Node) -> Look<'_> {
         self.counters.origin_checks.add(1);
-        self.names.look(self.settings.trust().ttl)
+        self.names.look(self.names.trust_in(node).ttl)
     }
 
     pub(super) fn finish(&self, look: Look) {
@@ -168,7 +169,7 @@ impl Revalidator {
             return false;
         };
         let is_useful = may_run_ahead(&self.settings, &self.origin, caller.volume())
-            && !self.settings.trust().ttl.is_zero()
+            && !self.names.trust_in(dir).ttl.is_zero()
             && (was_listed || size <= SMALL_DIRECTORY);
         is_useful
             && self.walks.visit(dir.id, |visit| {
@@ -205,14 +206,14 @@ impl Revalidator {
     /// Asks the origin about a node, whatever the cache knows.
     pub fn check_node(&self, caller: &Caller, node: &Node) -> Result<()> {
         if node.id == NodeId::ROOT {
-            let mut look = self.start();
+            let mut look = self.start(node);
             look.saw_node(
                 node,
                 &self.origin.stat(Target::Path(&OriginPath::default()), Credentials::daemon())?,
             );
         }
         if node.read().is_detached() {
-            let mut look = self.start();
+            let mut look = self.start(node);
             // With no descriptor, or none that works, what is cached is all that is left of it.
             match self.resolver.unlinked(node).map(|descriptor| descriptor.file.stamp(false)) {
                 Some(Ok(stat)) => look.saw_node(node, &stat),
@@ -249,9 +250,11 @@ impl Revalidator {
     /// Checks the directories at and above `dir` whose attributes have expired, if any have.
     /// The kernel cannot have relied on those for the request.
     fn check_expired_above(&self, caller: &Caller, dir: &Node) -> Result<bool> {
-        let trust = self.settings.trust();
-        let above: Vec<Node> =
-            self.names.ancestry(dir).filter(|dir| dir.read().validity(&trust).is_none()).collect();
+        let is_expired = |dir: &Node| {
+            let trust = self.names.trust_in(dir);
+            dir.read().validity(&trust).is_none()
+        };
+        let above: Vec<Node> = self.names.ancestry(dir).filter(is_expired).collect();
         for dir in above.iter().rev() {
             let (parent, link) = (self.names.parent(dir), dir.read().meta.names.first().cloned());
             match parent.zip(link) {
@@ -274,7 +277,7 @@ impl Revalidator {
     ) -> Result<()> {
         let (node, opener) = (node.clone(), opener.clone());
         self.ask(caller, true, move |own, caller| {
-            let (mut look, who) = (own.start(), opener.credentials());
+            let (mut look, who) = (own.start(&node), opener.credentials());
             let _guard = own.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
             let open = |path: &OriginPath| own.resolver.open_at(&node, path, opener.reading(), who);
             look.saw_node(&node, &own.resolver.at_path(caller, who, &node, open)?.stamp(true)?);
@@ -286,7 +289,7 @@ impl Revalidator {
     pub fn by_descriptor(&self, caller: &Caller, node: &Node, file: &OriginFile) -> Result<()> {
         // Sole use leaves no write-back under way, during which the answer would be ignored.
         let guard = self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Exclusive)])?;
-        let mut look = self.start();
+        let mut look = self.start(node);
         look.saw_node(node, &file.stamp(true)?);
         drop(guard);
         self.finish(look);
@@ -300,7 +303,7 @@ impl Revalidator {
         name: &Name,
         stat: impl FnOnce() -> Result<Option<Stat>>,
     ) -> Result<()> {
-        let mut look = self.start();
+        let mut look = self.start(dir);
         look.saw_name(dir, name, stat()?.as_ref());
         self.finish(look);
         Ok(())
@@ -309,7 +312,7 @@ impl Revalidator {
     pub(super) fn list_now(&self, caller: &Caller, dir: &Node) -> Result<()> {
         let who = caller.credentials();
         self.with_shown_rights(caller, who, dir, || {
-            let mut look = self.start();
+            let mut look = self.start(dir);
             // The kernel shows one who may only read a directory nothing but its names.
             let may_search = dir.read().meta.permits(who, MAY_SEARCH);
             let searcher =

@@ -50,7 +50,7 @@ impl Revalidator {
                 });
             }
             let _guard = self.origin.lock(caller, &[(LockKey::Node(node.id), LockMode::Shared)])?;
-            let mut look = self.start();
+            let mut look = self.start(node);
             let opened = self.resolver.open_checked(caller, node, Opening::Write, who)?;
             // A write to a version that is gone would only become a conflict.
             look.saw_node(node, &opened.file.stamp(true)?);

@@ -8,7 +8,6 @@ use derive_new::new;
 
 use crate::fetch::{Lookahead, Revalidator};
 use crate::names::{NameCache, Node};
-use crate::options::Settings;
 use crate::types::{Attr, Caller, FIRST_COOKIE, NodeId, Result};
 
 /// A node as the mount shows it.
@@ -22,7 +21,6 @@ pub struct Entry {
 
 #[derive(new)]
 pub struct Directories {
-    settings: Arc<Settings>,
     names: Arc<NameCache>,
     revalidator: Arc<Revalidator>,
     lookahead: Arc<Lookahead>,
@@ -30,7 +28,7 @@ pub struct Directories {
 
 impl Directories {
     pub fn describe(&self, node: &Node) -> Entry {
-        let (trust, state) = (self.settings.trust(), node.read());
+        let (trust, state) = (self.names.trust_in(node), node.read());
         // The times of a burst are not known yet, so a program that wants them must ask.
         let valid_for = state.validity(&trust).filter(|_| !state.is_in_burst).unwrap_or_default();
         Entry {
@@ -73,7 +71,7 @@ impl Directories {
         let is_complete = self.names.in_directory(&dir, |_, directory| directory.listed != 0)?;
         // Opening it has just done that; a rewind has not.
         let is_rewind = offset == 0 && !std::mem::take(&mut dir.write().directory_mut().is_unread);
-        if !is_complete || is_rewind || (offset == 0 && !self.settings.trust().ttl.is_zero()) {
+        if !is_complete || is_rewind || (offset == 0 && !self.names.trust_in(&dir).ttl.is_zero()) {
             self.revalidator.listing(caller, &dir)?;
         }
         let parent = self.names.parent(&dir).unwrap_or_else(|| dir.clone());

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use crate::fetch::Revalidator;
 use crate::names::{NameCache, Node, Site};
-use crate::options::Settings;
+use crate::options::{Mode, Settings};
 use crate::origin::Origin;
 use crate::pending::Request;
 use crate::types::{
@@ -27,7 +27,29 @@ pub struct Forecast {
 }
 
 impl Forecast {
-    /// What the volume can do at all is for the route to check.
+    /// Whether all paths that a change is about are in `writeback` mode.
+    pub fn is_writeback(&self, node: &Node, request: &Request) -> bool {
+        let is_writeback_at = |dir: &Node, name, is_directory| {
+            let matched = self.names.matched_at(dir, name, is_directory);
+            self.names.is_writeback(dir) && self.settings.mode(&matched) == Mode::Writeback
+        };
+        let is_directory = || node.read().meta.is_directory();
+        self.names.is_writeback(node)
+            && match request {
+                _ if !self.names.has_rules() => true,
+                Request::Make { name, what, .. } => {
+                    is_writeback_at(node, name, what.kind() == Kind::Directory)
+                }
+                Request::Name { action, .. } => action.links().into_iter().all(|link| {
+                    let dir = self.names.get(link.dir);
+                    dir.is_ok_and(|dir| is_writeback_at(&dir, &link.name, is_directory()))
+                }),
+                _ => true,
+            }
+    }
+
+    /// For a change that [is in `writeback` mode](Self::is_writeback). What the volume can do at all
+    /// is for the route to check.
     pub fn expects(
         &self,
         caller: &Caller,
@@ -35,15 +57,13 @@ impl Forecast {
         node: &Node,
         request: &Request,
     ) -> Result<bool> {
-        let (writeback, exclusive) = self.settings.deferral();
         let is_writable = |node: &Node| self.is_writable(caller, who, node);
         match request {
-            _ if !writeback => Ok(true),
             Request::Write { .. } | Request::Resize(_) | Request::Allocate { .. } => {
                 Ok(self.has_fitting_name(node) && is_writable(node)?)
             }
             Request::Date(_) => Ok(true),
-            _ if !exclusive => Ok(true),
+            _ if !self.settings.is_exclusive() => Ok(true),
             Request::Make { what, mode, .. } => {
                 let volume = self.names.volume_of(node);
                 // Owner and mode may then turn out otherwise, which is better than no file at all.

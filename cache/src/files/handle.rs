@@ -100,7 +100,7 @@ impl Handles {
     pub fn resume(&self, node: &Node, opener: Arc<Opener>) -> Handle {
         // A close is also when the kernel sends what was written to a mapping.
         let has_writes =
-            opener.can_write() && !(opener.is_write_only() && self.settings.is_writeback());
+            opener.can_write() && !(opener.is_write_only() && self.names.is_writeback(node));
         Handle {
             node: node.clone(),
             wants_flush: has_writes || self.settings.service().locks == Locks::Origin,
@@ -130,7 +130,7 @@ impl Handles {
         if !node.read().meta.permits(descriptor.file.opener(), MAY_READ | MAY_WRITE) {
             self.resolver.descriptors().keep(node, descriptor.clone());
         }
-        if self.settings.is_writeback() {
+        if self.names.is_writeback(node) {
             // It is closed with the handle, when nobody waits for that.
             self.resolver.descriptors().remember(node, descriptor);
         } else {
@@ -149,7 +149,7 @@ impl Handles {
         if writes && self.origin.is_read_only(caller.volume()) {
             return Err(Errno::ROFS.into());
         }
-        if writes && !self.settings.is_writeback() {
+        if writes && !self.names.is_writeback(node) {
             self.origin.may_ask(caller)?;
         }
         // Other machines make and remove the files that a lock stands for, such as a journal.
@@ -170,7 +170,7 @@ impl Handles {
         // Unless its writes can be deferred, the origin decides now whether the file may be
         // written.
         let opens_origin = writes
-            && !(self.settings.is_writeback()
+            && !(self.names.is_writeback(node)
                 && self.revalidator.is_writable(caller, caller.credentials(), node)?);
         let mut handle = loop {
             if let Some(handle) = self.add(caller, node, flags, false) {
@@ -188,7 +188,7 @@ impl Handles {
             self.resolver.keep_for_owner(caller, node, handle.file.opener());
         }
         let is_remote = || !self.origin.traits(caller.volume()).local;
-        if is_beside_lock || (self.settings.trust().ttl.is_zero() && is_remote()) {
+        if is_beside_lock || (self.names.trust_in(node).ttl.is_zero() && is_remote()) {
             match self.revalidator.by_opening(caller, handle.file.opener(), node) {
                 Err(error) if error.is_absence() || error.is(Errno::STALE) => {
                     return Err(self.refuse(&handle, error));

@@ -10,7 +10,7 @@ use super::heat::HeatRecorder;
 use super::submitter::{Submitter, Way};
 use crate::fetch::Revalidator;
 use crate::names::{NameCache, Node};
-use crate::options::Settings;
+use crate::options::{Mode, Settings};
 use crate::origin::{Origin, OriginFile};
 use crate::pending::{Needs, PendingChanges, Request};
 use crate::types::{Action, Caller, Features, Link, NewNode, NodeId, Opening, RenameMode, Result};
@@ -41,7 +41,7 @@ impl Namespace {
     /// Fails a call that cannot wait before it does any work, unless it may be deferred.
     fn begin(&self, caller: &Caller) -> Result<()> {
         self.submitter.check_writable(caller)?;
-        if self.settings.defers_names() { Ok(()) } else { self.origin.may_ask(caller) }
+        if self.settings.may_defer_names() { Ok(()) } else { self.origin.may_ask(caller) }
     }
 
     /// A name that is about to change, as its entry spells it, and the node that has it.
@@ -71,7 +71,7 @@ impl Namespace {
             return Err(Errno::NOENT.into());
         }
         let is_taken =
-            self.settings.defers_names() && self.revalidator.name(caller, dir, name)?.is_some();
+            self.settings.may_defer_names() && self.revalidator.name(caller, dir, name)?.is_some();
         if is_taken { Err(Errno::EXIST.into()) } else { Ok(()) }
     }
 
@@ -105,7 +105,7 @@ impl Namespace {
         if !is_directory {
             return Ok(self.outlives_its_names(caller, node)? || needs_rights);
         }
-        if !self.settings.defers_names() {
+        if !self.settings.may_defer_names() {
             return Ok(false);
         }
         match self.revalidator.listing(caller, node) {
@@ -173,25 +173,68 @@ impl Namespace {
             let replaces_open = replaced.is_some_and(|other| other.read().is_open());
             let request =
                 Request::Name { action: &action, is_doubtful: loser.is_some(), replaces_open };
+            self.flush_before_leaving_writeback(caller, &node, &action)?;
             match self.submitter.submit(caller, &node, request.clone())? {
-                Way::Deferred(_) | Way::Logged => break,
+                Way::Deferred(_) | Way::Logged => {}
                 Way::Now(Needs::Everything) if !has_flushed => {
                     let nodes: Vec<_> = [node.id].into_iter().chain(loser).collect();
                     self.pending.flush(caller, &nodes, Needs::Everything)?;
                     has_flushed = true;
+                    continue;
                 }
                 Way::Now(_) => {
                     let perform = || self.direct.perform(caller, &node, action.clone());
-                    return self.submitter.forecast().learning(
-                        caller.credentials(),
-                        &node,
-                        &request,
-                        perform,
-                    );
+                    let who = caller.credentials();
+                    self.submitter.forecast().learning(who, &node, &request, perform)?;
                 }
+            }
+            self.follow_rules(&node, &action);
+            break;
+        }
+        Ok(())
+    }
+
+    /// The nodes that an action gives a name, each with that name.
+    fn arrivals<'a>(&self, node: &Node, action: &'a Action) -> Vec<(Node, &'a Link)> {
+        match action {
+            Action::Rename { from, to, mode: RenameMode::Exchange, other: Some(other), .. } => {
+                let back = self.names.get(*other).ok().map(|other| (other, from));
+                [(node.clone(), to)].into_iter().chain(back).collect()
+            }
+            Action::Link(to) | Action::Rename { to, .. } => vec![(node.clone(), to)],
+            _ => Vec::new(),
+        }
+    }
+
+    /// What has a path that is written through is on the origin, and so is what gets such a path.
+    fn flush_before_leaving_writeback(
+        &self,
+        caller: &Caller,
+        node: &Node,
+        action: &Action,
+    ) -> Result<()> {
+        if !(self.names.has_rules() && self.settings.may_write_back()) {
+            return Ok(());
+        }
+        for (node, link) in self.arrivals(node, action) {
+            let is_directory = node.read().meta.is_directory();
+            let there = self.names.matched_at(&self.names.get(link.dir)?, &link.name, is_directory);
+            match (self.settings.mode(&there), is_directory) {
+                (Mode::Writeback, _) => {}
+                (_, true) => self.pending.flush_under(caller, node.id)?,
+                (_, false) => self.pending.flush(caller, &[node.id], Needs::Everything)?,
             }
         }
         Ok(())
+    }
+
+    fn follow_rules(&self, node: &Node, action: &Action) {
+        if self.names.has_rules() {
+            self.names.follow_rules(node);
+            self.arrivals(node, action)
+                .iter()
+                .for_each(|(node, _)| _ = self.names.follow_rules(node));
+        }
     }
 
     pub fn link(&self, caller: &Caller, node: &Node, dir: &Node, name: &OsStr) -> Result<()> {
@@ -258,7 +301,7 @@ impl Namespace {
     /// Makes a directory's names safe: in the journal where they were deferred, else on the origin.
     pub fn sync(&self, caller: &Caller, dir: &Node) -> Result<()> {
         caller.may_wait()?;
-        let defers = self.settings.defers_names();
+        let defers = self.settings.is_exclusive() && self.names.is_writeback(dir);
         if !defers {
             self.pending.flush(caller, &[dir.id], Needs::Names)?;
         }

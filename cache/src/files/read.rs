@@ -13,7 +13,7 @@ use super::heat::HeatRecorder;
 use crate::data::DataCache;
 use crate::fetch::{Fetcher, Lookahead, READ_ATTEMPTS, Revalidator, demand};
 use crate::names::NameCache;
-use crate::options::{Mode, Settings};
+use crate::options::Settings;
 use crate::origin::Origin;
 use crate::stats::Counters;
 use crate::types::{Caller, Result, overlap, span};
@@ -90,7 +90,7 @@ impl Reads {
             }
             let _waiting = self.origin.throttle().foreground();
             let file =
-                if options.mode == Mode::Cleaner { None } else { self.fetcher.content(node).ok() };
+                self.names.is_cacheable(node).then(|| self.fetcher.content(node).ok()).flatten();
             let is_whole = match file {
                 Some(file) => reader.fill(&file, &missing, offset, buf, || {
                     reader.read_ahead(&handle.readahead, &file, range.end)

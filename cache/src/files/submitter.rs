@@ -52,13 +52,15 @@ impl Submitter {
         request: Request,
         clears_setid: bool,
     ) -> Result<Way> {
+        let is_writeback = self.forecast.is_writeback(node, &request);
         let submission = Submission {
             caller,
             who,
             node,
             abilities: self.origin.abilities(self.names.volume_of(node)),
             works_offline: self.forecast.works_offline(node),
-            is_expected: self.forecast.expects(caller, who, node, &request)?,
+            is_writeback,
+            is_expected: !is_writeback || self.forecast.expects(caller, who, node, &request)?,
             request,
             clears_setid,
         };

@@ -151,7 +151,8 @@ impl Writes {
         written: &Range<u64>,
     ) -> Result<bool> {
         let DataChange { caller, node, file, clears_setid } = change;
-        let (is_writeback, is_ordered) = (self.settings.is_writeback(), self.settings.is_ordered());
+        let (mode, is_ordered) = (self.names.mode_of(node), self.settings.is_ordered());
+        let is_writeback = mode == Mode::Writeback;
         // A change that the origin refuses is taken back, and no other may go with it.
         let _alone = if is_ordered && !is_writeback {
             self.origin.may_ask(caller)?;
@@ -182,9 +183,7 @@ impl Writes {
             Way::Logged => self.pending.flush_or_take_back(caller, node)?,
         }
         let content = node.read().meta.content;
-        if let Some(file) =
-            self.data.get(content).filter(|_| self.settings.get().mode != Mode::Writethrough)
-        {
+        if let Some(file) = self.data.get(content).filter(|_| mode != Mode::Writethrough) {
             self.data.drop_clean(&file, written.clone());
         }
         Ok(true)
@@ -253,7 +252,7 @@ impl Writes {
         let (has_work, unsynced) =
             (self.names.has_work(&state.meta), state.unsynced || (state.created && !is_tracked));
         drop(state);
-        if !self.settings.is_writeback() {
+        if !self.names.is_writeback(node) {
             self.pending.flush(caller, &[node.id], Needs::Everything)?;
             return self.direct.sync(caller, node, &handle.file);
         }

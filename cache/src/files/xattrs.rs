@@ -88,7 +88,7 @@ impl Attributes {
         value: Option<&[u8]>,
     ) -> Result<bool> {
         if !(acl::is_acl(name)
-            && self.settings.is_writeback()
+            && self.names.is_writeback(node)
             && self.origin.features(self.names.volume_of(node)).contains(Features::ACLS))
         {
             return Ok(false);
@@ -98,7 +98,7 @@ impl Attributes {
         let (attr, has_acl) = (state.meta.attr, state.meta.xattrs.get(name).is_some());
         drop(state);
         let Some(value) = value.filter(|_| !has_acl) else {
-            return Ok(!has_acl && self.settings.defers_names());
+            return Ok(!has_acl && self.settings.is_exclusive());
         };
         let Some(access) =
             acl::Access::parse(value).filter(|access| access.is_plain && name == acl::ACCESS)

@@ -1,6 +1,5 @@
-//! Whole trees on request: warm, pin, unpin and evict. None of them holds a whole tree in memory.
+//! Fetching whole trees ahead of their use. A file that fails does not stop the others.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,6 +10,8 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 
+use super::shortfall::{Shortfall, Shortfalls};
+use super::trees::{Linked, Trees};
 use crate::data::{DataCache, Demand, Fetched};
 use crate::fetch::{Fetcher, Revalidator};
 use crate::journal::Journal;
@@ -19,7 +20,7 @@ use crate::options::{Mode, Settings};
 use crate::origin::Origin;
 use crate::threads::{Activity, descend_in_parallel, in_parallel};
 use crate::types::{
-    Caller, Error, Kind, MAY_READ, MAY_SEARCH, Meta, NodeId, Opener, Result, pieces,
+    Caller, Error, Kind, MAY_READ, Meta, NodeId, Opener, Result, pieces, size_text,
 };
 
 const STEP_BYTES: u64 = 1 << 20;
@@ -37,14 +38,13 @@ pub struct Warmed {
 /// A range of a file to fetch, and the file's size.
 type Step = (Node, Range<u64>, u64);
 
-/// Tells a file's first name from its others, with memory for hard links only.
-#[derive(Default)]
-struct Linked(FxHashSet<NodeId>);
-
-impl Linked {
-    fn is_first(&mut self, node: &Node) -> bool {
-        !node.read().meta.is_linked() || self.0.insert(node.id)
-    }
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Warm,
+    /// The trees are about to be pinned, so no rule keeps a file out.
+    Pin,
+    /// Only what is pinned and missing is fetched.
+    Refresh,
 }
 
 #[derive(new)]
@@ -58,153 +58,54 @@ pub struct Warmer {
     origin: Arc<Origin>,
     revalidator: Arc<Revalidator>,
     fetcher: Arc<Fetcher>,
+    trees: Arc<Trees>,
 }
 
+/// One warming: [`Self::survey`], then [`Self::fetch`].
+#[derive(new)]
+pub struct Warming<'a> {
+    warmer: &'a Warmer,
+    caller: &'a Caller,
+    purpose: Purpose,
+    /// None lies below another.
+    tops: Vec<Node>,
+    #[new(default)]
+    warmed: Mutex<Warmed>,
+    #[new(default)]
+    shortfalls: Shortfalls,
+    /// The nodes that have a shortfall.
+    #[new(default)]
+    failed: Mutex<FxHashSet<NodeId>>,
+}
+
+pub type Progress<'a> = &'a mut dyn FnMut(Warmed) -> bool;
+
 impl Warmer {
-    /// What a directory holds, by a listing that is recent if it is to be `checked`, and else whole.
-    fn entries(&self, caller: &Caller, dir: &Node, checked: bool) -> Result<Vec<Node>> {
-        // No kernel checks the caller's rights for what is below the top.
-        if !dir.read().meta.permits(caller.credentials(), MAY_READ | MAY_SEARCH) {
-            return Err(Errno::ACCESS.into());
-        }
-        self.names.wait_for_room(caller, dir)?;
-        if checked || self.names.in_directory(dir, |_, directory| directory.listed == 0)? {
-            self.revalidator.listing(caller, dir)?;
-        }
-        Ok(self.names.children(dir, 0, usize::MAX)?.into_iter().map(|(.., child)| child).collect())
-    }
-
-    /// Caches a tree's names and attributes, counts its regular files, and returns the room that
-    /// pinning them would take.
-    fn survey(
-        &self,
-        caller: &Caller,
-        top: &Node,
-        warmed: &Mutex<Warmed>,
-        go_on: &mut dyn FnMut() -> bool,
-    ) -> Result<u64> {
-        self.revalidator.node(caller, top)?;
-        let (linked, unpinned_bytes) = (Mutex::new(Linked::default()), AtomicU64::new(0));
-        let visit = |node: &Node| {
-            self.revalidator.load_xattrs(caller, node)?;
-            let Meta { attr, pinned, .. } = node.read().meta;
-            match attr.kind {
-                Kind::Directory => return self.entries(caller, node, true),
-                Kind::Symlink => drop(self.revalidator.read_link(caller, node)?),
-                Kind::File if linked.lock().is_first(node) => {
-                    let bytes = if pinned { 0 } else { self.data.room_for(attr.size) };
-                    unpinned_bytes.fetch_add(bytes, Ordering::Relaxed);
-                    let mut warmed = warmed.lock();
-                    (warmed.total_files, warmed.total_bytes) =
-                        (warmed.total_files + 1, warmed.total_bytes + attr.size);
-                }
-                _ => {}
-            }
-            Ok(Vec::new())
-        };
-        let tolerant = |node: Node| self.tolerate_removal(&node, visit(&node));
-        descend_in_parallel(top.clone(), tolerant, go_on)?;
-        Ok(unpinned_bytes.into_inner())
-    }
-
-    /// The regular files of a tree, directory by directory and in the order of their listings.
-    fn files(&self, caller: &Caller, top: &Node) -> impl Iterator<Item = Result<Node>> {
-        let (mut open, mut linked) = (vec![top.clone()], Linked::default());
-        std::iter::from_fn(move || {
-            loop {
-                let node = open.pop()?;
-                let kind = node.read().meta.attr.kind;
-                if kind == Kind::File && linked.is_first(&node) {
-                    return Some(Ok(node));
-                } else if kind == Kind::Directory {
-                    let mut entries =
-                        match self.tolerate_removal(&node, self.entries(caller, &node, false)) {
-                            Ok(entries) => entries,
-                            Err(error) => return Some(Err(error)),
-                        };
-                    entries.sort_by_cached_key(|node| node.read().meta.is_directory());
-                    open.extend(entries.into_iter().rev());
-                }
-            }
-        })
-    }
-
-    fn steps(&self, node: Node) -> Result<impl Iterator<Item = Step> + use<>> {
-        let size = node.read().meta.attr.size;
-        if size > 0 {
-            // Ids are handed out here, in order, since neighbouring ids share a segment.
-            self.fetcher.content(&node)?;
-        }
-        let ranges = pieces(0..size.max(1), STEP_BYTES.max(self.data.block_size()));
-        Ok(ranges.map(move |range| (node.clone(), range.start..range.end.min(size), size)))
-    }
-
-    fn tolerate_removal<T: Default>(&self, node: &Node, result: Result<T>) -> Result<T> {
-        let is_gone = |error: &Error| error.is_absence() || node.read().meta.is_orphan();
-        result.or_else(|error| {
-            if is_gone(&error) { Ok(T::default()) } else { Err(self.names.locate(error, node)) }
-        })
-    }
-
-    pub fn warm(
-        &self,
-        caller: &Caller,
-        top: &Node,
-        pin: bool,
-        progress: &mut dyn FnMut(Warmed) -> bool,
-    ) -> Result<Warmed> {
+    pub fn begin<'a>(
+        &'a self,
+        caller: &'a Caller,
+        mut tops: Vec<Node>,
+        purpose: Purpose,
+    ) -> Result<Warming<'a>> {
         self.journal.usable()?;
         if self.settings.get().mode == Mode::Cleaner {
             return Err(Error::Invalid(
                 "mode=cleaner admits nothing; set another mode first".into(),
             ));
         }
-        let warmed = Mutex::new(Warmed::default());
-        let go_on = &mut || progress(*warmed.lock()) && self.activity.running().is_ok();
-        let (wanted, room) =
-            (self.survey(caller, top, &warmed, go_on)?, self.data.unpinned_capacity());
-        if pin && wanted > room {
-            return Err(Error::PinTooLarge { wanted, room });
-        }
+        let mut ids = FxHashSet::default();
+        tops.retain(|top| ids.insert(top.id));
+        tops.retain(|top| !self.names.ancestry(top).skip(1).any(|dir| ids.contains(&dir.id)));
+        Ok(Warming::new(self, caller, purpose, tops))
+    }
 
-        let mut newly_pinned = FxHashSet::default();
-        let steps = self.files(caller, top).flat_map(|node| {
-            let steps = node.and_then(|node| {
-                if pin && self.set_pinned(&node, true) {
-                    newly_pinned.insert(node.id);
-                }
-                self.steps(node)
-            });
-            let error = steps.as_ref().err().cloned();
-            steps.into_iter().flatten().map(Ok).chain(error.map(Err))
-        });
-        let step = |step: Result<Step>| {
-            let (node, range, size) = step?;
-            if !range.is_empty() {
-                self.tolerate_removal(&node, self.fetch(caller, &node, &range))?;
-            }
-            let mut warmed = warmed.lock();
-            (warmed.files, warmed.bytes) = (
-                warmed.files + u64::from(range.end == size),
-                warmed.bytes + range.end - range.start,
-            );
-            Ok(())
-        };
-        if let Err(error) = in_parallel(steps, step, go_on) {
-            // A pin says that the file is cached, so those of an unfinished warming are taken back.
-            let unpin =
-                |node: &Node| _ = newly_pinned.contains(&node.id) && self.set_pinned(node, false);
-            newly_pinned
-                .iter()
-                .filter_map(|id| self.names.get(*id).ok())
-                .for_each(|node| unpin(&node));
-            if !newly_pinned.is_empty() {
-                self.for_each_known(top, unpin)?;
-            }
-            return Err(error);
+    /// What the cache lacks of a file.
+    pub fn missing_bytes(&self, node: &Node) -> u64 {
+        let Meta { attr, content, .. } = node.read().meta;
+        match self.data.get(content) {
+            Some(file) => file.absent(attr.size).bytes(),
+            None => attr.size,
         }
-        self.journal.request_checkpoint();
-        Ok(*warmed.lock())
     }
 
     fn fetch(&self, caller: &Caller, node: &Node, range: &Range<u64>) -> Result<()> {
@@ -239,69 +140,185 @@ impl Warmer {
         }
         Err(Error::Full)
     }
+}
 
-    /// Says whether that is a change.
-    fn set_pinned(&self, node: &Node, pinned: bool) -> bool {
-        let mut state = node.write();
-        let is_new = std::mem::replace(&mut state.meta.pinned, pinned) != pinned;
-        if is_new {
-            self.names.save(&mut state);
-        }
-        self.data.get(state.meta.content).inspect(|file| self.data.set_pinned(file, pinned));
-        is_new
-    }
-
-    /// Visits all that the cache knows at and below `top`, with no word to the origin.
-    fn for_each_known(&self, top: &Node, mut visit: impl FnMut(&Node)) -> Result<()> {
-        let mut open = VecDeque::from([top.clone()]);
-        while let Some(node) = open.pop_back() {
-            let is_directory = node.read().meta.is_directory();
-            if is_directory {
-                self.names.wait_for_room(&Caller::daemon(), &node)?;
-                open.extend(
-                    self.names.children(&node, 0, usize::MAX)?.into_iter().map(|(.., child)| child),
-                );
+impl Warming<'_> {
+    /// Caches the trees' names and attributes, counts their regular files, and returns the room that
+    /// pinning them would take.
+    pub fn survey(&self, progress: Progress) -> Result<u64> {
+        let Warmer { data, revalidator, .. } = self.warmer;
+        let (linked, unpinned_bytes) = (Mutex::new(Linked::default()), AtomicU64::new(0));
+        let visit = |node: &Node, is_top: bool| {
+            if is_top {
+                revalidator.node(self.caller, node)?;
             }
-            visit(&node);
-        }
-        Ok(())
-    }
-
-    pub fn unpin(&self, top: &Node) -> Result<()> {
-        self.for_each_known(top, |node| _ = self.set_pinned(node, false))?;
-        if top.id == NodeId::ROOT {
-            self.data.unpin_all();
-        }
-        Ok(())
-    }
-
-    /// Forgets clean data, pins aside, and what the origin said about names and attributes.
-    pub fn evict(&self, top: &Node) -> Result<()> {
-        self.for_each_known(top, |node| {
-            let mut change = self.names.change();
-            let state = change.state(node);
-            if state.meta.stamp.is_none() {
-                return;
-            }
-            state.meta.expired = true;
-            if state.meta.ops() == 0 {
-                state.meta.xattrs.expire();
-            }
-            self.names.mark(state);
-            self.names.announce_change(state);
-            state.kernel_cache.expire();
-            let (content, is_directory) =
-                (state.meta.content.filter(|_| !state.meta.pinned), state.meta.is_directory());
-            if is_directory {
-                for name in change.absent_names(node) {
-                    self.names.tell_kernel(change.state(node), |kernel| {
-                        kernel.forget_name(node.id, &name)
-                    });
+            revalidator.load_xattrs(self.caller, node)?;
+            let kind = node.read().meta.attr.kind;
+            match kind {
+                Kind::Directory => return self.entries(node, true),
+                Kind::Symlink => drop(revalidator.read_link(self.caller, node)?),
+                Kind::File if linked.lock().is_first(node) && self.admits(node, is_top)? => {
+                    let Meta { attr, pinned, .. } = node.read().meta;
+                    let bytes = if pinned { 0 } else { data.room_for(attr.size) };
+                    unpinned_bytes.fetch_add(bytes, Ordering::Relaxed);
+                    let mut warmed = self.warmed.lock();
+                    (warmed.total_files, warmed.total_bytes) =
+                        (warmed.total_files + 1, warmed.total_bytes + attr.size);
                 }
-                change.expire_listing(node);
+                _ => {}
             }
-            drop(change);
-            self.data.get(content).inspect(|file| self.data.evict_clean(file));
+            Ok(Vec::new())
+        };
+        let tolerant = |(node, is_top): (Node, bool)| {
+            let entries = self.tolerate(&node, visit(&node, is_top))?;
+            Ok(entries.into_iter().map(|node| (node, false)).collect())
+        };
+        let tops = self.tops.iter().rev().map(|top| (top.clone(), true)).collect();
+        descend_in_parallel(tops, tolerant, &mut || self.goes_on(progress))?;
+        Ok(unpinned_bytes.into_inner())
+    }
+
+    /// Fetches the files in order, until the cache has no room that they could take from others.
+    pub fn fetch(self, progress: Progress) -> Result<(Warmed, Vec<Shortfall>)> {
+        let Warmer { data, journal, .. } = self.warmer;
+        let (mut room, mut has_left_out) = (data.unpinned_capacity(), false);
+        let steps = self.files().flat_map(|node| {
+            let steps = node.and_then(|node| {
+                let (size, taken) = self.size_within(&node, &mut room);
+                has_left_out |= taken < size;
+                self.steps(node, size, taken)
+            });
+            let error = steps.as_ref().err().cloned();
+            steps.into_iter().flatten().map(Ok).chain(error.map(Err))
+        });
+        let step = |step: Result<Step>| {
+            let (node, range, size) = step?;
+            if !range.is_empty() && !self.failed.lock().contains(&node.id) {
+                self.tolerate(&node, self.warmer.fetch(self.caller, &node, &range))?;
+            }
+            let mut warmed = self.warmed.lock();
+            (warmed.files, warmed.bytes) = (
+                warmed.files + u64::from(range.end == size),
+                warmed.bytes + range.end - range.start,
+            );
+            Ok(())
+        };
+        in_parallel(steps, step, &mut || self.goes_on(progress))?;
+        // A cache that is nearly full may have evicted the first files for the last.
+        if has_left_out || data.sets().used_bytes() > data.sets().capacity() / 4 * 3 {
+            self.files().try_for_each(|node| node.map(|node| self.note_if_missing(&node)))?;
+        }
+        journal.request_checkpoint();
+        Ok((self.warmed.into_inner(), self.shortfalls.into_list()))
+    }
+
+    fn goes_on(&self, progress: Progress) -> bool {
+        let warmed = *self.warmed.lock();
+        progress(warmed) && self.warmer.activity.running().is_ok()
+    }
+
+    fn entries(&self, dir: &Node, checked: bool) -> Result<Vec<Node>> {
+        let mut entries = self.warmer.trees.entries(self.caller, dir, checked)?;
+        if self.purpose == Purpose::Refresh {
+            entries.retain(|node| self.warmer.names.matched(node).is_pinned());
+        }
+        Ok(entries)
+    }
+
+    /// Whether a file is to be fetched. If a rule keeps it out, that is noted.
+    fn admits(&self, node: &Node, is_top: bool) -> Result<bool> {
+        let line = self.warmer.names.matched(node).excluding_line();
+        if let Some(line) = line.filter(|_| self.purpose != Purpose::Pin) {
+            self.fall_short(
+                node,
+                format!("kept out of the cache by line {line} of the rules"),
+                is_top,
+            );
+            return Ok(false);
+        }
+        let may_read = node.read().meta.permits(self.caller.credentials(), MAY_READ);
+        if may_read { Ok(true) } else { Err(Errno::ACCESS.into()) }
+    }
+
+    /// The files that are left to fetch.
+    fn files(&self) -> impl Iterator<Item = Result<Node>> {
+        let has_failed = |node: &Node| self.failed.lock().contains(&node.id);
+        let entries = move |dir: &Node| match has_failed(dir) {
+            true => Ok(Vec::new()),
+            false => self.tolerate(dir, self.entries(dir, false)),
+        };
+        Trees::files(&self.tops, entries).filter(move |node| {
+            let Ok(node) = node else { return true };
+            // This also pins it, if it is to be.
+            let is_excluded = self.warmer.names.matched(node).excluding_line().is_some();
+            let is_due =
+                || !node.read().is_open_for_writing() && self.warmer.missing_bytes(node) > 0;
+            !is_excluded && !has_failed(node) && (self.purpose != Purpose::Refresh || is_due())
         })
+    }
+
+    /// A file's size, and how much of it `room` allows for. A pinned file is fetched whole or not at
+    /// all.
+    fn size_within(&self, node: &Node, room: &mut u64) -> (u64, u64) {
+        let Meta { attr, pinned, .. } = node.read().meta;
+        let wanted = if pinned { self.warmer.missing_bytes(node) } else { attr.size };
+        match room.checked_sub(self.warmer.data.room_for(wanted)) {
+            Some(left) => {
+                *room = left;
+                (attr.size, attr.size)
+            }
+            None if pinned => (attr.size, 0),
+            None => {
+                let block_size = self.warmer.data.block_size();
+                (attr.size, std::mem::take(room) / block_size * block_size)
+            }
+        }
+    }
+
+    fn steps(
+        &self,
+        node: Node,
+        size: u64,
+        taken: u64,
+    ) -> Result<impl Iterator<Item = Step> + use<>> {
+        if taken > 0 {
+            // Ids are handed out here, in order, since neighbouring ids share a segment.
+            self.warmer.fetcher.content(&node)?;
+        }
+        let ranges = pieces(0..taken.max(1), STEP_BYTES.max(self.warmer.data.block_size()));
+        Ok(ranges.map(move |range| (node.clone(), range.start..range.end.min(taken), size)))
+    }
+
+    /// Notes a failure of one node, and passes on only those that would meet the others too.
+    fn tolerate<T: Default>(&self, node: &Node, result: Result<T>) -> Result<T> {
+        let Err(error) = result else { return result };
+        match error.cause() {
+            cause if cause.is_absence() || node.read().meta.is_orphan() => {}
+            Error::Offline | Error::Abandoned | Error::Bypassed | Error::WouldWait => {
+                return Err(self.warmer.names.locate(error, node));
+            }
+            Error::Full => self.note_if_missing(node),
+            cause => self.fall_short(node, cause.to_string(), true),
+        }
+        Ok(T::default())
+    }
+
+    fn note_if_missing(&self, node: &Node) {
+        if self.warmer.missing_bytes(node) > 0 && !node.read().meta.is_orphan() {
+            let size = size_text(self.warmer.data.capacity().size());
+            self.fall_short(
+                node,
+                format!("no room in a cache of {size}; raise size= or unpin"),
+                true,
+            );
+        }
+    }
+
+    fn fall_short(&self, node: &Node, reason: String, is_failure: bool) {
+        if self.failed.lock().insert(node.id) {
+            let is_file = node.read().meta.attr.kind == Kind::File;
+            let bytes = if is_file { self.warmer.missing_bytes(node) } else { 0 };
+            self.shortfalls.add(reason, is_failure, bytes, self.warmer.names.path(node));
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use dashmap::DashMap;
 use derive_new::new;
@@ -15,6 +15,8 @@ use super::headroom::Headroom;
 use super::kernel_cache::Kernel;
 use super::node::{Inherited, Node, State};
 use super::parents::Parents;
+use super::pins::PinList;
+use super::placement::PlacementQueue;
 use super::row_key::RowKey;
 use super::unsynced::Unsynced;
 use crate::data::{CachedFile, DataCache, Unsaved};
@@ -61,6 +63,14 @@ pub struct NameCache {
     pub(super) inherited: Mutex<FxHashMap<NodeId, Inherited>>,
     #[new(default)]
     pub(super) parents: Parents,
+    /// Taken after any node's lock.
+    #[new(default)]
+    pub(super) pins: RwLock<PinList>,
+    #[new(default)]
+    pub(super) placement: PlacementQueue,
+    /// What was matched before this must be matched again.
+    #[new(default)]
+    pub(super) epoch: AtomicU32,
 }
 
 impl NameCache {
@@ -89,7 +99,7 @@ impl NameCache {
         })
     }
 
-    pub(super) fn in_memory(&self) -> Vec<Node> {
+    pub fn in_memory(&self) -> Vec<Node> {
         self.nodes.iter().map(|entry| Node { id: *entry.key(), state: entry.clone() }).collect()
     }
 

@@ -38,7 +38,7 @@ pub struct KernelCache {
     pub(super) epoch: u32,
     /// The epoch of the pages, or the mark of the listing, that the kernel may keep at an open.
     pub kept: u32,
-    /// After an outside change or a takeover: the least size that the kernel may still take the file to have.
+    /// After an outside change or a takeover: the least size that the kernel may have.
     pub(super) least_size: Option<u64>,
     /// Set while an open file may have stale pages.
     pub(super) stale: Option<Box<Stale>>,

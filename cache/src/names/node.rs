@@ -11,6 +11,7 @@ use super::directory::{Directory, Tick};
 use super::kernel_cache::KernelCache;
 use crate::data::Round;
 use crate::journal::{Allowance, Lag, Record, Reservation, entry_bytes};
+use crate::options::Matched;
 use crate::types::{Kind, Meta, NodeId, Opener, WritebackState};
 
 pub struct State {
@@ -59,6 +60,9 @@ pub struct State {
     pub(super) was_linked: bool,
     /// We gave it a further name, and the origin shows each name as a file of its own.
     pub(super) has_hidden_links: bool,
+    /// The rules and pins that hold for it, and the epoch in which they were matched, or 0.
+    pub(super) matched: Option<Arc<Matched>>,
+    pub(super) matched_in: u32,
 }
 
 /// What the kernel holds of a node that an earlier engine gave it.
@@ -124,6 +128,8 @@ impl Node {
             locked_files: 0,
             was_linked,
             has_hidden_links: false,
+            matched: None,
+            matched_in: 0,
         };
         Self { id, state: Arc::new(RwLock::new(state)) }
     }

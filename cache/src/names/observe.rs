@@ -258,6 +258,8 @@ impl Look<'_> {
         else {
             return Seen::Same;
         };
+        let has_long_ttl = state.last_matched().ttl().is_some_and(|ttl| ttl >= DATES_MATTER);
+        let is_held = state.is_referenced();
         let (before, meta) = (state.meta.attr, &mut state.meta);
         let is_racy_link = before.kind == Kind::Symlink && meta.racy;
         let same_data = stamp.same_data(stat) || state.is_in_burst;
@@ -266,7 +268,13 @@ impl Look<'_> {
         let parted = (is_racy_link || !same_data)
             && (before.kind == Kind::Symlink
                 || (meta.names.len() > 1 && stamp.identity != stat.identity));
-        let is_other = before.kind != stat.attr.kind || parted || !stamp.same_file(stat);
+        // A changed file may be another there, which a file handle must not open. A bind mount or a
+        // descriptor cannot look it up again, so one that the kernel holds stays.
+        let may_be_other = !same_data
+            && before.kind == Kind::File
+            && !(stamp.can_tell(stat) || is_held || meta.pending.is_some());
+        let is_other =
+            before.kind != stat.attr.kind || parted || may_be_other || !stamp.same_file(stat);
         if is_other && meta.id != NodeId::ROOT {
             return Seen::Replaced;
         }
@@ -302,7 +310,7 @@ impl Look<'_> {
             if state.kernel_cache.is_believed() {
                 tree.tell_kernel(state, |kernel| kernel.forget_attr(state.meta.id));
             }
-        } else if moved || self.saves_dates || !was_trusted {
+        } else if moved || self.saves_dates || has_long_ttl || !was_trusted {
             tree.mark(state);
         }
         Seen::Same

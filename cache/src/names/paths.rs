@@ -16,7 +16,7 @@ use crate::types::{
 };
 
 /// No real path is this deep, but a walk that races with renames could go on for ever.
-const MOST_DEPTH: usize = 1 << 20;
+pub(super) const MOST_DEPTH: usize = 1 << 20;
 
 impl NameCache {
     pub fn parent(&self, node: &Node) -> Option<Node> {

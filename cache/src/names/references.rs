@@ -51,9 +51,7 @@ impl NameCache {
     pub fn keep_findable(&self, node: &Node) {
         let is_needed = |state: &State| state.meta.pending.is_none() && self.needs_tracking(state);
         if self.settings.expects_successor() && is_needed(&node.read()) {
-            let mut change = self.change();
-            change.state(node).named = self.round();
-            change.edit(node);
+            self.track_until_saved(node);
         }
     }
 
@@ -61,10 +59,14 @@ impl NameCache {
     /// a path a user has passed by holding something open.
     pub fn keep_rights_known(&self, node: &Node) {
         if self.settings.expects_successor() && node.read().meta.is_directory() {
-            let mut change = self.change();
-            change.state(node).named = self.round();
-            change.edit(node);
+            self.track_until_saved(node);
         }
+    }
+
+    fn track_until_saved(&self, node: &Node) {
+        let mut change = self.change();
+        change.state(node).named = self.round();
+        change.edit(node);
     }
 
     /// Makes all nodes findable. Returns those that the origin may not have synced.

@@ -50,6 +50,8 @@ impl NameCache {
     pub fn save_rows(&self) -> Result<bool, StoreError> {
         let mut dirs: FxHashMap<NodeId, Vec<u16>> = FxHashMap::default();
         let unsaved = self.unsaved.take();
+        // Pinned files with no list would pass for those of format 1.
+        let has_new_pins = self.pins.write().save(&self.journal.store().index)?;
         for key in &unsaved {
             match *key {
                 RowKey::Header(dir) => _ = dirs.entry(dir).or_default(),
@@ -67,12 +69,13 @@ impl NameCache {
                 None => {}
             }
         }
-        Ok(!unsaved.is_empty())
+        Ok(has_new_pins || !unsaved.is_empty())
     }
 
     /// Ends the round with no index to write to.
     pub fn save_nothing(&self) {
         self.unsaved.take();
+        self.pins.write().mark_all_unsaved();
         self.structure.lock().reaped.clear();
     }
 
@@ -241,6 +244,7 @@ impl Change<'_> {
                     self.track(dir);
                     self.edit(&live);
                 }
+                self.tree.note_new_names(self.state(&live));
                 return Some(live);
             }
             // The id has gone to another node, or the entry is out of date.

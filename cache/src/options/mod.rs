@@ -2,6 +2,7 @@
 //! change on a live mount. `table` and `service` declare each one once; parsing, help, the
 //! manual and live changes all follow from it.
 
+mod assign;
 mod choices;
 mod error;
 mod rules;
@@ -13,6 +14,7 @@ mod table;
 mod tests;
 
 pub use self::error::OptionError;
+pub use self::rules::{Matched, PathRules, PinnedBy, RulesError};
 pub use self::service::ServiceOptions;
 pub use self::settings::Settings;
 pub use choices::{JournalMode, Locks, LogLevel, Mode, Outage, Verify};

@@ -1,12 +1,14 @@
 //! The options by which a mount runs as a service.
 
 use std::ffi::OsStr;
+use std::path::PathBuf;
 
+use super::assign::set_in;
 use super::choices::Locks;
 use super::error::OptionError;
-use super::rules::set_in;
+use super::rules::RulesFile;
 use super::syntax::{Switch, Syntax, Word, nearest};
-use super::table::{FIXED, OptionSpec, Options, options};
+use super::table::{FIXED, LIVE, OptionSpec, Options, options};
 
 options! {
     /// The options of one mount, besides its [`Options`].
@@ -26,6 +28,11 @@ options! {
     /// Mount even if the origin is away, from what the cache holds, and join
     /// the origin when it comes. A cache's first mount needs the origin.
     start_offline: bool = false, Switch, FIXED;
+
+    /// A file that gives some paths their own `mode` or `ttl`, pins them, or
+    /// keeps them out of the cache. Set it again to have the file read again.
+    /// `rules=` with no file removes the rules.
+    rules: Option<PathBuf> = None, RulesFile, LIVE, "none";
 }
 
 impl ServiceOptions {

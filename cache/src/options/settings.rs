@@ -8,12 +8,14 @@ use fcache_policy::Tunables;
 use parking_lot::RwLock;
 
 use super::choices::Mode;
+use super::rules::{Matched, PathRules};
 use super::service::ServiceOptions;
 use super::table::Options;
 use crate::types::{Micros, Trust, trust};
 
 pub struct Settings {
     options: RwLock<Arc<Options>>,
+    rules: RwLock<PathRules>,
     service: ServiceOptions,
     is_handing_over: AtomicBool,
     /// Differs from `journal=` only while a mount drains what the other kind left.
@@ -26,12 +28,14 @@ pub struct Settings {
 impl Settings {
     pub fn new(
         options: Options,
+        rules: PathRules,
         service: ServiceOptions,
         ordered: bool,
         trusted_since: Micros,
     ) -> Self {
         Self {
             options: RwLock::new(Arc::new(options)),
+            rules: RwLock::new(rules),
             service,
             is_handing_over: false.into(),
             ordered: ordered.into(),
@@ -48,6 +52,15 @@ impl Settings {
         *self.options.write() = Arc::new(options);
     }
 
+    pub fn rules(&self) -> PathRules {
+        self.rules.read().clone()
+    }
+
+    pub fn set_rules(&self, rules: PathRules) {
+        *self.rules.write() = rules;
+    }
+
+    /// As they were at the start.
     pub fn service(&self) -> &ServiceOptions {
         &self.service
     }
@@ -71,28 +84,30 @@ impl Settings {
         self.ordered.store(ordered, Ordering::SeqCst);
     }
 
-    pub fn is_writeback(&self) -> bool {
-        self.options.read().mode == Mode::Writeback
+    /// The mode of a path.
+    pub fn mode(&self, matched: &Matched) -> Mode {
+        matched.mode(self.options.read().mode)
     }
 
-    /// Whether the mode is `writeback`, and whether the mount is `exclusive`.
-    pub fn deferral(&self) -> (bool, bool) {
+    /// Whether any path is in `writeback` mode.
+    pub fn may_write_back(&self) -> bool {
+        self.rules.read().may_write_back(&self.options.read())
+    }
+
+    pub fn is_exclusive(&self) -> bool {
+        self.options.read().exclusive
+    }
+
+    /// Whether changes to names may complete in the journal, on some path.
+    pub fn may_defer_names(&self) -> bool {
+        self.is_exclusive() && self.may_write_back()
+    }
+
+    /// How long the checks of a path hold.
+    pub fn trust(&self, matched: &Matched) -> Trust {
         let options = self.options.read();
-        (options.mode == Mode::Writeback, options.exclusive)
-    }
-
-    /// Whether changes to names may complete in the journal.
-    pub fn defers_names(&self) -> bool {
-        let options = self.options.read();
-        options.exclusive && options.mode == Mode::Writeback
-    }
-
-    pub fn trust(&self) -> Trust {
-        let (options, now) = (self.options.read(), trust::now());
-        match options.exclusive {
-            true => Trust { now, since: self.mounted, ttl: Duration::MAX },
-            false => Trust { now, since: self.trusted_since, ttl: options.ttl },
-        }
+        let since = if options.exclusive { self.mounted } else { self.trusted_since };
+        Trust { now: trust::now(), since, ttl: matched.ttl().unwrap_or(options.usual_ttl()) }
     }
 
     /// Whether a check, however old, may stand in for an origin that is away.
@@ -102,6 +117,11 @@ impl Settings {
 }
 
 impl Options {
+    /// The `ttl` of a path that no rule gives one.
+    pub(crate) fn usual_ttl(&self) -> Duration {
+        if self.exclusive { Duration::MAX } else { self.ttl }
+    }
+
     pub(crate) fn tunables(&self) -> Tunables {
         Tunables {
             read_promote_adjustment: self.read_promote_adjustment,

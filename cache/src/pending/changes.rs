@@ -14,7 +14,7 @@ use super::tasks::Task;
 use crate::data::{DataCache, EDIT_BYTES};
 use crate::journal::{Allowance, Journal, Purpose, Record, Reservation, entry_bytes};
 use crate::names::{NameCache, Node, Saved, State};
-use crate::options::{Mode, Settings};
+use crate::options::Settings;
 use crate::threads::Activity;
 use crate::types::{Action, Caller, Credentials, Error, Meta, NodeId, Op, Result, VolumeId};
 
@@ -60,9 +60,19 @@ impl PendingChanges {
     pub fn is_urgent(&self) -> bool {
         let options = self.settings.get();
         let most_dirty = self.data.capacity().size() / 100 * u64::from(options.dirty_percent);
-        options.mode != Mode::Writeback
+        !self.settings.may_write_back()
             || self.data.dirty_bytes() > most_dirty
             || self.journal.is_fuller_than(options.gc_percent.max(80))
+    }
+
+    /// Makes the work due that has been left on paths which are not in `writeback` mode any more.
+    pub fn expedite_written_through(&self) {
+        if self.names.has_rules() {
+            let nodes = self.names.tracked().into_iter().filter(|node| {
+                !self.names.is_writeback(node) && self.has_own_work(&node.read().meta)
+            });
+            self.queue.expedite(&nodes.map(|node| node.id).collect::<Vec<_>>());
+        }
     }
 
     /// Whether any of these tasks is for a volume that is away, or has found it missing.

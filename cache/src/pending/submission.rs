@@ -14,6 +14,8 @@ pub struct Submission<'a> {
     pub node: &'a Node,
     pub request: Request<'a>,
     pub abilities: Abilities,
+    /// All paths that it is about are in `writeback` mode.
+    pub is_writeback: bool,
     /// See [`Rules::works_offline`].
     pub works_offline: bool,
     /// Nothing speaks against it on the origin, as far as it has been asked.
@@ -45,13 +47,12 @@ pub(super) enum Attempt {
 impl PendingChanges {
     pub(super) fn route_of(&self, submission: &Submission, state: &State, can_log: bool) -> Route {
         let Submission { caller, who, request, abilities, .. } = submission;
-        let (writeback, exclusive) = self.settings.deferral();
         let can_log = can_log && !self.journal.is_bypassed() && !caller.is_synchronous();
         // After a change of mode: write-back would take an old stamp for a conflict.
         let can_log = can_log && !state.is_in_burst;
         let rules = Rules {
-            writeback,
-            exclusive,
+            writeback: submission.is_writeback && self.settings.may_write_back(),
+            exclusive: self.settings.is_exclusive(),
             ordered: self.settings.is_ordered(),
             can_log,
             works_offline: submission.works_offline,

@@ -29,6 +29,7 @@ mod revocation;
 mod rig;
 mod room;
 mod routes;
+mod rules;
 mod run;
 mod scratch;
 mod step;

@@ -8,8 +8,11 @@ use crate::options::{JournalMode, Mode, Options};
 const SHORT_SEEDS: u64 = 12;
 
 fn run(options: Options, crashes: bool) {
-    for_each_seed(3, move |seed| {
+    for_each_seed(4, move |seed| {
         let mut run = Run::new(seed, options.clone(), seed % 3 > 0);
+        if seed % 5 > 1 {
+            run.draw_rules().unwrap();
+        }
         for _ in 0..setting("FCACHE_MODEL_ROUNDS", 500) {
             let doom = if crashes { run.rng.u8(..100) } else { u8::MAX };
             if let 1 | 2 = doom {

@@ -16,9 +16,9 @@ use super::plain::{DIRECTORY_MODE, FILE_MODE};
 use super::quirks::Quirks;
 use super::scratch::scratch_folder;
 use super::step::{Answer, Item, SLOTS, Seen, Slot, Snapshot, Step, date, pattern};
-use crate::engine::{Engine, Lookup, Seams};
+use crate::engine::{Engine, Lookup, Seams, Startup};
 use crate::files::{Entry, Handle, WriteMode};
-use crate::options::{Amount, Options};
+use crate::options::{Amount, Options, PathRules};
 use crate::origin::{Call, Faults, Traits, Verdict};
 use crate::stats::Value;
 use crate::types::{
@@ -77,6 +77,7 @@ pub struct Rig {
     /// Who makes the calls.
     pub caller: Caller,
     pub options: Options,
+    pub rules: PathRules,
     pub limits: MemoryLimits,
     pub script: Script,
     pub has_crashed: bool,
@@ -116,6 +117,7 @@ impl Rig {
             references: Mutex::default(),
             caller,
             options,
+            rules: PathRules::default(),
             // So that files leave memory and rows are parked all the time.
             limits: MemoryLimits { files: 2, blocks: 4, ..MemoryLimits::default() },
             script,
@@ -150,8 +152,8 @@ impl Rig {
                 faults: Some(Arc::new(wire)),
                 limits: self.limits,
             };
-            let attempt =
-                Engine::open_with(&self.origin, self.options.clone(), Default::default(), seams);
+            let startup = Startup { rules: self.rules.clone(), ..Startup::default() };
+            let attempt = Engine::open_with(&self.origin, self.options.clone(), startup, seams);
             !opened.insert(attempt).as_ref().is_err_and(OpenError::is_in_use)
         });
         opened.unwrap().map(|engine| self.engine = Some(engine))

@@ -34,6 +34,7 @@ pub struct Run {
     home_mode: Mode,
     /// If not, root does everything.
     pub has_users: bool,
+    has_rules: bool,
     openers: [User; SLOTS],
     pub trace: Vec<String>,
 }
@@ -101,7 +102,18 @@ impl Run {
         rig.start().unwrap();
         let (tree, past) = Default::default();
         let openers = [User::Root; SLOTS];
-        let mut run = Self { rng, rig, model, tree, past, home_mode, has_users, openers, trace };
+        let mut run = Self {
+            rng,
+            rig,
+            model,
+            tree,
+            past,
+            home_mode,
+            has_users,
+            has_rules: false,
+            openers,
+            trace,
+        };
         run.note();
         run
     }
@@ -137,7 +149,7 @@ impl Run {
 
     /// One thing happens. `None` if the engine died meanwhile.
     pub fn round(&mut self) -> Option<()> {
-        let takes_outside_changes = !self.rig.options.exclusive && self.rig.options.ttl.is_zero();
+        let takes_outside_changes = self.takes_outside_changes();
         // A write that the journal cannot take goes to the origin, and meets no conflict.
         let has_roomy_journal = self.rig.options.journal_size > Some(1);
         match self.rng.u16(..500) {
@@ -211,6 +223,7 @@ impl Run {
             Step::Sync(slot) => {
                 let meta = self.model.file(slot).metadata().unwrap();
                 (meta.nlink() > 0).then(|| self.past.confirm(meta.ino()));
+                self.has_rules.then(|| self.check_synced(slot)).unwrap_or(Some(()))?;
             }
             Step::SyncDirectory(path) => self.past.confirm(self.tree[&path].inode),
             _ => self.note(),
@@ -262,7 +275,21 @@ impl Run {
         options.mode = if rng.u8(..3) > 0 { self.home_mode } else { rng.choice(MODES)? };
         options.writeback_delay = rng.choice(DELAYS)?;
         self.trace.push(format!("switch to {} after {:?}", options.mode, options.writeback_delay));
-        self.alive(self.rig.engine().set_options(self.rig.options.clone()))
+        self.alive(self.rig.engine().set_options(self.rig.options.clone()))?;
+        if self.has_rules && self.rng.bool() { self.draw_rules() } else { Some(()) }
+    }
+
+    /// Sets new rules, and has later switches do so too.
+    pub fn draw_rules(&mut self) -> Option<()> {
+        let has_ttl = !self.takes_outside_changes();
+        let rules = super::rules::draw(&mut self.rng, has_ttl);
+        self.trace.push(format!("rules: {:?}", rules.source()?.1));
+        (self.rig.rules, self.has_rules) = (rules.clone(), true);
+        self.alive(self.rig.engine().reconfigure(self.rig.options.clone(), Some(rules)))
+    }
+
+    fn takes_outside_changes(&self) -> bool {
+        !self.rig.options.exclusive && self.rig.options.ttl.is_zero()
     }
 
     pub fn close_all(&mut self) -> Option<()> {
@@ -335,7 +362,7 @@ impl Run {
 
         // The crash that may be due would fall outside what the model describes.
         self.rig.disk.kill_after(u64::MAX);
-        let usual = self.rig.options.clone();
+        let usual = (self.rig.options.clone(), std::mem::take(&mut self.rig.rules));
         (self.rig.options.mode, self.rig.options.writeback_delay) = (Mode::Writeback, NEVER);
         self.rig.options.dirty_percent = 100;
         self.restart()?;
@@ -372,7 +399,7 @@ impl Run {
         let dir = self.model.root.join(path.parent().unwrap());
         std::fs::File::open(dir).unwrap().set_modified(std::time::SystemTime::now()).unwrap();
         self.note();
-        self.rig.options = usual;
+        (self.rig.options, self.rig.rules) = usual;
         self.rig.stop().unwrap();
         self.past.confirm_all();
         self.rig.start().unwrap();

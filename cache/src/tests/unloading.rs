@@ -101,6 +101,8 @@ fn pin_by_one_name_holds_for_the_other() {
     assert_eq!(rig.counts(["origin_read_bytes", "pinned_bytes"]), [fetched, 100]);
     unload_all(&mut rig);
     rig.engine().unpin(&rig.caller, rig.find(Path::new("p")).unwrap()).unwrap();
+    wait_until("the other name has its pin", || rig.count("pinned_bytes") == 100);
+    rig.engine().unpin(&rig.caller, rig.find(Path::new("q")).unwrap()).unwrap();
     assert_eq!(rig.count("pinned_bytes"), 0);
 }
 

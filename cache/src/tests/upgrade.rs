@@ -64,6 +64,8 @@ fn crash_at_any_point_of_a_conversion_loses_nothing() {
         rig.start().unwrap();
         convert(&rig);
         wait_until("all pins are counted", || rig.count("pinned_bytes") == PINNED_BYTES);
+        let pins = rig.engine().pins(Path::new("")).unwrap();
+        assert_eq!(pins.iter().map(|pin| pin.cached_bytes.min(1)).sum::<u64>(), SMALL_FILES + 1);
         let store = rig.engine().journal().store();
         let groups = store.data.groups().unwrap().into_iter();
         let packed = groups.flat_map(|group| store.data.segments().files(group).unwrap());

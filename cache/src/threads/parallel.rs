@@ -56,14 +56,14 @@ pub fn in_parallel<T>(
     run(|| items.lock().next(), work, go_on)
 }
 
-/// The same for a tree, depth first. `visit` returns an item's children.
+/// The same for trees, depth first. `visit` returns an item's children.
 pub fn descend_in_parallel<T: Send>(
-    top: T,
+    tops: Vec<T>,
     visit: impl Fn(T) -> Result<Vec<T>> + Sync,
     go_on: &mut dyn FnMut() -> bool,
 ) -> Result<()> {
     // The items to visit, and how many visits are under way.
-    let (state, changed) = (Mutex::new((vec![top], 0)), Condvar::new());
+    let (state, changed) = (Mutex::new((tops, 0)), Condvar::new());
     let next = || {
         let mut state = state.lock();
         changed.wait_while(&mut state, |(open, visits)| open.is_empty() && *visits > 0);

@@ -49,6 +49,6 @@ pub use self::ranges::{END, checked_range, overlap, page_range, pieces, span, un
 pub use self::rejection::{KeptData, RejectedChange, Rejection};
 pub use self::stamp::Stamp;
 pub use self::stat::{FileFlags, Stat};
-pub use self::text::{marked_name, printable, size_text};
+pub use self::text::{as_utf8, marked_name, printable, size_text};
 pub use self::trust::{Micros, Trust};
 pub use self::xattrs::{CAPABILITIES, PartialXattrs, Xattrs, is_trusted_xattr, is_user_xattr};

@@ -56,8 +56,12 @@ impl Stamp {
             || self.handle == 0
             || stat.handle == 0
             || (!stat.is_local && self.same_data(stat));
-        let cannot_tell = !stat.is_stable || self.identity == 0 || stat.identity == 0;
-        self.volume.may_be(stat.volume) && (cannot_tell || (same_inode && same_handle))
+        self.volume.may_be(stat.volume) && (!self.can_tell(stat) || (same_inode && same_handle))
+    }
+
+    /// Whether another file would show as one.
+    pub fn can_tell(&self, stat: &Stat) -> bool {
+        stat.is_stable && self.identity != 0 && stat.identity != 0
     }
 
     pub fn matches(&self, stat: &Stat) -> bool {

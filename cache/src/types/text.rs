@@ -1,7 +1,21 @@
 //! Names and sizes as text for a terminal or a log.
 
+use std::borrow::Cow;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+/// A saved text file without its byte-order mark, and in UTF-8 if that mark says UTF-16.
+pub fn as_utf8(bytes: &[u8]) -> Cow<'_, [u8]> {
+    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
+        let units: Vec<_> = rest.chunks_exact(2).map(|pair| unit([pair[0], pair[1]])).collect();
+        String::from_utf16_lossy(&units).into_bytes().into()
+    };
+    match bytes {
+        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => rest.into(),
+    }
+}
 
 /// The name with control characters, and bytes that are not UTF-8, escaped.
 pub fn printable(name: impl AsRef<OsStr>) -> String {

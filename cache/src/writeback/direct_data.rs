@@ -109,7 +109,7 @@ impl Direct {
         let (changing, file, size) = self.begin_data(change)?;
         let range = checked_range(if append { size } else { offset }, data.len() as u64)?;
         change.file.unflushed.store(true, Ordering::SeqCst);
-        let caches = self.settings.get().mode == Mode::Writethrough;
+        let caches = self.names.mode_of(node) == Mode::Writethrough;
         let cached = self.begin_cached(node, &range, caches);
         let result = if append { file.append(data) } else { file.write(offset, data) };
         if result.is_ok() {
@@ -143,12 +143,12 @@ impl Direct {
     /// Whether a write may do without a stamp. A local one costs the origin nothing, write-back
     /// needs it, and a write may change a mode with set-id bits.
     fn may_burst(&self, node: &Node, file: &OriginFile) -> bool {
-        let state = node.read();
+        let (matched, state) = (self.names.matched(node), node.read());
         !file.traits().local
-            && !self.settings.is_writeback()
+            && self.settings.mode(&matched) != Mode::Writeback
             && !self.settings.is_ordered()
             && state.meta.attr.mode & (SETUID | SETGID) == 0
-            && state.validity(&self.settings.trust()).is_some()
+            && state.validity(&self.settings.trust(&matched)).is_some()
     }
 
     pub fn resize(&self, change: DataChange, size: u64) -> Result<()> {
@@ -263,7 +263,7 @@ impl Direct {
     }
 
     fn stamp_after(&self, node: &Node, file: &OriginFile, has_changed: bool) -> Result<Stat> {
-        if self.settings.is_writeback() || file.traits().guesses_dates() {
+        if self.names.is_writeback(node) || file.traits().guesses_dates() {
             // Deferred writes and later checks must find the file as this leaves it.
             if has_changed { file.hold_new_mtime() } else { file.hold_mtime() }
         }

@@ -8,13 +8,13 @@ use smallvec::SmallVec;
 
 use super::execute::Executor;
 use crate::names::{NameCache, Node};
-use crate::options::Settings;
+use crate::options::{Mode, Settings};
 use crate::origin::{Origin, OriginFile};
 use crate::pending::{Needs, PendingChanges};
 use crate::resolver::{Descriptor, Resolver};
 use crate::types::{
-    Action, Caller, Credentials, Error, Link, LockKey, LockMode, NewNode, NodeId, Opening, Result,
-    spelling, trust,
+    Action, Caller, Credentials, Error, Link, LockKey, LockMode, NewNode, NodeId, Op, Opening,
+    RenameMode, Result, spelling, trust,
 };
 
 /// How often a change flushes the work that it affects, if the journal has no room for it.
@@ -64,14 +64,28 @@ impl DirectNames {
                 .try_for_each(|subject| self.pending.flush_under(caller, subject))?;
         };
         // Data that is written after a rename must not find it undone by a power cut.
-        let syncs = direct.affects_work()
-            || (self.settings.is_writeback() && matches!(op.action, Action::Rename { .. }));
+        let syncs = direct.affects_work() || self.may_precede_write_back(&op);
         let landed = self
             .pending
             .make_durable(&direct)
             .and_then(|()| self.executor.execute(caller, &op, syncs));
         self.pending.end_direct(direct, landed.as_ref().map(|landed| &landed.stats));
         landed.map(drop)
+    }
+
+    /// Whether it is a rename after which writes under one of its names may be deferred.
+    fn may_precede_write_back(&self, op: &Op) -> bool {
+        let Action::Rename { mode, directory, .. } = op.action else { return false };
+        let is_writeback = |link: &Link| {
+            let matched = |dir| self.names.matched_at(&dir, &link.name, false);
+            self.names
+                .get(link.dir)
+                .is_ok_and(|dir| self.settings.mode(&matched(dir)) == Mode::Writeback)
+        };
+        self.settings.may_write_back()
+            && (directory
+                || mode == RenameMode::Exchange
+                || op.links().into_iter().any(is_writeback))
     }
 
     /// Makes a node. A regular file comes back open.

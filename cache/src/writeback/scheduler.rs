@@ -66,21 +66,22 @@ impl Scheduler {
     }
 
     fn run_job(&self, job: &Job) {
-        let result = guarded(|| {
-            let _active = self.activity.begin()?;
-            match (job.task, &job.op) {
-                (Task::Node(node), _) => return self.sender.take_turn(node, job.is_needed),
-                (_, Some((op, _))) if op.action.touched().is_some() => self.sender.send_run(op.id),
-                (_, Some((op, _))) => return self.replayer.replay(op),
-                (Task::Op(_), None) => {}
-            }
-            Ok(())
-        });
-        let Err(error) = result else { return };
         let node = match (job.task, &job.op) {
             (Task::Node(node), _) => node,
             (_, op) => op.as_ref().map_or(NodeId::ROOT, |(op, _)| op.node),
         };
+        let result = guarded(|| {
+            let _active = self.activity.begin()?;
+            match (job.task, &job.op) {
+                (Task::Node(node), _) => self.sender.take_turn(node, job.is_needed)?,
+                (_, Some((op, _))) if op.action.touched().is_some() => self.sender.send_run(op.id),
+                (_, Some((op, _))) => return self.replayer.replay(op),
+                (Task::Op(_), None) => {}
+            }
+            self.names.get(node).iter().for_each(|node| self.names.drop_if_excluded(node));
+            Ok(())
+        });
+        let Err(error) = result else { return };
         self.sender.report(node, &error, self.pending.queue().fail(job.task, error.clone()));
         // An operation that was running, or of unknown outcome, when its node was removed can go
         // now.

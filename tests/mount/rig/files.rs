@@ -178,6 +178,11 @@ pub fn json_xattr(path: impl AsRef<Path>, name: &str) -> serde_json::Value {
 }
 
 #[track_caller]
+pub fn is_pinned(path: &str) -> bool {
+    json_xattr(path, "user.fcache.file")["pinned"] == true
+}
+
+#[track_caller]
 pub fn cached_bytes(path: &str) -> usize {
     json_xattr(path, "user.fcache.file")["cached_bytes"].as_u64().unwrap() as usize
 }

@@ -1,0 +1,6 @@
+//! `fcache warm`: fetches ahead of need.
+
+mod command;
+mod list;
+
+pub use command::{Args, run};
