@@ -57,7 +57,7 @@ fn pin_stays_with_its_path_through_an_editors_backup_and_a_kill() {
     mount.start();
     assert_eq!(pins("mnt"), ["/f command 1"]);
     sh("rm mnt/f; fcache unpin mnt/f");
-    assert_eq!(sh("fcache pins mnt"), "nothing is pinned here\n");
+    assert_eq!(sh("fcache pins mnt"), "nothing is pinned here");
     refused("fcache unpin mnt/f", &["no such file"]);
 }
 
@@ -90,7 +90,7 @@ fn rules_and_commands_pin_side_by_side() {
 fn pinned_folder_that_outgrows_the_cache_is_reported_and_fails_no_writer() {
     sandbox!();
     put("origin/p/small", MIB);
-    let mount = Mount::new("size=8M,mode=writeback");
+    let mount = Mount::new("size=8M,mode=writeback,ttl=0");
     sh("fcache warm --pin mnt/p");
     put("origin/p/large", 16 * MIB);
     sh("stat mnt/p/large");

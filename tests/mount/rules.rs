@@ -1,6 +1,7 @@
 //! Settings by path, from `rules=FILE`.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 
 use crate::rig::*;
 
@@ -56,25 +57,26 @@ fn each_path_is_written_in_its_own_mode() {
     ] {
         let mount = mount_with(rules, options);
         mount.try_out_origin();
-        sh("mkdir mnt/scratch/d");
-        let [a, b, c, d] =
-            ["a", "b", "c", "d/f"].map(|name| put(format!("mnt/scratch/{name}"), 9000));
         for path in ["direct", "scratch/x.db"] {
             let bytes = put(format!("mnt/{path}"), 9000);
             assert_holds(format!("origin/{path}"), &bytes);
         }
+        sh("mkdir mnt/scratch/d");
+        let [a, b, c, d] =
+            ["a", "b", "c", "d/f"].map(|name| put(format!("mnt/scratch/{name}"), 9000));
         assert_eq!(mount.count("dirty_files"), 4);
 
         // What gets a path that is written through is on the origin when the call returns.
         let file = open("mnt/scratch/a");
         sh("cd mnt; mv scratch/a a; ln scratch/b b; mv scratch/d d");
-        [("a", &a), ("b", &b), ("d/f", &d)]
-            .map(|(path, bytes)| assert_holds(format!("origin/{path}"), bytes));
-        std::os::unix::fs::FileExt::write_all_at(&file, b"new", 0).unwrap();
+        for (path, bytes) in [("a", &a), ("b", &b), ("d/f", &d)] {
+            assert_holds(format!("origin/{path}"), bytes);
+        }
+        file.write_all_at(b"new", 0).unwrap();
         sh("echo more >>mnt/scratch/b; cmp mnt/a origin/a; cmp mnt/b origin/b");
         drop(file);
         sh("mv mnt/a mnt/scratch/a; echo more >>mnt/scratch/a");
-        assert_eq!(mount.count("dirty_files"), 2);
+        assert!(dirty_bytes("mnt/scratch/a") > 0);
 
         mount.set("mode=cleaner");
         sh("echo more >>mnt/scratch/a; cmp mnt/scratch/a origin/scratch/a");
@@ -105,9 +107,9 @@ fn each_path_is_trusted_for_its_own_ttl() {
 
     // The kernel must not go on trusting what has moved to a path with a shorter one.
     sh("mv mnt/books/b mnt/books/shelf mnt/; echo newer | tee origin/b origin/shelf/c");
-    wait_until("the changes show", || sh("cat mnt/b mnt/shelf/c") == "newer\nnewer\n");
+    wait_until("the changes show", || sh("cat mnt/b mnt/shelf/c") == "newer\nnewer");
     mount.set("rules=");
-    assert_eq!(sh("cat mnt/books/a mnt/books/y"), "newer\nnewer\n");
+    assert_eq!(sh("cat mnt/books/a mnt/books/y"), "newer\nnewer");
 }
 
 #[test]

@@ -7,7 +7,9 @@ const ALICE: u32 = 2001;
 #[test]
 fn warm_fills_the_cache_in_order_and_says_what_did_not_fit() {
     sandbox!();
-    ["a", "b", "c", "d"].map(|name| put(format!("origin/{name}"), 5 * MIB));
+    for name in ["a", "b", "c", "d"] {
+        put(format!("origin/{name}"), 5 * MIB);
+    }
     let mount = Mount::new("size=12M");
     refused("fcache warm mnt/{d,c,b,a}", &["not cached", "mnt/b and 1 other file", "no room"]);
     assert_eq!(["mnt/d", "mnt/c", "mnt/a"].map(cached_bytes), [5 * MIB, 5 * MIB, 0]);
@@ -28,7 +30,9 @@ fn evict_says_what_it_has_kept() {
 #[test]
 fn another_machines_hot_set_is_warmed_from_a_list() {
     sandbox!();
-    ["hot one", "d/hot", "gone", "cold"].map(|name| put(format!("origin/{name}"), MIB));
+    for name in ["hot one", "d/hot", "gone", "cold"] {
+        put(format!("origin/{name}"), MIB);
+    }
     let mut mount = Mount::new("");
     sh("cat mnt/hot* mnt/d/hot mnt/gone >/dev/null; fcache heat mnt --json >hot.json");
     mount.unmount();
@@ -69,14 +73,16 @@ fn a_user_flushes_their_own_files() {
     put("mnt/roots", MIB);
     let work = "cd mnt; mkdir own; echo a >own/f; echo b >log; chmod 200 log";
     sh(&as_user(ALICE, &[], &format!("{work}; fcache flush own; fcache flush log")));
-    assert_eq!(sh("cat origin/own/f origin/log"), "a\nb\n");
+    assert_eq!(sh("cat origin/own/f origin/log"), "a\nb");
     assert_eq!(mount.count("dirty_bytes"), MIB);
 }
 
 #[test]
 fn a_users_warming_goes_on_across_a_restart_and_ends_with_its_command() {
     sandbox!();
-    ["f", "g"].map(|name| put(format!("origin/{name}"), 8 * MIB));
+    for name in ["f", "g"] {
+        put(format!("origin/{name}"), 8 * MIB);
+    }
     let mut mount = Mount::new("migration_threshold=2M");
     let warm = Job::start(&format!("exec {}", as_user(ALICE, &[], "exec fcache warm mnt/f")));
     wait_until("it has begun", || mount.count("origin_read_bytes") > 0);
