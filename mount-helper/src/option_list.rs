@@ -79,22 +79,24 @@ impl OptionList {
 
     fn add(&mut self, item: &OsStr) {
         let (key, value) = split_setting(item);
+        // mount(8) and systemd know their words only in lower case, so no other may pass for one.
+        let flag = key.to_ascii_lowercase();
         match key.as_str() {
-            "remount" => self.remount = true,
+            _ if flag == "remount" => self.remount = true,
             // `user=NAME` records who mounted; only the bare word implies flags.
             "user" if value.is_some() => {}
             "_netdev" => self.annotations.push(key),
             word if word.starts_with("x-") => self.annotations.push(item.to_string_lossy().into()),
             word if word.starts_with("X-") || SETTLED.contains(&word) => {}
-            word if value.is_none() && KernelFlags::knows(word) => self.flags.push(key),
+            _ if value.is_none() && KernelFlags::knows(&flag) => self.flags.push(flag),
             _ => self.own.push((key, value)),
         }
     }
 }
 
-/// Splits at the first `=`, and takes the quotes off the value.
+/// Splits at the first `=`, and takes off the spaces around each half and the quotes of the value.
 pub fn split_setting(item: &OsStr) -> Setting {
-    let mut halves = item.as_bytes().splitn(2, |byte| *byte == b'=');
+    let mut halves = item.as_bytes().splitn(2, |byte| *byte == b'=').map(<[u8]>::trim_ascii);
     let key = String::from_utf8_lossy(halves.next().unwrap_or_default()).into_owned();
     let value = halves.next().map(|value| match value {
         [b'"', quoted @ .., b'"'] => quoted,
@@ -110,7 +112,11 @@ fn split(list: &OsStr) -> Result<Vec<&OsStr>, OptionListError> {
         *byte == b',' && !quoted
     };
     let items = list.as_bytes().split(is_separator);
-    let items = items.filter(|item| !item.is_empty()).map(OsStr::from_bytes).collect();
+    let items = items
+        .map(<[u8]>::trim_ascii)
+        .filter(|item| !item.is_empty())
+        .map(OsStr::from_bytes)
+        .collect();
     if quoted {
         return Err(OptionListError(list.to_owned()));
     }
@@ -131,6 +137,14 @@ mod tests {
         assert_eq!(list.flags, ["rw", "noatime"]);
         assert_eq!(list.annotations, ["_netdev", "x-systemd.automount"]);
         assert_eq!(list.own, [("cache".into(), Some("/ssd".into())), ("exclusive".into(), None)]);
+    }
+
+    #[test]
+    fn spaces_count_only_in_quotes() {
+        let list = parse(r#" RO, nofail , ,cache = /my ssd ,log="/log ",NoAuto"#);
+        assert_eq!(list.flags, ["ro"]);
+        let own = [("cache", Some("/my ssd")), ("log", Some("/log ")), ("NoAuto", None)];
+        assert_eq!(list.own, own.map(|(key, value)| (key.into(), value.map(Into::into))));
     }
 
     #[test]

@@ -1,10 +1,12 @@
 //! Why options were refused.
 
+use super::hints;
+
 /// Why options were refused.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum OptionError {
-    /// No option has this name.
-    #[error("unknown option '{}'; the nearest valid one is '{nearest}'", .name.escape_debug())]
+    /// No option has this name. `nearest` is empty if none resembles it.
+    #[error("unknown option '{}'; {}", .name.escape_debug(), hints::advice(.name, .nearest))]
     Unknown { name: String, nearest: &'static str },
     /// The value is not one that the option takes.
     #[error("bad value '{}' for option '{name}': {advice}", .value.escape_debug())]

@@ -4,6 +4,7 @@
 
 mod choices;
 mod error;
+mod hints;
 mod rules;
 mod service;
 mod settings;

@@ -4,7 +4,8 @@ use std::ffi::OsStr;
 
 use super::choices::Mode;
 use super::error::OptionError;
-use super::syntax::{self, Amount};
+use super::hints::{nearest, squeezed};
+use super::syntax::Amount;
 use super::table::{OptionSpec, Options};
 
 /// `None` if the table has no such option.
@@ -14,11 +15,12 @@ pub(super) fn set_in<T: Default>(
     key: &str,
     value: Option<&OsStr>,
 ) -> Option<Result<(), OptionError>> {
-    let find = |name: &str| table.iter().find(|spec| spec.name == name);
-    if let Some(spec) = find(key) {
+    let find = |name: &str| table.iter().find(|spec| squeezed(spec.name) == name);
+    let name = squeezed(key);
+    if let Some(spec) = find(&name) {
         return Some(spec.apply(options, value));
     }
-    let negated = key.strip_prefix("no").and_then(find).filter(|spec| spec.is_switch())?;
+    let negated = name.strip_prefix("no").and_then(find).filter(|spec| spec.is_switch())?;
     Some(match value {
         None => negated.apply(options, Some(OsStr::new("off"))),
         Some(text) => Err(negated.refuse(text, format!("'{key}' takes no value"))),
@@ -29,14 +31,14 @@ impl Options {
     /// Applies `key=value`, or a bare `key`. An error leaves `self` as it was.
     pub fn set(&mut self, key: &str, value: Option<&OsStr>) -> Result<(), OptionError> {
         // dm-cache calls the cleaner a policy, and its users type it that way.
-        if key == "policy" && value.is_some_and(|text| text.eq_ignore_ascii_case("cleaner")) {
+        if squeezed(key) == "policy" && value.is_some_and(|text| squeezed(text) == "cleaner") {
             self.mode = Mode::Cleaner;
             return Ok(());
         }
         set_in(Self::TABLE, self, key, value).unwrap_or_else(|| {
             Err(OptionError::Unknown {
                 name: key.to_owned(),
-                nearest: syntax::nearest(key, Self::TABLE.iter().map(|spec| spec.name)),
+                nearest: nearest(key, Self::TABLE.iter().map(|spec| spec.name)).unwrap_or_default(),
             })
         })
     }

@@ -4,8 +4,9 @@ use std::ffi::OsStr;
 
 use super::choices::Locks;
 use super::error::OptionError;
+use super::hints::nearest;
 use super::rules::set_in;
-use super::syntax::{Switch, Syntax, Word, nearest};
+use super::syntax::{Switch, Syntax, Word};
 use super::table::{FIXED, OptionSpec, Options, options};
 
 options! {
@@ -39,7 +40,10 @@ impl ServiceOptions {
         match set_in(Self::TABLE, self, key, value).unwrap_or_else(|| options.set(key, value)) {
             Err(OptionError::Unknown { name, nearest: other }) => {
                 let known = Self::TABLE.iter().map(|spec| spec.name).chain([other]);
-                Err(OptionError::Unknown { nearest: nearest(&name, known), name })
+                Err(OptionError::Unknown {
+                    nearest: nearest(&name, known).unwrap_or_default(),
+                    name,
+                })
             }
             outcome => outcome,
         }

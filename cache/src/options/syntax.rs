@@ -4,11 +4,12 @@
 use std::ffi::OsStr;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
 use super::choices::Choice;
+use super::hints::{nearest, squeezed};
 
 pub(super) const KIB: u64 = 1 << 10;
 pub(super) const MIB: u64 = 1 << 20;
@@ -71,8 +72,8 @@ pub(super) struct Switch;
 impl Syntax<bool> for Switch {
     fn parse(&self, text: &OsStr) -> Result<bool, String> {
         match lowercase(text).as_str() {
-            "1" | "on" | "yes" | "true" => Ok(true),
-            "0" | "off" | "no" | "false" => Ok(false),
+            "1" | "on" | "y" | "yes" | "true" | "enabled" => Ok(true),
+            "0" | "off" | "n" | "no" | "false" | "disabled" => Ok(false),
             _ => Err("write 1 or 0".into()),
         }
     }
@@ -94,7 +95,11 @@ impl Syntax<PathBuf> for Location {
         if text.is_empty() {
             return Err("write a path".into());
         }
-        Ok(text.into())
+        // The shell expands no tilde in the middle of a list of options.
+        match Path::new(text).strip_prefix("~") {
+            Ok(below) => Ok(std::env::home_dir().ok_or("write the path without ~")?.join(below)),
+            Err(_) => Ok(text.into()),
+        }
     }
 
     fn show(&self, value: &PathBuf) -> String {
@@ -111,12 +116,16 @@ pub(super) struct Word;
 
 impl<T: Choice> Syntax<T> for Word {
     fn parse(&self, text: &OsStr) -> Result<T, String> {
-        let given = lowercase(text).replace(['-', '_'], "");
+        let given = squeezed(text);
         let found = T::all().iter().find(|choice| choice.word() == given);
         found.copied().ok_or_else(|| {
             let words = words::<T>();
-            let nearest = nearest(&given, words.iter().copied());
-            format!("the nearest valid one is '{nearest}' (of {})", words.join(", "))
+            match nearest(&given, words.iter().copied()) {
+                Some(word) => {
+                    format!("the nearest valid one is '{word}' (of {})", words.join(", "))
+                }
+                None => format!("write one of {}", words.join(", ")),
+            }
         })
     }
 
@@ -154,17 +163,35 @@ impl<T: FromStr + Display + PartialOrd> Syntax<T> for Number<T> {
     }
 }
 
+/// A `Number` that may be followed by a percent sign.
+pub(super) struct Percent(pub Number<u8>);
+
+impl Syntax<u8> for Percent {
+    fn parse(&self, text: &OsStr) -> Result<u8, String> {
+        let text = lowercase(text);
+        self.0.parse(text.strip_suffix('%').unwrap_or(&text).as_ref())
+    }
+
+    fn show(&self, value: &u8) -> String {
+        self.0.show(value)
+    }
+
+    fn placeholder(&self) -> Option<String> {
+        self.0.placeholder()
+    }
+}
+
 /// Bytes within bounds, with units in powers of 1024.
 pub(super) struct Size(pub RangeInclusive<u64>);
 
 impl Syntax<u64> for Size {
     fn parse(&self, text: &OsStr) -> Result<u64, String> {
         let bytes = scaled(&lowercase(text), |unit| {
-            let prefix = match unit.strip_suffix("ib") {
-                Some("") => return None,
-                Some(prefix) => prefix,
-                None => unit.strip_suffix('b').unwrap_or(unit),
-            };
+            let unit = ["bytes", "byte", "b"]
+                .iter()
+                .find_map(|word| unit.strip_suffix(word))
+                .unwrap_or(unit);
+            let prefix = unit.strip_suffix('i').filter(|rest| !rest.is_empty()).unwrap_or(unit);
             let known = SIZE_UNITS.iter().find(|(name, _)| name.eq_ignore_ascii_case(prefix));
             known.map(|(_, scale)| *scale)
         })
@@ -185,6 +212,37 @@ impl Syntax<u64> for Size {
 
     fn placeholder(&self) -> Option<String> {
         Some("SIZE".into())
+    }
+}
+
+/// A `Size` for each second. 0 stands for no limit.
+pub(super) struct Rate(pub Size);
+
+impl Syntax<u64> for Rate {
+    fn parse(&self, text: &OsStr) -> Result<u64, String> {
+        let lowercase = lowercase(text);
+        if ["off", "none", "unlimited"].contains(&lowercase.as_str()) {
+            return Ok(0);
+        }
+        // By custom these count bits, and a wrong guess would be off by a factor of eight.
+        let typed = text.to_string_lossy();
+        if lowercase.contains("bit")
+            || ["bps", "Kb/", "Mb/", "Gb/"].iter().any(|unit| typed.contains(unit))
+        {
+            return Err("write bytes per second, not bits; 100 Mbit/s is about 12M/s".into());
+        }
+        let size =
+            ["/s", "/sec", "/second", "ps"].iter().find_map(|unit| lowercase.strip_suffix(unit));
+        let bytes = self.0.parse(size.unwrap_or(&lowercase).as_ref());
+        bytes.map_err(|_| "write bytes per second, such as 500K/s or 10M/s, or 0".into())
+    }
+
+    fn show(&self, value: &u64) -> String {
+        self.0.show(value)
+    }
+
+    fn placeholder(&self) -> Option<String> {
+        Some("RATE".into())
     }
 }
 
@@ -220,7 +278,7 @@ impl Syntax<Amount> for Space {
         let Some(number) = lowercase.strip_suffix('%') else {
             return self.0.parse(text).map(Amount::Bytes);
         };
-        match number.parse::<f64>() {
+        match number.trim_end().parse::<f64>() {
             Ok(percent) if percent > 0.0 && percent <= 100.0 => Ok(Amount::Percent(percent)),
             Ok(0.0) if self.0.0.contains(&0) => Ok(Amount::Percent(0.0)),
             _ => Err("write a share above 0% and up to 100%".into()),
@@ -251,22 +309,14 @@ impl Syntax<Duration> for Span {
     fn parse(&self, text: &OsStr) -> Result<Duration, String> {
         let text = lowercase(text);
         let endless = *self == Span::UpToForever;
-        if endless && text == "forever" {
+        if endless && ["forever", "inf", "infinite", "infinity"].contains(&text.as_str()) {
             return Ok(Duration::MAX);
         }
-        let ms = scaled(&text, |unit| match unit {
-            "ms" => Some(1),
-            "" | "s" | "sec" => Some(1_000),
-            "m" | "min" => Some(60_000),
-            "h" => Some(3_600_000),
-            "d" => Some(86_400_000),
-            _ => None,
-        });
-        match ms {
+        match milliseconds(&text) {
             Some(0) if *self == Span::AboveZero => Err("the least is 1ms".into()),
             Some(ms) if ms <= MOST_MS => Ok(Duration::from_millis(ms)),
-            _ if endless => Err("write a time such as 30, 500ms, 5m or 1d, or forever".into()),
-            _ => Err("write a time such as 30, 500ms, 5m or 1d".into()),
+            _ if endless => Err("write a time such as 30, 500ms, 1h30m or 1d, or forever".into()),
+            _ => Err("write a time such as 30, 500ms, 1h30m or 1d".into()),
         }
     }
 
@@ -283,14 +333,27 @@ impl Syntax<Duration> for Span {
     }
 }
 
-/// The candidate that `given` most likely is a misspelling of.
-pub(super) fn nearest(given: &str, candidates: impl Iterator<Item = &'static str>) -> &'static str {
-    let given = given.to_lowercase();
-    let likeness = |candidate: &str| {
-        strsim::jaro_winkler(&given, candidate)
-            + strsim::normalized_damerau_levenshtein(&given, candidate)
+/// Bare seconds, or a sum of terms that each have a unit: `1h30` could mean minutes or seconds.
+fn milliseconds(text: &str) -> Option<u64> {
+    let scale_of = |unit: &str| match unit {
+        "ms" | "msec" | "millisecond" | "milliseconds" => Some(1),
+        "s" | "sec" | "secs" | "second" | "seconds" => Some(1_000),
+        "m" | "min" | "mins" | "minute" | "minutes" => Some(60_000),
+        "h" | "hr" | "hrs" | "hour" | "hours" => Some(3_600_000),
+        "d" | "day" | "days" => Some(86_400_000),
+        "w" | "week" | "weeks" => Some(7 * 86_400_000),
+        _ => None,
     };
-    candidates.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+    let Some(unit) = text.find(char::is_alphabetic) else {
+        return scaled(text, |unit| unit.is_empty().then_some(1_000));
+    };
+    let after = text[unit..].trim_start_matches(char::is_alphabetic);
+    let first = scaled(text.strip_suffix(after)?, scale_of)?;
+    match after.trim_start() {
+        "" => Some(first),
+        rest if rest.ends_with(char::is_alphabetic) => first.checked_add(milliseconds(rest)?),
+        _ => None,
+    }
 }
 
 fn lowercase(text: &OsStr) -> String {

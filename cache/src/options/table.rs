@@ -10,8 +10,8 @@ use fcache_policy::PolicyKind;
 use super::choices::{JournalMode, LogLevel, Mode, Outage, Verify};
 use super::error::OptionError;
 use super::syntax::{
-    Amount, KIB, Location, MIB, MOST_BYTES, Number, Optional, PowerOfTwo, Size, Space, Span,
-    Switch, Syntax, Word,
+    Amount, KIB, Location, MIB, MOST_BYTES, Number, Optional, Percent, PowerOfTwo, Rate, Size,
+    Space, Span, Switch, Syntax, Word,
 };
 
 /// The declaration of one option.
@@ -69,7 +69,10 @@ impl<T: Default> OptionSpec<T> {
         let text = value
             .or(self.is_switch().then_some(OsStr::new("on")))
             .ok_or_else(|| OptionError::MissingValue { name: self.name, usage: self.usage() })?;
-        (self.parse)(options, text).map_err(|advice| self.refuse(text, advice))
+        (self.parse)(options, text).map_err(|advice| match text.to_string_lossy().contains('=') {
+            true => self.refuse(text, "separate options with commas".into()),
+            false => self.refuse(text, advice),
+        })
     }
 
     pub(super) fn refuse(&self, value: &OsStr, advice: String) -> OptionError {
@@ -203,11 +206,11 @@ options! {
 
     /// Once dirty data takes more than this percentage of `size`, it is sent
     /// without waiting for `writeback_delay`.
-    dirty_percent: u8 = 20, Number(0..=100u8), LIVE;
+    dirty_percent: u8 = 20, Percent(Number(0..=100)), LIVE;
 
     /// A limit on background traffic with the origin, in bytes per second.
     /// 0 means no limit.
-    migration_threshold: u64 = 0, Size(0..=MOST_BYTES), LIVE;
+    migration_threshold: u64 = 0, Rate(Size(0..=MOST_BYTES)), LIVE;
 
     /// With `data`, the journal carries every write, and the origin receives
     /// writes in the order they were made.
@@ -218,7 +221,7 @@ options! {
         "chosen from the size of the cache";
 
     /// Reclaiming starts when the journal is this many percent full, 0 to 90.
-    gc_percent: u8 = 70, Number(0..=90u8), LIVE;
+    gc_percent: u8 = 70, Percent(Number(0..=90)), LIVE;
 
     /// Track the temperature of files and of their 1 MiB ranges, for
     /// `fcache heat` and `fcache top`. `nohot_track` turns it off.

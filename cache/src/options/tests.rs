@@ -69,7 +69,14 @@ fn switches_turn_off_with_no_or_a_value() {
 fn a_refusal_names_the_mistake_and_the_nearest_valid_form() {
     for (text, mistake, nearest) in [
         ("cahce=/ssd", "'cahce'", "'cache'"),
-        ("blocksize=4K", "'blocksize'", "'block_size'"),
+        ("blok_size=4K", "'blok_size'", "'block_size'"),
+        ("cachedir=/ssd", "'cachedir'", "'cache'"),
+        ("nofial", "'nofial'", "'nofail'"),
+        ("writeback", "'writeback'", "mode=writeback"),
+        ("ttl=1,5", "'5'", "with a point"),
+        ("ttl=1 size=1G", "'1 size=1G'", "commas"),
+        ("migration_threshold=100Mbps", "'100Mbps'", "not bits"),
+        ("migration_threshold=100Mb/s", "'100Mb/s'", "not bits"),
         ("mode=writebak", "'writebak'", "'writeback'"),
         ("block_size=300K", "'300K'", "256K"),
         ("block_size=8M", "'8M'", "4M"),
@@ -89,7 +96,22 @@ fn malformed_numbers_are_refused() {
     {
         assert!(refusal(&format!("size={value}")).contains("bad value"));
     }
-    for text in ["origin_timeout=0", "origin_timeout=forever", "ttl=-1", "assoc=0", "cache="] {
+    for text in [
+        "origin_timeout=0",
+        "origin_timeout=forever",
+        "ttl=-1",
+        "assoc=0",
+        "cache=",
+        "ttl=1h30",
+        "ttl=h",
+        "ttl=",
+        "ttl=1 2",
+        "ttl=1y",
+        "dirty_percent=101%",
+        "dirty_percent=%",
+        "migration_threshold=1M/h",
+        "size=1G/s",
+    ] {
         assert!(refusal(text).contains("bad value"));
     }
 }
@@ -128,4 +150,51 @@ fn only_live_options_change_on_a_live_mount() {
         running.check_live_change(&parse("block_size=4K").unwrap()),
         Err(OptionError::NotLive { name: "block_size" })
     );
+}
+
+#[test]
+fn options_are_read_as_people_type_them() {
+    for (typed, plain) in [
+        ("Mode=writeback", "mode=writeback"),
+        (" mode = Write Back ", "mode=writeback"),
+        ("POLICY= Cleaner", "mode=cleaner"),
+        ("block-size=64K", "block_size=65536"),
+        ("BlockSize=64 Ki", "block_size=65536"),
+        ("read_ahead=4096 bytes", "readahead=4K"),
+        ("no-hot-track", "hot_track=0"),
+        ("size=50 %", "size=50%"),
+        ("dirty_percent=30%,gc_percent=50 %", "dirty_percent=30,gc_percent=50"),
+        ("migration_threshold=10M/s", "migration_threshold=10M"),
+        ("migration_threshold=10 MiB/sec", "migration_threshold=10M"),
+        ("migration_threshold=10MBps", "migration_threshold=10M"),
+        ("migration_threshold=unlimited", "migration_threshold=0"),
+        ("ttl=1h30m", "ttl=5400"),
+        ("ttl=1 day 2.5 hours", "ttl=95400"),
+        ("ttl=1w", "ttl=604800"),
+        ("ttl=infinity", "ttl=forever"),
+    ] {
+        assert_eq!(parse(typed), Ok(parse(plain).unwrap()), "{typed}");
+    }
+    assert_eq!(
+        parse("cache=~/ssd").unwrap().cache,
+        Some(std::env::home_dir().unwrap().join("ssd"))
+    );
+}
+
+#[test]
+fn a_hint_names_only_something_related() {
+    for (text, hint) in [
+        ("uid=1000", "owners"),
+        ("umask=022", "permissions"),
+        ("vers=4", "origin's own mount"),
+        ("bwlimit=1M", "migration_threshold="),
+        ("debug", "log_level=debug"),
+        ("cache-size=1G", "size=SIZE"),
+        ("colour=blue", "--help"),
+        ("x", "--help"),
+        ("mode=0755", "one of writethrough"),
+    ] {
+        let message = refusal(text);
+        assert!(message.contains(hint) && !message.contains("nearest"), "{message}");
+    }
 }
