@@ -14,6 +14,7 @@ use crate::commands::{
     check, evict, flush, generate, heat, mount, rejected, rescue, restart, set, setup, simulate,
     status, top, umount, unpin, warm,
 };
+use crate::commands::{doctor, forget};
 use crate::{daemon, output};
 
 /// Mirror a slow directory and cache it on an SSD
@@ -43,7 +44,7 @@ enum Command {
     )]
     Mount(MountArguments),
     /// Write everything back, unmount, and wait for the daemon to exit
-    #[command(after_help = example(&["fcache umount /mnt"]))]
+    #[command(alias = "unmount", after_help = example(&["fcache umount /mnt"]))]
     Umount(umount::Args),
     /// Hand a live mount to a new daemon, run from this binary
     ///
@@ -92,6 +93,18 @@ enum Command {
     /// Copy unwritten data out of a cache, without its origin
     #[command(after_help = example(&["fcache rescue /ssd ~/rescued"]))]
     Rescue(rescue::Args),
+    /// Give up a write-back cache whose disk is gone, so that its folder can be used again
+    #[command(after_help = example(&["fcache forget /ssd"]))]
+    Forget(forget::Args),
+    /// Check a set-up, and say what to change
+    ///
+    /// With no argument, this checks every fcache mount and every fcache line of
+    /// /etc/fstab. It writes nothing to the origin, and fails if it finds a problem.
+    #[command(
+        override_usage = "fcache doctor [MNT | ORIGIN CACHE]",
+        after_help = example(&["fcache doctor", "fcache doctor /mnt", "fcache doctor /slow /ssd"]),
+    )]
+    Doctor(doctor::Args),
     /// Replay a block trace through the cache's sets and a policy
     #[command(after_help = example(&["fcache simulate trace.txt --blocks 10000 --policy lru"]))]
     Simulate(simulate::Args),
@@ -103,7 +116,7 @@ enum Command {
     Generate(generate::Args),
 }
 
-/// What a daemon and its standby run. MNT only tells them apart in a list of processes.
+/// What fcache runs of itself. MNT only tells daemons apart in a list of processes.
 #[derive(Parser)]
 enum Internal {
     StandBy {
@@ -113,6 +126,9 @@ enum Internal {
         mnt: OsString,
         #[arg(long)]
         trial: bool,
+    },
+    ProbeFolder {
+        folder: OsString,
     },
 }
 
@@ -160,11 +176,15 @@ pub fn run(argv: Vec<OsString>) -> ExitCode {
     } else if program.starts_with(b"umount.") {
         UmountHelper::try_parse_from(argv)
             .map(|helper| conclude(umount::run_helper(helper.arguments), Exit::Failure.into()))
-    } else if argv.get(1).is_some_and(|word| word == "stand-by" || word == "take-over") {
+    } else if argv
+        .get(1)
+        .is_some_and(|word| word == "stand-by" || word == "take-over" || word == "probe-folder")
+    {
         Internal::try_parse_from(argv).map(|internal| {
             let outcome = match internal {
                 Internal::StandBy { .. } => daemon::stand_by(),
                 Internal::TakeOver { trial, .. } => daemon::take_over(trial),
+                Internal::ProbeFolder { folder } => doctor::answer_probe(folder.as_ref()),
             };
             conclude(outcome, ExitCode::FAILURE)
         })
@@ -196,6 +216,8 @@ fn dispatch(command: Command) -> ExitCode {
         Command::Top(args) => top::run(args),
         Command::Check(args) => check::run(args),
         Command::Rescue(args) => rescue::run(args),
+        Command::Forget(args) => forget::run(args),
+        Command::Doctor(args) => doctor::run(args),
         Command::Simulate(args) => simulate::run(args),
         Command::Setup(args) => setup::run(args),
         Command::Generate(args) => generate::run(

@@ -11,13 +11,18 @@ mod commands;
 mod control;
 mod daemon;
 mod fuse;
+mod hazards;
 mod holders;
 mod logging;
 mod output;
 mod passing;
+mod places;
 mod progress;
+mod registry;
 mod settings;
+mod source;
 mod sys;
+mod unwritten;
 
 fn main() -> std::process::ExitCode {
     cli::run(std::env::args_os().collect())

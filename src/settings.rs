@@ -42,6 +42,16 @@ pub fn described() -> impl Iterator<Item = Described> {
     Options::TABLE.iter().map(describe).chain(ServiceOptions::TABLE.iter().map(describe))
 }
 
+/// The options of a running engine that have a value, as users write them.
+pub fn in_force(engine: &Engine) -> Vec<(String, String)> {
+    let (options, service) = (engine.options(), engine.service_options());
+    let names = Options::TABLE.iter().map(|spec| spec.name);
+    let names = names.chain(ServiceOptions::TABLE.iter().map(|spec| spec.name));
+    let value =
+        |name| options.get(name).or_else(|| service.get(name)).filter(|text| !text.is_empty());
+    names.filter_map(|name| Some((name.into(), value(name)?))).collect()
+}
+
 /// Has `tell` called after each change.
 pub fn on_change(tell: impl Fn() + Send + Sync + 'static) {
     ON_CHANGE.get_or_init(|| Box::new(tell));

@@ -29,12 +29,13 @@ pub use engine::{Backlog, Engine, Inheritance, Lookup, Rejected, Startup, Stuck}
 pub use fcache_policy::{FileHeat, Heat, PolicyKind};
 pub use files::{Entry, Handle, Kept, WriteMode};
 pub use maintenance::{CheckReport, Rescued, Warmed, check, rescue};
+pub use maintenance::{Label, RescueReport, check_journal, read_label, rescue_all};
 pub use names::Kernel;
 pub use options::{
     Amount, JournalMode, Locks, LogLevel, Mode, OptionError, OptionSpec, Options, Outage,
     ServiceOptions, Verify,
 };
-pub use origin::Usage;
+pub use origin::{Survey, Usage, survey};
 pub use resolver::Custodian;
 pub use stats::{Figure, Stats, Value};
 pub use threads::Pool;

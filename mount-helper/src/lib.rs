@@ -8,6 +8,7 @@ mod arguments;
 #[allow(unsafe_code)]
 mod detach;
 mod flags;
+mod fstab;
 mod mountinfo;
 mod option_list;
 mod unmount;
@@ -16,6 +17,7 @@ mod utab;
 pub use arguments::{Exit, MountArguments, UmountArguments, enter_namespace};
 pub use detach::{Forked, Readiness, fork_daemon, raise_descriptor_limit, share_one_heap};
 pub use flags::KernelFlags;
+pub use fstab::{Fstab, FstabLine};
 pub use mountinfo::{Mount, MountTable};
 pub use option_list::{OptionList, OptionListError, Setting, split_setting};
 pub use unmount::{Insistence, unmount};

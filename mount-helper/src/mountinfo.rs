@@ -44,9 +44,14 @@ impl Mount {
         self.options.iter().find_map(|word| word.strip_prefix("group_id=")?.parse().ok())
     }
 
+    /// Whether this word is among its options.
+    pub fn has_option(&self, word: &str) -> bool {
+        self.options.iter().any(|own| own == word)
+    }
+
     /// Whether it is a FUSE mount that only its owner may enter.
     pub fn is_private_fuse(&self) -> bool {
-        self.fuse_owner().is_some() && !self.options.iter().any(|word| word == "allow_other")
+        self.fuse_owner().is_some() && !self.has_option("allow_other")
     }
 
     fn parse(line: &[u8]) -> Option<Mount> {

@@ -6,8 +6,9 @@ use anyhow::{Result, bail};
 use clap::ValueHint;
 use fcache_cache::printable;
 
-use crate::holders;
 use crate::output::{self, BAD, GOOD, NOTABLE};
+use crate::unwritten::Unwritten;
+use crate::{holders, registry};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,22 +30,20 @@ pub fn run(args: Args) -> Result<()> {
         output::print(format_args!("{BAD}damaged:{BAD:#} {problem}"))?;
     }
     let cache = printable(&args.cache);
-    let mut unwritten = match report.dirty_files {
-        0 if report.rejected > 0 => "no other data is unwritten".to_owned(),
-        0 => "nothing is unwritten".to_owned(),
-        files => format!(
-            "unwritten: {} in {}",
-            output::bytes(report.dirty_bytes),
-            output::counted(files, "file")
-        ),
+    let left = Unwritten::from(&report);
+    let unwritten = match left.rejected {
+        1.. => {
+            format!("{NOTABLE}unwritten: {left}{NOTABLE:#} (mount it and see 'fcache rejected')")
+        }
+        _ if !left.is_empty() => {
+            format!("{NOTABLE}unwritten: {left}{NOTABLE:#} (mount it to write that back)")
+        }
+        // A damaged journal may have held more.
+        _ if !report.problems.is_empty() => "no unwritten data was found".into(),
+        _ => "nothing is unwritten".into(),
     };
-    if report.rejected > 0 {
-        let rejected = output::rejections(report.rejected);
-        unwritten = format!(
-            "{NOTABLE}{rejected}{NOTABLE:#} (mount it and see 'fcache rejected'); {unwritten}"
-        );
-    }
     if report.problems.is_empty() {
+        registry::correct(&args.cache, left);
         return output::print(format_args!("{cache} is {GOOD}sound{GOOD:#}; {unwritten}"));
     }
     let advice = match args.repair {

@@ -4,8 +4,10 @@
 mod each_path;
 
 pub mod check;
+pub mod doctor;
 pub mod evict;
 pub mod flush;
+pub mod forget;
 pub mod generate;
 pub mod heat;
 pub mod mount;

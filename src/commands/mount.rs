@@ -12,6 +12,7 @@ use rustix::process::geteuid;
 
 use crate::control::{Connection, Place, Request};
 use crate::daemon::{self, Plan};
+use crate::hazards::{self, Setup};
 use crate::{output, settings};
 
 /// An error with the exit code that mount(8) expects for it.
@@ -42,6 +43,14 @@ fn mount(arguments: &MountArguments) -> Result<ExitCode, Failure> {
         return Ok(ExitCode::SUCCESS);
     }
     let plan = Plan::new(arguments, &list, options, service)?;
+    let (terms, owner) = (plan.terms.clone(), geteuid().as_raw());
+    hazards::warn(&Setup {
+        origin: terms.origin,
+        mountpoint: Some(terms.mountpoint),
+        options: terms.options,
+        service: terms.service,
+        owner,
+    });
     if arguments.verbose {
         output::print(format_args!(
             "{} {} at {} with the cache {}, mode={}",
@@ -113,7 +122,7 @@ fn remount(arguments: &MountArguments, list: &OptionList) -> Result<()> {
         new.remount(&mount.mountpoint)
             .with_context(|| format!("cannot remount {}", printable(&mount.mountpoint)))?;
     }
-    tell_daemon(false).inspect_err(|_| {
+    hazards::warn_of_change(&mount, || tell_daemon(false)).inspect_err(|_| {
         // The daemon's refusal is the error to report.
         let _ = old.remount(&mount.mountpoint);
     })

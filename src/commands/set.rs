@@ -8,6 +8,7 @@ use clap::ValueHint;
 use fcache_mount_helper::OptionList;
 
 use crate::control::{Connection, Place, Request};
+use crate::hazards;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,7 +24,7 @@ pub fn run(args: Args) -> Result<()> {
     let mut changes = Vec::new();
     for argument in &args.changes {
         let list = OptionList::parse(std::slice::from_ref(argument))?;
-        if list.own.is_empty() || !list.flags.is_empty() {
+        if list.own.is_empty() || !list.flags.is_empty() || !list.annotations.is_empty() {
             bail!(
                 "{argument:?} is not an option of fcache; generic flags change with 'mount -o remount'"
             );
@@ -32,5 +33,6 @@ pub fn run(args: Args) -> Result<()> {
     }
     let mount = Place::find(&args.mountpoint)?.mount;
     let request = Request::Set { changes, read_only: None, check_only: false };
-    Connection::to_mount(&mount)?.call(&request, drop)
+    let daemon = Connection::to_mount(&mount)?;
+    hazards::warn_of_change(&mount, || daemon.call(&request, drop))
 }

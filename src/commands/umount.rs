@@ -10,14 +10,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use clap::ValueHint;
-use fcache_cache::printable;
+use fcache_cache::{check_journal, printable};
 use fcache_mount_helper::{
     Insistence, Mount, MountTable, UmountArguments, enter_namespace, unmount,
 };
 
 use crate::control::{Connection, Place, Progress, Reply, Request, Status};
 use crate::progress::Bar;
-use crate::{daemon, output};
+use crate::unwritten::Unwritten;
+use crate::{daemon, output, registry};
 
 /// If the session outlasts the unmount by this much, another namespace has the mount.
 const SESSION_PATIENCE: Duration = Duration::from_secs(5);
@@ -122,15 +123,44 @@ fn see_off(
     }
     match daemon {
         Some(Ok(Some(daemon))) => return await_daemon(daemon, mount),
-        Some(Ok(None)) => output::remark(format_args!(
-            "{mountpoint} had lost its daemon; anything unwritten waits in the cache for the next mount"
-        )),
+        Some(Ok(None)) => match left_by_dead_daemon(mount) {
+            Some(left) => {
+                return Ok(Some(format!(
+                    "{mountpoint} had lost its daemon, and is unmounted; {left}"
+                )));
+            }
+            None => output::remark(format_args!(
+                "{mountpoint} had lost its daemon; anything unwritten waits in the cache for the next mount"
+            )),
+        },
         Some(Err(error)) => output::complain(
             &error.context(format!("unmounted {mountpoint}, but cannot wait for it")),
         ),
         None => {}
     }
     Ok(None)
+}
+
+/// What the origin lacks, if the mount's cache is on record as one that writes back.
+fn left_by_dead_daemon(mount: &Mount) -> Option<String> {
+    let records = registry::list(|record| {
+        record.unwritten.is_none()
+            && mount.source == record.origin
+            && mount.mountpoint == record.mountpoint
+    });
+    records.iter().find_map(|(record, _)| {
+        let cache = printable(record.cache());
+        let report = check_journal(record.cache()).ok().filter(|report| report.problems.is_empty());
+        let Some(left) = report.as_ref().map(Unwritten::from) else {
+            return Some(format!(
+                "the cache {cache} may hold unwritten data; see 'fcache check {cache}'"
+            ));
+        };
+        registry::correct(record.cache(), left);
+        (!left.is_empty()).then(|| {
+            format!("the cache {cache} holds {left} that the origin lacks; mount it again")
+        })
+    })
 }
 
 /// Tells the daemon what is coming, and waits until it has heard.

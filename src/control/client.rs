@@ -110,6 +110,11 @@ impl Connection {
         self.greeting.mountpoint.as_ref()
     }
 
+    /// False during the drain that follows an unmount.
+    pub fn is_mounted(&self) -> bool {
+        self.greeting.mounted
+    }
+
     pub fn pid(&self) -> i32 {
         self.pid
     }

@@ -117,6 +117,9 @@ pub struct Tally {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Status {
     pub cache: Option<OsString>,
+    /// Those in force that have a value. A daemon of the first release sends none.
+    #[serde(default)]
+    pub options: Vec<(String, String)>,
     pub figures: Vec<Figure>,
     /// The files that write-back cannot finish, each with the reason.
     pub stuck: Vec<(OsString, String)>,

@@ -11,6 +11,7 @@ mod life;
 mod panics;
 mod plan;
 mod process;
+mod record;
 mod rejected;
 mod requests;
 mod scope;

@@ -3,11 +3,10 @@
 //! nothing on any disk.
 
 use std::fs::{self, DirBuilder};
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -22,9 +21,8 @@ use rustix::process::geteuid;
 
 use super::terms::Terms;
 use crate::control::{Place, is_fcache};
-use crate::settings;
-
-const SYSTEM_CACHES: &str = "/var/cache/fcache";
+use crate::places::{default_cache, resolve_absent};
+use crate::{registry, settings, source};
 
 /// How long an origin that may be away gets to say where its path leads.
 const RESOLVE_PATIENCE: Duration = Duration::from_secs(2);
@@ -45,6 +43,9 @@ impl Plan {
         mut options: Options,
         service: ServiceOptions,
     ) -> Result<Plan> {
+        if let Some((problem, cure)) = source::not_a_folder(&arguments.origin) {
+            bail!("{problem}; {cure}");
+        }
         let table = MountTable::read()?;
         let is_root = geteuid().is_root();
         let dead = dead_mount(&table, &arguments.mountpoint);
@@ -71,7 +72,7 @@ impl Plan {
         let cache_is_default = options.cache.is_none();
         if cache_is_default {
             ensure!(options.mode != Mode::Writeback, settings::WRITEBACK_NEEDS_A_NAMED_CACHE);
-            options.cache = Some(default_cache(&origin, is_root)?);
+            options.cache = Some(default_cache(&origin)?);
         }
         for (role, folder) in [("cache", &mut options.cache), ("meta folder", &mut options.meta)] {
             let Some(folder) = folder else { continue };
@@ -85,6 +86,7 @@ impl Plan {
                 printable(&folder)
             );
         }
+        options.cache.as_deref().map_or(Ok(()), registry::ensure_not_hidden)?;
         if let Some(cache) = options.cache.as_ref().filter(|_| options.mode == Mode::Writeback) {
             ensure!(
                 cache.exists(),
@@ -145,7 +147,9 @@ fn existing_directory(path: &Path, role: &str) -> Result<PathBuf> {
         Ok((metadata, path)) if metadata.is_dir() => Ok(path),
         Ok(_) => bail!("{role} {} is not a directory", printable(path)),
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            bail!("{role} {} does not exist", printable(path))
+            let cure = source::unmounted_disk(path)
+                .map_or("".into(), |disk| format!("; run 'mount {}' first", printable(disk)));
+            bail!("{role} {} does not exist{cure}", printable(path))
         }
         Err(error) => Err(error).context(format!("cannot reach {role} {}", printable(path))),
     }
@@ -209,49 +213,6 @@ fn ensure_outside((role, path): (&str, &Path), (outer_role, outer): (&str, &Path
     Ok(())
 }
 
-/// Like `canonicalize`, for a path whose last components may not exist yet.
-fn resolve_absent(path: &Path) -> io::Result<PathBuf> {
-    let mut resolved = PathBuf::new();
-    for component in std::path::absolute(path)?.components() {
-        if component == Component::ParentDir {
-            resolved.pop();
-            continue;
-        }
-        resolved.push(component);
-        match resolved.canonicalize() {
-            Ok(real) => resolved = real,
-            // A dangling link may lead onto a disk that is not mounted.
-            Err(error) if error.kind() == ErrorKind::NotFound && !resolved.is_symlink() => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(resolved)
-}
-
-fn default_cache(origin: &Path, is_root: bool) -> Result<PathBuf> {
-    let of_user = || {
-        let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
-        let caches = named.filter(|path| path.is_absolute());
-        Some(caches.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("fcache"))
-    };
-    let caches = if is_root { Some(SYSTEM_CACHES.into()) } else { of_user() };
-    let caches =
-        caches.context("this user has no home for a cache; name a folder with cache=DIR")?;
-    Ok(caches.join(folder_name(origin)))
-}
-
-/// The origin's last name, for people, and a hash of its path. The hash is
-/// FNV-1a, since it must never change between versions.
-fn folder_name(origin: &Path) -> String {
-    let bytes = origin.as_os_str().as_bytes().iter();
-    let hash = bytes.fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| {
-        (hash ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3)
-    });
-    let name = origin.file_name().unwrap_or_default().to_string_lossy();
-    let name: String = name.chars().filter(char::is_ascii_alphanumeric).take(32).collect();
-    format!("{name}_{hash:016x}")
-}
-
 #[cfg(test)]
 mod tests {
     use std::os::unix::fs::symlink;
@@ -293,11 +254,5 @@ mod tests {
             assert!(!root.join(cache).exists());
         }
         assert!(plan(root, "slow", "mnt", "ssd", Mode::Writethrough).is_ok());
-    }
-
-    #[test]
-    fn origins_of_one_name_get_their_own_default_folders() {
-        assert_ne!(folder_name(Path::new("/a/data")), folder_name(Path::new("/b/data")));
-        assert_eq!(folder_name(Path::new("a")), "a_af63dc4c8601ec8c");
     }
 }

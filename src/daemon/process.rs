@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
-use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
@@ -16,6 +15,7 @@ use signal_hook::iterator::Signals;
 
 use super::brief::{Deaths, Order, Role};
 use super::life::Life;
+use super::record;
 use super::requests::{self, Daemon};
 use super::standby_link::StandbyLink;
 use super::succession::Succession;
@@ -106,7 +106,7 @@ impl Service {
             // fusermount3 and signals unmount behind libmount's back.
             let _ = utab().forget(&terms.mountpoint);
         }
-        let outcome = drain_and_close(engine, life, terms.cache());
+        let outcome = drain_and_close(engine, life, terms);
         life.stopped(&outcome);
         outcome.map(drop).inspect_err(|error| tracing::error!("{}", output::describe(error)))
     }
@@ -144,8 +144,8 @@ pub fn detach(mounted: fuse::Mounted) {
 }
 
 /// Gives a warning for whoever unmounted if unwritten data stays behind.
-fn drain_and_close(engine: &Engine, life: &Life, cache: &Path) -> Result<Option<String>> {
-    let mut failure = None;
+fn drain_and_close(engine: &Engine, life: &Life, terms: &Terms) -> Result<Option<String>> {
+    let (cache, mut failure) = (terms.cache(), None);
     if life.should_drain() {
         let drained = engine.drain(NodeId::ROOT, &mut |left| {
             life.draining(Progress::Draining { bytes: left.bytes, operations: left.operations });
@@ -156,6 +156,7 @@ fn drain_and_close(engine: &Engine, life: &Life, cache: &Path) -> Result<Option<
         failure = drained.err().filter(|error| is_news(error) && life.should_drain());
     }
     let status = requests::status(engine);
+    record::note_stop(terms, engine);
     engine.close().with_context(|| format!("cannot commit the cache {}", printable(cache)))?;
     let (bytes, operations) = (status.number("dirty_bytes"), status.number("pending_ops"));
     let mut warnings = Vec::new();

@@ -188,6 +188,7 @@ pub fn status(engine: &Engine) -> Status {
     };
     Status {
         cache: engine.options().cache.clone().map(Into::into),
+        options: settings::in_force(engine),
         figures: engine.stats().iter().map(figure).collect(),
         stuck: engine.stuck().into_iter().map(|stuck| (stuck.path.into(), stuck.reason)).collect(),
     }

@@ -19,7 +19,7 @@ use super::process::{Opening, Service, detach, utab, watch_signals};
 use super::standby_link::StandbyLink;
 use super::terms::Terms;
 use super::vacancy::open_when_free;
-use super::{requests, scope};
+use super::{record, requests, scope};
 use crate::control::Listener;
 use crate::fuse::{self, Attachment, Invalidations};
 use crate::{logging, output, settings};
@@ -80,8 +80,10 @@ pub fn run(plan: Plan, mut point: Option<OwnedFd>, readiness: Option<Readiness>)
             printable(&terms.mountpoint),
         );
     }
+    record::note_start(terms, &engine);
     let service =
         mount(&plan, point, &engine, invalidations, standby, readiness).inspect_err(|_| {
+            record::note_stop(terms, &engine);
             // The first error is the one to report.
             let _ = engine.close();
         })?;

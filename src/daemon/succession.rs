@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 
 use super::brief::{self, Brief, Deaths, Order, Role, VERSION};
 use super::panics::die_at_panic;
+use super::record;
 use super::standby::command;
 use super::standby_link::StandbyLink;
 use super::terms::Terms;
@@ -50,7 +51,11 @@ impl Succession {
             }
         };
         self.standby.on_replacement(again(self.clone(), true));
-        settings::on_change(again(self.clone(), false));
+        let (own, brief) = (self.clone(), again(self.clone(), false));
+        settings::on_change(move || {
+            brief();
+            record::note_change(&own.terms, &own.engine);
+        });
         let order = if self.terms.service.respawn { Order::Respawn } else { Order::Abort };
         (order == Order::Respawn).then(|| die_at_panic(self.deaths.has_died));
         self.order(order, predecessor.map(|socket| (Role::Predecessor, socket)))

@@ -35,9 +35,14 @@ pub struct Store {
 impl Store {
     /// What the cache remembers, or `None` if there is none. Changes nothing, takes no lock.
     pub fn peek(disk: &dyn Disk, layout: &Layout) -> Result<Option<Format>> {
+        Ok(Self::identify(disk, layout)?.map(|(_, format)| format))
+    }
+
+    /// As [`Store::peek`], with the number that tells this cache from others.
+    pub fn identify(disk: &dyn Disk, layout: &Layout) -> Result<Option<(u64, Format)>> {
         Ok(superblock::read(disk, layout)?
             .filter(|(_, contents)| contents.unfinished != Some(Work::Format))
-            .map(|(_, contents)| contents.format))
+            .map(|(_, contents)| (contents.cache_id, contents.format)))
     }
 
     /// Locks the cache, formats it with `fresh` if there is none, and marks it as running.

@@ -121,6 +121,20 @@ fn status_speaks_to_people_scripts_and_prometheus() {
 }
 
 #[test]
+fn status_fails_when_a_daemon_is_dead_and_still_shows_the_others() {
+    sandbox!();
+    let (dead, _live) = (Mount::new(""), Mount::at("origin", "cache2", "second", ""));
+    dead.daemon().signal(Signal::KILL);
+    dead.daemon().wait_for_exit();
+    refused("fcache status", &["/mnt is gone", "/second"]);
+    refused("fcache status --json", &["/mnt is gone", "/second"]);
+    // A collector that got a failure would keep its last, healthy figures.
+    sh(
+        "fcache status --prometheus | grep '^fcache_up.*/mnt.* 0$'; fcache umount mnt; fcache status",
+    );
+}
+
+#[test]
 fn commands_work_from_inside_a_read_only_mount() {
     sandbox!();
     put("origin/d/f", MIB);
@@ -163,7 +177,7 @@ fn top_shows_the_hottest_file_and_quits() {
 fn each_help_has_an_example() {
     sandbox!();
     for command in
-        "mount umount status set flush warm unpin evict heat top check rescue simulate setup"
+        "mount umount status set flush warm unpin evict heat top check rescue forget doctor simulate setup"
             .split(' ')
     {
         let help = sh(&format!("fcache {command} --help"));

@@ -3,7 +3,7 @@
 
 use crate::rig::*;
 
-fn install(options: &str) {
+pub fn install(options: &str) {
     sh(&format!(
         "mkdir /run/upper /run/work
         mount -t overlay -o lowerdir=/usr/sbin,upperdir=/run/upper,workdir=/run/work overlay /usr/sbin

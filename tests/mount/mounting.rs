@@ -12,6 +12,11 @@ fn bad_arguments_are_refused_by_name_and_change_nothing() {
     sh("mkdir mnt/inner origin/inner; touch plain");
     for (arguments, words) in [
         ("absent mnt -o cache=cache", &["absent"][..]),
+        ("nas:/export mnt -o cache=cache", &["mount it first", "mount -t nfs nas:/export"]),
+        ("me@nas:data mnt -o cache=cache,start_offline", &["sshfs me@nas:data"]),
+        ("//nas/share mnt -o cache=cache", &["mount -t cifs //nas/share"]),
+        ("UUID=1234 mnt -o cache=cache", &["a disk", "mount it first"]),
+        ("origin mnt -o cache=cache,uid=1000", &["'uid'", "origin's own mount"]),
         ("plain mnt -o cache=cache", &["plain", "directory"]),
         ("origin absent -o cache=cache", &["absent"]),
         ("origin mnt -o cache=cache,mdoe=writeback", &["mdoe", "mode"]),
@@ -131,6 +136,19 @@ fn live_options_change_and_the_others_do_not() {
     refused("fcache set mnt mode=writeback ttl=soon", &["ttl", "soon"]);
     assert!(set_xattr("mnt", "user.fcache.mode", "fast").is_err());
     assert_eq!(mount.state("mode"), "cleaner");
+}
+
+#[test]
+fn options_are_taken_as_people_type_them() {
+    sandbox!();
+    sh("mv origin nas:; HOME=$PWD fcache mount nas: mnt -o \
+        'Mode=writeback, cache = ~/cache, size=64M, block-size=64K, dirty_percent=30%, NoExec'
+        findmnt -no OPTIONS mnt | grep noexec
+        fcache set mnt Migration-Threshold=10M/s ttl=1h30m");
+    let keys = ["mode", "block_size", "dirty_percent", "migration_threshold", "ttl"];
+    let values = keys.map(|key| xattr("mnt", &format!("user.fcache.{key}")).unwrap());
+    assert_eq!(values, ["writeback", "65536", "30", "10485760", "5400"]);
+    assert_eq!(names("cache"), ["fcache-store"]);
 }
 
 #[test]

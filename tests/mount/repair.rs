@@ -99,6 +99,56 @@ fn rescue_copies_unwritten_data_out_with_no_origin() {
 }
 
 #[test]
+fn check_and_rescue_tell_of_pending_changes_that_have_no_data() {
+    sandbox!();
+    sh("mkdir origin/d; cd origin/d; echo a >a; echo c >c");
+    let mut mount = Mount::new(&format!("{HELD},exclusive"));
+    for (change, words) in [
+        ("mv mnt/d/a mnt/d/b", "rename d/a to d/b"),
+        ("rm mnt/d/c", "remove d/c"),
+        ("chmod 600 mnt/d/b", "of d/b"),
+    ] {
+        sh(change);
+        mount.unmount_keeping_dirty();
+        let said = sh("fcache check cache");
+        assert!(said.contains("pending operation") && !said.contains("nothing"), "{said}");
+        let said = sh("fcache rescue cache out");
+        assert!(said.contains(words) && !said.contains("nothing"), "{said}");
+        mount.start();
+        mount.flush();
+    }
+    mount.unmount();
+    assert!(sh("fcache check cache").contains("nothing is unwritten"));
+    assert!(sh("fcache rescue cache out").contains("nothing in cache is unwritten"));
+}
+
+#[test]
+fn rescue_goes_on_past_taken_names_and_replaces_nothing() {
+    sandbox!();
+    let mount = Mount::new(&format!("{HELD},exclusive"));
+    sh("cd mnt; mkdir d; for name in a b d/c; do echo $name >$name; done; ln -s a link");
+    mount.unmount_keeping_dirty();
+    sh("mkdir out elsewhere; echo mine | tee out/a out/link; ln -s ../elsewhere out/d
+        fcache rescue cache out | grep a.rescued-2");
+    let found = sh("cd out; cat a link a.rescued-2 b d.rescued-2/c; readlink link.rescued-2");
+    assert_eq!(found, "mine\nmine\na\nb\nd/c\na");
+    assert!(names("elsewhere").is_empty());
+}
+
+#[test]
+fn rescue_fails_for_a_file_that_does_not_fit_and_saves_the_others() {
+    sandbox!();
+    let mount = Mount::new(HELD);
+    put("mnt/big", 2 * MIB);
+    let small = ["a", "z"].map(|name| put(format!("mnt/{name}"), 5000));
+    mount.unmount_keeping_dirty();
+    sh("mkdir out; mount -t tmpfs -o size=1M tmpfs out");
+    refused("fcache rescue cache out", &["out/big", "no space", "keep the cache"]);
+    assert_eq!(names("out"), ["a", "z"]);
+    assert!([read("out/a"), read("out/z")] == small);
+}
+
+#[test]
 fn one_superblock_copy_is_enough_and_a_cache_with_none_is_not_formatted_over() {
     sandbox!();
     let copies = [0, 1].map(|copy| format!("cache/fcache-store/superblock.{copy}"));

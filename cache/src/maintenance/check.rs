@@ -1,13 +1,15 @@
 //! `check`: verifying and repairing a cache that is not mounted.
 
 use std::path::Path;
+use std::sync::Arc;
 
-use fcache_store::{FileId, Stop};
+use fcache_store::{FileId, RealDisk, Stop, Store};
 use rustc_hash::FxHashSet;
 
-use super::offline::Offline;
+use super::offline::{Offline, has_only_attributes};
 use crate::data::unindex;
-use crate::types::{Opened, WritebackState, printable};
+use crate::pending::{Recovered, recover};
+use crate::types::{Action, Opened, WritebackState, printable};
 
 /// What [`check`] found. The cache is damaged if there are `problems`.
 #[derive(Debug, Default)]
@@ -17,14 +19,43 @@ pub struct CheckReport {
     pub repaired: Vec<String>,
     pub dirty_files: u64,
     pub dirty_bytes: u64,
+    /// The operations and changes of attributes that the origin lacks.
+    pub pending_ops: u64,
     /// The accepted changes that the origin has refused.
     pub rejected: u64,
+}
+
+impl CheckReport {
+    fn of_unwritten(state: &Recovered) -> Self {
+        let files = state.nodes.values().filter_map(|meta| state.files.get(&meta.content?));
+        let dirty = files.map(|contents| &contents.unwritten).filter(|own| !own.is_empty());
+        let ops = state.ops.values().filter(|(op, _)| !matches!(op.action, Action::Barrier));
+        let attributes = state.nodes.values().filter(|meta| has_only_attributes(state, meta));
+        Self {
+            dirty_files: dirty.clone().count() as u64,
+            dirty_bytes: dirty.map(|own| own.dirty.bytes()).sum(),
+            pending_ops: (ops.count() + attributes.count()) as u64,
+            rejected: (state.rejections.len() + state.refusals.len()) as u64,
+            ..Self::default()
+        }
+    }
+}
+
+/// Says what a cache holds that the origin lacks. Unlike [`check`], this reads only the journal.
+pub fn check_journal(cache: &Path) -> Opened<CheckReport> {
+    let store = Store::open_offline(Arc::new(RealDisk), cache)?;
+    let state = recover(&store, false, &Default::default())?;
+    Ok(CheckReport {
+        problems: state.damage.iter().cloned().collect(),
+        ..CheckReport::of_unwritten(&state)
+    })
 }
 
 /// Verifies a cache, and with `repair` mends what can be mended.
 pub fn check(cache: &Path, repair: bool) -> Opened<CheckReport> {
     let mut cache = Offline::open(cache)?;
-    let (mut report, mut mendable) = (CheckReport::default(), cache.store.check(repair)?);
+    let (mut report, mut mendable) =
+        (CheckReport::of_unwritten(&cache.state), cache.store.check(repair)?);
     mendable.extend(
         cache
             .state
@@ -44,8 +75,6 @@ pub fn check(cache: &Path, repair: bool) -> Opened<CheckReport> {
         else {
             continue;
         };
-        report.dirty_files += u64::from(!contents.unwritten.is_empty());
-        report.dirty_bytes += contents.unwritten.dirty.bytes();
         let damaged = cache.read(*id, &contents.unwritten.dirty, |_, _| Ok(()))?;
         if damaged.is_empty() {
             continue;
@@ -65,7 +94,6 @@ pub fn check(cache: &Path, repair: bool) -> Opened<CheckReport> {
         }
     }
 
-    report.rejected = (cache.state.rejections.len() + cache.state.refusals.len()) as u64;
     for kept in cache.state.rejections.values().flat_map(|rejection| &rejection.data) {
         let Some(contents) = cache.state.files.get(&kept.file) else { continue };
         let damaged = cache.read(kept.file, &contents.unwritten.dirty, |_, _| Ok(()))?;

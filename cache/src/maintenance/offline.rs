@@ -7,7 +7,7 @@ use fcache_store::{Extents, FileId, PAGE, RealDisk, Store, page_sum};
 
 use crate::data::{Contents, Indexed};
 use crate::pending::{Recovered, Repair, recover};
-use crate::types::{Opened, page_range, pieces, span, units, widen};
+use crate::types::{Meta, Opened, page_range, pieces, span, units, widen};
 
 pub struct Offline {
     pub store: Store,
@@ -100,4 +100,12 @@ impl Offline {
         };
         self.indexed.files.iter().filter(move |(id, contents)| is_lost(id, contents))
     }
+}
+
+/// Whether the origin has all of a node but its new mode or times.
+pub fn has_only_attributes(state: &Recovered, meta: &Meta) -> bool {
+    let contents = meta.content.and_then(|id| state.files.get(&id));
+    meta.unsent().any()
+        && meta.stamp.is_some()
+        && contents.is_none_or(|contents| contents.unwritten.is_empty())
 }

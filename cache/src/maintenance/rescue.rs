@@ -1,15 +1,18 @@
-//! `rescue`: copying out what only a cache that is not mounted holds.
+//! `rescue`: copying out what only a cache that is not mounted holds. What cannot be copied is
+//! reported, and stops nothing else.
 
 use std::fs::{self, File, FileTimes, Permissions};
 use std::ops::Range;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt, fchown, symlink};
 use std::path::{Path, PathBuf};
 
 use fcache_store::{Extents, FileId};
 
-use super::offline::Offline;
+use super::destination::Destination;
+use super::offline::{Offline, has_only_attributes};
 use crate::data::Contents;
-use crate::types::{Attr, Kind, OpenError, Opened, marked_name};
+use crate::pending::Recovered;
+use crate::types::{Action, Attr, Kind, Link, Meta, OpenError, Opened, printable};
 
 /// A file that [`rescue`] wrote.
 #[derive(Debug)]
@@ -24,118 +27,181 @@ pub struct Rescued {
     pub rejected: bool,
 }
 
-/// Copies out every file that has unwritten data, or that the origin does not have yet.
+/// What [`rescue_all`] did, and what it did not.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct RescueReport {
+    pub files: Vec<Rescued>,
+    /// The new folders and symlinks that it made too.
+    pub other_names: u64,
+    /// The pending changes that no copy can hold, such as renames and removals, in words.
+    pub left_out: Vec<String>,
+    pub failures: Vec<OpenError>,
+    /// Why part of the journal could not be read.
+    pub damage: Option<String>,
+}
+
+/// As [`rescue_all`], but gives only the files, or the first failure.
 pub fn rescue(cache: &Path, into: &Path) -> Opened<Vec<Rescued>> {
+    let RescueReport { files, failures, .. } = rescue_all(cache, into)?;
+    failures.into_iter().next().map_or(Ok(files), Err)
+}
+
+/// Copies out every file that has unwritten data, or that the origin does not have yet.
+pub fn rescue_all(cache: &Path, into: &Path) -> Opened<RescueReport> {
     let cache = Offline::open(cache)?;
-    let (empty, mut rescued) = (Contents::default(), Vec::new());
-    for meta in cache.state.nodes.values() {
-        let content = meta.content.and_then(|id| Some((id, cache.state.files.get(&id)?)));
+    let state = &cache.state;
+    let report = RescueReport {
+        left_out: left_out(state),
+        damage: state.damage.clone(),
+        ..RescueReport::default()
+    };
+    let mut rescue = Rescue { cache: &cache, destination: Destination::new(into), report };
+    let mut outcomes = Vec::new();
+    for meta in state.nodes.values() {
+        outcomes.extend(state.paths(meta).iter().map(|path| rescue.node(meta, path)));
+    }
+    for rejection in state.rejections.values() {
+        let Some(kept) = &rejection.data else { continue };
+        let Some(content) = state.files.get_key_value(&kept.file) else { continue };
+        let mark = format!(".rejected-{}", rejection.id.0);
+        outcomes.push(rescue.file(content, Some(&kept.attr), &kept.path, Some(mark)));
+    }
+    for content in cache.unnamed() {
+        let name = format!("fcache-unnamed-{}", content.0);
+        outcomes.push(rescue.file(content, None, name.as_ref(), None));
+    }
+    outcomes.push(rescue.destination.sync());
+    let mut report = rescue.report;
+    report.failures = outcomes.into_iter().filter_map(Result::err).collect();
+    report.files.sort_by(|one, other| one.path.cmp(&other.path));
+    Ok(report)
+}
+
+fn left_out(state: &Recovered) -> Vec<String> {
+    let path_of = |meta: &Meta| state.paths(meta).pop().unwrap_or_default();
+    let name = |link: &Link| {
+        printable(state.nodes.get(&link.dir).map(path_of).unwrap_or_default().join(&*link.name))
+    };
+    let changed = |what: &str, meta: &Meta| {
+        let path = path_of(meta);
+        format!(
+            "change the {what} of {}",
+            printable(if path == Path::new("") { ".".into() } else { path })
+        )
+    };
+    let operations = state.ops.values().filter_map(|(op, _)| {
+        let meta = state.nodes.get(&op.node)?;
+        match &op.action {
+            Action::Xattr { .. } => Some(changed("xattrs", meta)),
+            Action::Make { at, what, .. }
+                if !matches!(what.kind(), Kind::File | Kind::Directory | Kind::Symlink) =>
+            {
+                Some(format!("make the special file {}", name(at)))
+            }
+            // The copy of a new file has its last name and attributes.
+            _ if meta.stamp.is_none() => None,
+            Action::Link(at) => Some(format!("link {}", name(at))),
+            Action::Remove { at, .. } => Some(format!("remove {}", name(at))),
+            Action::Rename { from, to, .. } => {
+                Some(format!("rename {} to {}", name(from), name(to)))
+            }
+            Action::Set(_) => Some(changed("attributes", meta)),
+            _ => None,
+        }
+    });
+    // A directory's times also follow the changes to its names, which are listed already.
+    let is_set =
+        |meta: &Meta| meta.pending.iter().any(|own| own.unsent.mode || own.times_by.is_some());
+    let attributes =
+        state.nodes.values().filter(|meta| has_only_attributes(state, meta) && is_set(meta));
+    let rejected = state.rejections.values().filter(|rejection| rejection.data.is_none());
+    operations
+        .chain(attributes.map(|meta| changed("mode or times", meta)))
+        .chain(
+            rejected
+                .map(|rejection| format!("the rejected change at {}", printable(&rejection.path))),
+        )
+        .collect()
+}
+
+struct Rescue<'a> {
+    cache: &'a Offline,
+    destination: Destination<'a>,
+    report: RescueReport,
+}
+
+impl Rescue<'_> {
+    fn node(&mut self, meta: &Meta, path: &Path) -> Opened<()> {
+        let state = &self.cache.state;
+        let content = meta.content.and_then(|id| state.files.get_key_value(&id));
         if meta.stamp.is_some() && content.is_none_or(|(_, contents)| contents.unwritten.is_empty())
         {
-            continue;
+            return Ok(());
         }
-        let is_refused = cache
-            .state
-            .refusals
-            .keys()
-            .any(|id| cache.state.ops.get(id).is_some_and(|(op, _)| op.node == meta.id));
-        for path in cache.state.paths(meta).into_iter().map(|path| into.join(path)) {
-            make_folders(if meta.is_directory() { &path } else { path.parent().unwrap_or(into) })?;
-            match (meta.attr.kind, &meta.target) {
-                (Kind::File, _) => rescued.push(Rescued {
-                    rejected: is_refused,
-                    ..copy_out(
-                        &cache,
-                        content.unwrap_or((FileId(0), &empty)),
-                        Some(&meta.attr),
-                        &path,
-                    )?
-                }),
-                (Kind::Symlink, Some(target)) => {
-                    std::os::unix::fs::symlink(&**target, &path).map_err(OpenError::io(&path))?
-                }
-                _ => {}
+        match (meta.attr.kind, &meta.target) {
+            (Kind::File, _) => {
+                let mut refused = state.refusals.keys().filter_map(|id| state.ops.get(id));
+                let mark = refused.find(|(op, _)| op.node == meta.id);
+                let mark = mark.map(|(op, _)| format!(".rejected-{}", op.id.0));
+                let empty = (&FileId(0), &Contents::default());
+                return self.file(content.unwrap_or(empty), Some(&meta.attr), path, mark);
             }
+            (Kind::Symlink, Some(target)) => {
+                let path = self.destination.vacancy(path, "", None)?;
+                symlink(&**target, &path).map_err(OpenError::io(&path))?;
+            }
+            (Kind::Directory, _) => drop(self.destination.folder(path)?),
+            _ => return Ok(()),
         }
+        self.report.other_names += 1;
+        Ok(())
     }
-    for rejection in cache.state.rejections.values() {
-        let Some((kept, contents)) = rejection
-            .data
-            .as_ref()
-            .and_then(|kept| Some((kept, cache.state.files.get(&kept.file)?)))
-        else {
-            continue;
-        };
-        let mut path = into.join(&kept.path);
-        // What the mount has under that path since, or under one above it, may be there already.
-        let is_plain = |above: &Path| above.symlink_metadata().is_ok_and(|found| !found.is_dir());
-        if path.ancestors().skip(1).take_while(|above| *above != into).any(is_plain) {
-            path = into.join(path.file_name().unwrap_or_default());
-        }
-        let name = path.file_name().unwrap_or_default().to_owned();
-        if [name.clone(), marked_name(&name, ".partial", 255)]
-            .iter()
-            .any(|name| path.with_file_name(name).symlink_metadata().is_ok())
-        {
-            path.set_file_name(marked_name(&name, &format!(".rejected-{}", rejection.id.0), 240));
-        }
-        make_folders(path.parent().unwrap_or(into))?;
-        rescued.push(Rescued {
-            rejected: true,
-            ..copy_out(&cache, (kept.file, contents), Some(&kept.attr), &path)?
+
+    /// The data of a rejected change has a `mark`, for when its name is taken.
+    fn file(
+        &mut self,
+        (&id, contents): (&FileId, &Contents),
+        attr: Option<&Attr>,
+        wanted: &Path,
+        mark: Option<String>,
+    ) -> Opened<()> {
+        let size = attr.map_or(contents.present.end(), |attr| attr.size);
+        let damaged = self.cache.read(id, &contents.present, |_, _| Ok(()))?;
+        let mut valid: Extents = contents.present.within(0..size).collect();
+        valid.subtract(&damaged);
+        let stored = valid.clone();
+        valid.add(&contents.unwritten.zeroed);
+        let (is_whole, rejected) = (attr.is_some() && valid.covers(0..size), mark.is_some());
+        let path =
+            self.destination.vacancy(wanted, if is_whole { "" } else { ".partial" }, mark)?;
+
+        let failed = |cause| OpenError::Io { path: path.clone(), cause };
+        let file =
+            File::options().write(true).create_new(true).mode(0o600).open(&path).map_err(failed)?;
+        let write = |offset, bytes: &[u8]| file.write_all_at(bytes, offset).map_err(failed);
+        let copied = self.cache.read(id, &stored, write);
+        copied.and_then(|_| finish(&file, size, attr).map_err(failed)).inspect_err(|_| {
+            // Half a copy must not pass for the file, nor take the room of the others.
+            let _ = fs::remove_file(&path);
+        })?;
+        self.report.files.push(Rescued {
+            path,
+            valid: (!is_whole).then(|| valid.within(0..size).collect()),
+            rejected,
+            damaged: damaged.iter().any(|pages| contents.unwritten.dirty.overlaps(pages)),
         });
+        Ok(())
     }
-    for (id, contents) in cache.unnamed() {
-        make_folders(into)?;
-        rescued.push(copy_out(
-            &cache,
-            (*id, contents),
-            None,
-            &into.join(format!("fcache-unnamed-{id}")),
-        )?);
-    }
-    rescued.sort_by(|one, other| one.path.cmp(&other.path));
-    Ok(rescued)
 }
 
-/// The files may be anyone's, so new folders are closed to others.
-fn make_folders(path: &Path) -> Opened<()> {
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(OpenError::io(path))
-}
-
-fn copy_out(
-    cache: &Offline,
-    (id, contents): (FileId, &Contents),
-    attr: Option<&Attr>,
-    path: &Path,
-) -> Opened<Rescued> {
-    let size = attr.map_or(contents.present.end(), |attr| attr.size);
-    let damaged = cache.read(id, &contents.present, |_, _| Ok(()))?;
-    let mut valid: Extents = contents.present.within(0..size).collect();
-    valid.subtract(&damaged);
-    let stored = valid.clone();
-    valid.add(&contents.unwritten.zeroed);
-    let is_whole = attr.is_some() && valid.covers(0..size);
-    let partial =
-        path.with_file_name(marked_name(path.file_name().unwrap_or_default(), ".partial", 255));
-    let path = if is_whole { path } else { &partial };
-
-    let failed = |cause| OpenError::Io { path: path.into(), cause };
-    let file =
-        File::options().write(true).create_new(true).mode(0o600).open(path).map_err(failed)?;
-    cache.read(id, &stored, |offset, bytes| file.write_all_at(bytes, offset).map_err(failed))?;
-    file.set_len(size).map_err(failed)?;
+fn finish(file: &File, size: u64, attr: Option<&Attr>) -> std::io::Result<()> {
+    file.set_len(size)?;
     if let Some(attr) = attr {
         // Only root can give files away, and the bytes are what matters.
-        let _ = std::os::unix::fs::fchown(&file, Some(attr.uid), Some(attr.gid));
+        let _ = fchown(file, Some(attr.uid), Some(attr.gid));
         let _ = file.set_permissions(Permissions::from_mode(u32::from(attr.mode & 0o777)));
         let _ = file.set_times(FileTimes::new().set_modified(attr.mtime.into()));
     }
-    file.sync_all().map_err(failed)?;
-    Ok(Rescued {
-        path: path.into(),
-        valid: (!is_whole).then(|| valid.within(0..size).collect()),
-        rejected: false,
-        damaged: damaged.iter().any(|pages| contents.unwritten.dirty.overlaps(pages)),
-    })
+    file.sync_all()
 }

@@ -23,6 +23,7 @@ mod place;
 mod root;
 mod stat;
 mod state;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod throttle;
@@ -42,5 +43,6 @@ pub use self::learned::Learned;
 pub use self::locks::LockGuard;
 pub use self::mounts::MountAlarm;
 pub use self::state::Origin;
+pub use self::survey::{Survey, survey};
 #[cfg(test)]
 pub use self::traits::Traits;

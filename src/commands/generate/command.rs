@@ -1,28 +1,34 @@
-//! `fcache generate`: man pages and shell completions, from the definitions of
-//! the commands and the table of options.
+//! Writes the files, and lays out the man pages.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::{Command, ValueHint};
-use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Inline, Roff, bold, roman};
 use fcache_cache::printable;
 
+use super::completions;
 use crate::settings;
 
-const COMPLETIONS: [(Shell, &str); 3] = [
-    (Shell::Bash, "bash-completion/completions/fcache"),
-    (Shell::Zsh, "zsh/vendor-completions/_fcache"),
-    (Shell::Fish, "fish/vendor_completions.d/fcache.fish"),
+const SYNTAX: &str = "Sizes are bytes, or carry a unit in powers of 1024: `256K`, `10GiB`, \
+    `1.5t`. Rates are sizes per second: `10M/s`. Times are seconds, or carry units: `500ms`, \
+    `1h30m`, `1w`. A switch turns off with `no` in front of its name. Letter case, hyphens and \
+    underscores do not matter in the names below. Generic flags such as `ro`, `noatime` and \
+    `nofail` are described in mount(8). Live options change with `fcache set` or \
+    `mount -o remount`.";
+
+const FSTAB_LINES: [&str; 2] = [
+    "server:/export /srv/nfs nfs _netdev,nofail 0 0",
+    "/srv/nfs /mnt/data fcache cache=/ssd/data,size=200G,_netdev,nofail,\
+     x-systemd.requires-mounts-for=/srv/nfs,x-systemd.requires-mounts-for=/ssd 0 0",
 ];
 
-const SYNTAX: &str = "Sizes are bytes, or carry a unit in powers of 1024: `256K`, `10GiB`, \
-    `1.5t`. Times are seconds, or carry a unit: `500ms`, `5m`, `1d`. A switch turns off with `no` \
-    in front of its name. Generic flags such as `ro`, `noatime` and `nofail` are described in \
-    mount(8). Live options change with `fcache set` or `mount -o remount`.";
+const FSTAB_NOTES: &str = "The origin must be mounted first, so it has a line of its own. \
+    `x-systemd.requires-mounts-for` makes systemd mount the origin and the SSD before fcache, and \
+    unmount them after it. `_netdev` keeps the network up until fcache is unmounted. `nofail` lets \
+    the machine boot without this mount. `fcache doctor /mnt/data` checks the line.";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -39,10 +45,8 @@ pub fn run(args: Args, program: &Command, helpers: &[Command]) -> Result<()> {
         let name = command.get_display_name().unwrap_or(command.get_name());
         write(&args.share.join(format!("man/man8/{name}.8")), &page(command, name)?)?;
     }
-    for (shell, path) in COMPLETIONS {
-        let mut script = Vec::new();
-        clap_complete::generate(shell, &mut program.clone(), "fcache", &mut script);
-        write(&args.share.join(path), &script)?;
+    for (path, script) in completions::scripts(program) {
+        write(&args.share.join(path), script.as_bytes())?;
     }
     Ok(())
 }
@@ -73,6 +77,7 @@ fn page(command: &Command, name: &str) -> Result<Vec<u8>> {
     let mut roff = Roff::new();
     if command.get_arguments().any(|argument| argument.get_id() == "options") {
         mount_options(&mut roff);
+        fstab_example(&mut roff);
     }
     roff.control("SH", ["EXAMPLES"]).control("nf", []);
     let examples = command.get_after_help().map(ToString::to_string).unwrap_or_default();
@@ -96,6 +101,16 @@ fn mount_options(roff: &mut Roff) {
     }
 }
 
+fn fstab_example(roff: &mut Roff) {
+    roff.control("SH", ["FSTAB"]).text([roman("These lines in /etc/fstab cache an NFS share:")]);
+    // Filled text wraps at the window's edge, where a line without filling would be cut off.
+    roff.control("nh", []).control("na", []);
+    for line in FSTAB_LINES {
+        roff.control("IP", []).text([roman(line)]);
+    }
+    roff.control("PP", []).text(marked_up(FSTAB_NOTES)).control("ad", []).control("hy", []);
+}
+
 /// What is between backticks comes out bold.
 fn marked_up(text: &str) -> Vec<Inline> {
     let styles = [roman, bold].into_iter().cycle();
@@ -110,7 +125,7 @@ mod tests {
     use crate::cli::{Fcache, MountHelper};
 
     #[test]
-    fn the_helpers_man_page_has_every_option() {
+    fn the_helpers_man_page_has_every_option_and_an_fstab_line() {
         let share = tempfile::tempdir().unwrap();
         run(Args { share: share.path().into() }, &Fcache::command(), &[MountHelper::command()])
             .unwrap();
@@ -119,6 +134,7 @@ mod tests {
         assert!(
             settings::described().all(|spec| page.contains(spec.usage.split('=').next().unwrap()))
         );
+        assert!(page.contains("/srv/nfs /mnt/data fcache cache=/ssd/data,"));
     }
 
     #[test]
@@ -129,7 +145,7 @@ mod tests {
             format!("| `{usage}` | {} | {live} | {} |\n", spec.default, spec.help)
         };
         let table: String = settings::described().map(row).collect();
-        let manual = include_str!("../../docs/options.md");
+        let manual = include_str!("../../../docs/options.md");
         assert!(
             manual.contains(&format!("---|\n{table}\n")),
             "put this in docs/options.md:\n{table}"

@@ -3,16 +3,16 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::ValueHint;
 use fcache_cache::printable;
 use fcache_mount_helper::{Mount, MountTable};
 use serde_json::Map;
 
 use super::report::Report;
-use super::{glance, prometheus};
+use super::{glance, prometheus, unmounted};
 use crate::control::{Connection, Figure, Place, Request, Status, Value, is_fcache};
-use crate::output;
+use crate::{output, places};
 
 const MOST_XATTR_BYTES: usize = 64 << 10;
 
@@ -31,9 +31,10 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let mounts = match &args.mountpoint {
-        Some(path) => vec![Place::find(path)?.mount],
+        Some(path) => vec![Place::find(path).inspect_err(|_| show_left_at(path))?.mount],
         None => every_mount()?,
     };
+    let left = unmounted::find(|_| args.mountpoint.is_none());
     let (mut reports, mut failures) = (Vec::new(), Vec::new());
     for mount in &mounts {
         let status = ask(mount).map_err(|error| failures.push(error)).ok();
@@ -41,11 +42,13 @@ pub fn run(args: Args) -> Result<()> {
     }
     let answered = reports.iter().filter_map(|report| Some((report, report.status.as_ref()?)));
     if args.prometheus {
-        output::print(prometheus::render(&reports))?;
+        output::print(prometheus::render(&reports) + &unmounted::metrics(&left))?;
     } else if args.json && args.mountpoint.is_none() {
         let objects: Vec<_> =
             answered.map(|(report, status)| labelled(report, object(status))).collect();
         output::print_json(&objects)?;
+        // Scripts take each object in the array for a mount.
+        left.iter().for_each(output::remark);
     } else if mounts.is_empty() {
         output::print("no fcache mounts")?;
     } else {
@@ -57,16 +60,30 @@ pub fn run(args: Args) -> Result<()> {
             }
         }
     }
-    // Among all mounts, one that is down is a finding and not a failure.
     if args.mountpoint.is_some() {
         return failures.pop().map_or(Ok(()), Err);
     }
+    if !args.json && !args.prometheus {
+        left.iter().try_for_each(|cache| output::print(format_args!("\n{cache}")))?;
+    }
     failures.iter().for_each(output::complain);
+    // A collector publishes its file only after a success, and `fcache_up` tells of the failure.
+    ensure!(
+        failures.is_empty() || args.prometheus,
+        "no answer from {}",
+        output::counted(failures.len() as u64, "mount")
+    );
     Ok(())
 }
 
+/// Shows what a mount that was at `path` has left unwritten.
+fn show_left_at(path: &Path) {
+    let path = places::resolve_absent(path).unwrap_or_default();
+    unmounted::find(|record| path.starts_with(&record.mountpoint)).iter().for_each(output::remark);
+}
+
 /// Each filesystem once, however often it is bound, without other users' private ones.
-fn every_mount() -> Result<Vec<Mount>> {
+pub fn every_mount() -> Result<Vec<Mount>> {
     let mut mounts: Vec<Mount> = Vec::new();
     for mount in MountTable::read()?.iter().filter(|mount| is_fcache(mount)) {
         let is_visible = Connection::is_permitted(mount) || !mount.is_private_fuse();

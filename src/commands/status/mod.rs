@@ -5,5 +5,6 @@ mod command;
 mod glance;
 mod prometheus;
 mod report;
+mod unmounted;
 
-pub use self::command::{Args, run};
+pub use self::command::{Args, every_mount, run};

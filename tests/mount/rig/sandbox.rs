@@ -52,6 +52,7 @@ fn supervise(limit: Duration) {
         .env(INSIDE, "1")
         .env("PATH", format!("{}/bin:{TOOLS}:{path}:/usr/sbin", home.display()))
         .env("LC_ALL", "C")
+        .env("FCACHE_STATE_DIR", "/run/state/0")
         .current_dir(home)
         .stdin(Stdio::null())
         .stdout(output.try_clone().unwrap())
@@ -97,7 +98,8 @@ fn furnish() {
     File::create("bin/fcache").unwrap();
     mount_bind(BINARY, "bin/fcache").unwrap();
     super::sh(
-        "for folder in /run /var/cache; do mount -n -t tmpfs -o mode=755 tmpfs $folder; done",
+        "for folder in /run /var/cache; do mount -n -t tmpfs -o mode=755 tmpfs $folder; done
+        mkdir -m 1777 /run/state",
     );
 }
 

@@ -98,7 +98,8 @@ pub fn refused(command: &str, words: &[&str]) -> Outcome {
 /// A command that runs `script` as the user `id`, whose group is `id` too, and who is in `groups`.
 pub fn as_user(id: u32, groups: &[u32], script: &str) -> String {
     let groups: String = groups.iter().map(|group| format!(",{group}")).collect();
-    let quoted = format!("{PRELUDE}trap - ERR; {script}").replace('\'', r"'\''");
+    let quoted = format!("{PRELUDE}trap - ERR; export FCACHE_STATE_DIR=/run/state/{id}; {script}")
+        .replace('\'', r"'\''");
     format!("setpriv --reuid={id} --regid={id} --groups={id}{groups} bash -c '{quoted}'")
 }
 
