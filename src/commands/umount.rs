@@ -133,9 +133,10 @@ fn see_off(
                 "{mountpoint} had lost its daemon; anything unwritten waits in the cache for the next mount"
             )),
         },
-        Some(Err(error)) => output::complain(
-            &error.context(format!("unmounted {mountpoint}, but cannot wait for it")),
-        ),
+        Some(Err(error)) => {
+            let cause = output::describe(&error);
+            return Ok(Some(format!("unmounted {mountpoint}, but cannot wait for it: {cause}")));
+        }
         None => {}
     }
     Ok(None)

@@ -21,6 +21,7 @@ use super::standby_link::StandbyLink;
 use super::succession::Succession;
 use super::terms::Terms;
 use crate::control::{Listener, Progress};
+use crate::unwritten::Unwritten;
 use crate::{fuse, logging, output};
 
 /// Unmounting writes the kernel's dirty pages, which may wait for the origin.
@@ -158,17 +159,17 @@ fn drain_and_close(engine: &Engine, life: &Life, terms: &Terms) -> Result<Option
     let status = requests::status(engine);
     record::note_stop(terms, engine);
     engine.close().with_context(|| format!("cannot commit the cache {}", printable(cache)))?;
-    let (bytes, operations) = (status.number("dirty_bytes"), status.number("pending_ops"));
+    let left = Unwritten::from(&status);
+    let pending = Unwritten { rejected: 0, ..left };
     let mut warnings = Vec::new();
-    if failure.is_some() || bytes > 0 || operations > 0 {
+    if failure.is_some() || !pending.is_empty() {
         warnings.push(format!(
-            "{} unwritten{}; the next mount of the cache {} carries on",
-            output::pending(bytes, operations),
+            "{pending} unwritten{}; the next mount of the cache {} carries on",
             failure.map(|error| format!(" ({error})")).unwrap_or_default(),
             printable(cache),
         ));
     }
-    if let rejected @ 1.. = status.number("rejected") {
+    if let rejected @ 1.. = left.rejected {
         warnings.push(format!(
             "{} kept in the cache {}; mount it again and see 'fcache rejected'",
             output::rejections(rejected),

@@ -57,7 +57,7 @@ fn set_up_that_would_not_mount_is_a_problem() {
         );
     }
     refused("fcache doctor other", &["ORIGIN and CACHE"]);
-    assert_reports(&sh("fcache doctor link cache"), &["same filesystem", "is unwritten"]);
+    assert_reports(&sh("cd link; fcache doctor . ../cache"), &["same filesystem", "is unwritten"]);
 }
 
 #[test]
@@ -89,7 +89,7 @@ fn fstab_line_must_wait_for_its_origin_and_its_disk() {
     assert_reports(&sh("fcache doctor mnt"), &expected);
 
     sh(r#"lines=$(tac fstab)
-        after=x-systemd.requires=$(systemd-escape -p --suffix=mount $PWD/cache)
+        after=x-systemd.requires=$(sed 's/-/\\x2d/g; s,/,-,g' <<<${PWD#/}/cache.mount)
         echo "${lines/size=64M/size=64M,nofail,_netdev,x-systemd.requires-mounts-for=$PWD/origin,${after//\\/\\134}}" >fstab
         mount $PWD/mnt"#);
     assert_reports(&sh("fcache doctor"), &["it is mounted", "mounts after all that it needs"]);

@@ -98,6 +98,17 @@ fn status_shows_what_an_unmount_left_unwritten() {
 }
 
 #[test]
+fn truncation_alone_counts_as_unwritten() {
+    sandbox!();
+    put("origin/f", 5000);
+    let _mount = Mount::new(HELD);
+    sh("truncate -s 10 mnt/f");
+    for command in ["umount --keep-dirty mnt", "status", "check cache"] {
+        assert!(sh(&format!("fcache {command} 2>&1")).contains("in 1 file"), "{command}");
+    }
+}
+
+#[test]
 fn umount_after_a_daemons_death_fails_if_the_origin_lacks_data() {
     sandbox!();
     let mut mount = Mount::new(HELD);

@@ -14,18 +14,20 @@ options! {
     #[non_exhaustive]
     struct ServiceOptions {}
 
-    /// If the daemon dies, another takes over the live mount, and programs see
-    /// only a pause. Needs `foreground` to be off.
+    /// Start another daemon if this one dies. The new daemon takes over the live mount,
+    /// and programs see only a pause. `foreground` must be off.
     respawn: bool = false, Switch, FIXED;
 
-    /// With `origin`, `flock` and `fcntl` locks are taken on the origin, so
-    /// that they hold against other machines. Taking one checks the file
-    /// there, whatever `ttl` says; releasing one first writes the file back.
-    /// That needs `passthrough` to be off.
+    /// Choose where `flock` and `fcntl` locks are taken. With `local`, they hold on
+    /// this machine only. With `origin`, fcache takes them on the origin, so they hold
+    /// against other machines. Taking such a lock checks the file on the origin,
+    /// whatever `ttl` says. Releasing it first writes the file back. `origin` needs
+    /// `passthrough` to be off.
     locks: Locks = Locks::Local, Word, FIXED;
 
-    /// Mount even if the origin is away, from what the cache holds, and join
-    /// the origin when it comes. A cache's first mount needs the origin.
+    /// Mount even if the origin is away. fcache serves what the cache holds, and starts
+    /// to use the origin when it is back. The first mount of a cache still needs the
+    /// origin.
     start_offline: bool = false, Switch, FIXED;
 }
 

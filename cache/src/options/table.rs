@@ -134,141 +134,151 @@ options! {
         read_only: bool,
     }
 
-    /// The folder on the SSD. It is created and formatted on first use, and
-    /// other files in it are left alone. `mode=writeback` takes only a folder
-    /// that is named here and already exists.
+    /// Name the folder on the SSD. fcache creates and formats it on first use, and
+    /// leaves other files in it alone. `mode=writeback` needs a folder that is named
+    /// here and already exists.
     cache: Option<PathBuf> = None, Optional(Location("DIR")), FIXED,
         "one per origin, under /var/cache/fcache or ~/.cache/fcache";
 
-    /// A folder on another device for the index and the journal. Every later
-    /// mount of the cache needs the same folder.
+    /// Keep the cache's index and journal in this folder, on another device. Give the
+    /// same folder at every later mount of the cache.
     meta: Option<PathBuf> = None, Optional(Location("DIR")), FIXED, "inside the cache";
 
-    /// The most that the cache holds, in bytes or as a share of its disk.
+    /// Limit how much the cache holds, in bytes or as a share of its disk.
     size: Option<Amount> = None, Optional(Space(Size(4 * KIB..=MOST_BYTES))), LIVE,
         "half of what was free when the cache was created";
 
-    /// The cache shrinks to keep this much of its disk free, no matter who
-    /// uses the rest.
+    /// Keep this much of the cache's disk free. The cache shrinks when other programs
+    /// fill that disk.
     min_free: Option<Amount> = None, Optional(Space(Size(0..=MOST_BYTES))), LIVE,
         "5%, at most 1G";
 
-    /// The unit of fetching and eviction: a power of two between 4K and 4M.
-    /// The cache remembers it. Changing it empties the cache, and is refused
-    /// while anything is unwritten.
+    /// Set how much data fcache fetches or evicts at a time: a power of two from 4K to
+    /// 4M. The cache remembers the value. Changing it empties the cache, so fcache
+    /// refuses the change while any data is unwritten.
     block_size: Option<u64> = None, Optional(PowerOfTwo(Size(4 * KIB..=4 * MIB))), FIXED, "256K";
 
-    /// How many full blocks one set has room for. Remembered and changed like
+    /// Set how many full blocks fit in one set. A set is a group of blocks that compete
+    /// for the same room. The cache remembers the value, and changing it works as for
     /// `block_size`.
     assoc: Option<u32> = None, Optional(Number(1..=1_048_576u32)), FIXED, "512";
 
-    /// Where a write is when it returns. `writethrough`: on the origin and in
-    /// the cache. `writearound`: on the origin, with the cached range dropped.
-    /// `writeback`: in the cache, to be sent later. `cleaner`: on the origin,
-    /// while everything dirty drains and nothing new is cached.
+    /// Choose where a write is when it returns. With `writethrough`, it is on the
+    /// origin and in the cache. With `writearound`, it is on the origin, and the cache
+    /// drops that range. With `writeback`, it is in the cache, and fcache sends it
+    /// later. With `cleaner`, it is on the origin; fcache also sends all unwritten data
+    /// and caches nothing new.
     mode: Mode = Mode::Writethrough, Word, LIVE;
 
-    /// Which blocks a full cache admits and evicts. `default` is the one that
-    /// does best across workloads. `policy=cleaner` is read as `mode=cleaner`.
+    /// Choose which blocks a full cache admits and evicts. `default` does best across
+    /// workloads. fcache reads `policy=cleaner` as `mode=cleaner`.
     policy: PolicyKind = PolicyKind::Default, Word, LIVE;
 
-    /// Under `mq`, a block that is read replaces the coldest cached block once
-    /// it leads it by this many hits.
+    /// Make `policy=mq` slower or quicker to admit a block that is read. The block
+    /// replaces the least used cached block once it has this many more hits.
     read_promote_adjustment: u32 = 4, Number(0..=u32::MAX), LIVE;
 
-    /// The same lead, for a block that is written.
+    /// Do the same as `read_promote_adjustment` for a block that is written.
     write_promote_adjustment: u32 = 8, Number(0..=u32::MAX), LIVE;
 
-    /// Past this length a sequential run is cached only in free room, so a
-    /// backup does not displace the working set. 0 turns the rule off.
+    /// Keep a backup or another long sequential run from displacing other data. Once a
+    /// run is longer than this, fcache caches it only in free room. 0 turns the rule
+    /// off.
     sequential_threshold: u64 = 0, Size(0..=MOST_BYTES), LIVE;
 
-    /// How far prefetch may run ahead of one reader. 0 means no prefetch of
-    /// any kind.
+    /// Limit how far fcache fetches ahead of one reader. 0 turns off every kind of
+    /// prefetch.
     readahead: u64 = 16 * MIB, Size(0..=MOST_BYTES), LIVE, "16M";
 
-    /// How long attributes, listings and data are used without asking the
-    /// origin again, across remounts too. Takes 0 and `forever`.
+    /// Set how long fcache uses cached attributes, listings and data before it asks the
+    /// origin again. The time runs on across remounts. 0 asks every time, and `forever`
+    /// never asks.
     ttl: Duration = Duration::from_secs(1), Span::UpToForever, LIVE;
 
-    /// Your promise that only this mount changes the origin, for as long as it
-    /// is mounted or has unwritten changes. An entry is then checked once per
-    /// mount, and `mode=writeback` also defers creates, renames and removals.
+    /// Promise that only this mount changes the origin. The promise must hold while the
+    /// cache is mounted or has unwritten changes. fcache then checks each file on the
+    /// origin only once per mount. With `mode=writeback`, creates, renames and removals
+    /// also return before the origin has them.
     exclusive: bool = false, Switch, FIXED;
 
-    /// When cached data is compared with its CRC32. `first`: the first time a
-    /// mount reads a block from the cache, and before every write-back. A
-    /// packed small file is checked at each read.
+    /// Choose when fcache compares cached data with its CRC32 checksum. With `first`,
+    /// it compares a block the first time a mount reads it from the cache, and before
+    /// every write-back. With `always`, it compares at every read. With `never`, it
+    /// compares only after a crash. Small files that are stored packed together are
+    /// compared at every read.
     verify: Verify = Verify::First, Word, LIVE;
 
-    /// The age at which dirty data is sent, even if its file is still open.
+    /// Set how old unwritten data gets before fcache sends it to the origin. fcache
+    /// sends it even if the file is still open.
     writeback_delay: Duration = Duration::from_secs(5), Span::FromZero, LIVE;
 
-    /// Once dirty data takes more than this percentage of `size`, it is sent
-    /// without waiting for `writeback_delay`.
+    /// Limit how much unwritten data waits. Above this percentage of `size`, fcache
+    /// sends it without waiting for `writeback_delay`.
     dirty_percent: u8 = 20, Percent(Number(0..=100)), LIVE;
 
-    /// A limit on background traffic with the origin, in bytes per second.
-    /// 0 means no limit.
+    /// Limit the background traffic with the origin, in bytes per second. 0 means no
+    /// limit.
     migration_threshold: u64 = 0, Rate(Size(0..=MOST_BYTES)), LIVE;
 
-    /// With `data`, the journal carries every write, and the origin receives
-    /// writes in the order they were made.
+    /// Choose what the cache's journal records. With `meta`, it records where the
+    /// unwritten data is. With `data`, it records every written byte too, and the
+    /// origin receives writes in the order in which they were made.
     journal: JournalMode = JournalMode::Meta, Word, FIXED;
 
-    /// The space set aside for the journal; at least 8M.
+    /// Set aside this much space for the journal. The least is 8M.
     journal_size: Option<u64> = None, Optional(Size(8 * MIB..=MOST_BYTES)), FIXED,
         "chosen from the size of the cache";
 
-    /// Reclaiming starts when the journal is this many percent full, 0 to 90.
+    /// Start to free space in the journal when it is this many percent full. The range
+    /// is 0 to 90.
     gc_percent: u8 = 70, Percent(Number(0..=90)), LIVE;
 
-    /// Track the temperature of files and of their 1 MiB ranges, for
-    /// `fcache heat` and `fcache top`. `nohot_track` turns it off.
+    /// Track how much each file, and each 1 MiB range of it, is used. `fcache heat` and
+    /// `fcache top` show the result as a temperature. `nohot_track` turns tracking off.
     hot_track: bool = true, Switch, LIVE;
 
-    /// How often temperatures are recomputed.
+    /// Set how often fcache recomputes the temperatures.
     hot_update_interval: Duration = Duration::from_secs(300), Span::AboveZero, LIVE;
 
-    /// How long a cold file or range stays tracked.
+    /// Set how long fcache goes on tracking a file or a range that has gone cold.
     hot_age_interval: Duration = Duration::from_secs(300), Span::AboveZero, LIVE;
 
-    /// Callers get an error once the origin has been silent for this long. An
-    /// origin that still answers a separate probe is slow, not silent.
+    /// Set how long programs wait for a silent origin before they get an error. An
+    /// origin that is slow, but still answers fcache's separate test request, does not
+    /// count as silent.
     origin_timeout: Duration = Duration::from_secs(30), Span::AboveZero, LIVE;
 
-    /// Whether cached entries older than `ttl` are served or refused while
-    /// the origin is away. Under `serve`, checking one waits for a silent
-    /// origin no longer than two seconds.
+    /// Choose what happens to cached files older than `ttl` while the origin is away.
+    /// With `serve`, programs get them, after waiting at most two seconds for a silent
+    /// origin. With `fail`, programs get an error.
     on_outage: Outage = Outage::Serve, Word, LIVE;
 
-    /// Say, for one mount, that the origin of this cache is now at this path
-    /// and on this filesystem. Without it, fcache refuses an origin that is
-    /// not the one it remembers.
+    /// Give this for one mount after the origin has moved to another path or another
+    /// filesystem. Without it, fcache refuses an origin that is not the one that the
+    /// cache remembers.
     origin_moved: bool = false, Switch, FIXED;
 
-    /// Let the kernel read wholly cached files from the SSD with no trip
-    /// through the daemon, unless they are small enough to be packed. A
-    /// read-only handle then sees the version that it opened until it is
-    /// closed. Needs root, and `writeback_cache` to be off.
+    /// Let the kernel read fully cached files straight from the SSD, without the
+    /// daemon. Small files that are stored packed together still go through the daemon.
+    /// A program that opens a file read-only then sees that version until it closes the
+    /// file. This needs root, and `writeback_cache` must be off.
     passthrough: bool = false, Switch, FIXED;
 
-    /// Let the kernel collect small writes in memory; they reach the cache by
-    /// the time the file is closed or synced. Needs `exclusive` and
-    /// `mode=writeback`.
+    /// Let the kernel collect small writes in memory. They reach the cache by the time
+    /// the file is closed or synced. This needs `exclusive` and `mode=writeback`.
     writeback_cache: bool = false, Switch, FIXED;
 
-    /// Open the mount to all users, each with the permissions that the origin
-    /// reports. `noallow_other` keeps it to the user who mounts.
+    /// Open the mount to all users. Each user has the permissions that the origin
+    /// reports. `noallow_other` keeps the mount to the user who mounts.
     allow_other: Option<bool> = None, Optional(Switch), FIXED,
         "on for root, except over a FUSE origin that is closed to others";
 
-    /// Stay attached to the terminal, and log to standard error.
+    /// Keep the daemon attached to the terminal. It then logs to standard error.
     foreground: bool = false, Switch, FIXED;
 
-    /// Append the log to this file.
+    /// Append the daemon's log to this file.
     log: Option<PathBuf> = None, Optional(Location("FILE")), FIXED, "syslog";
 
-    /// The least important messages that are logged.
+    /// Choose the least important kind of message that the daemon logs.
     log_level: LogLevel = LogLevel::Info, Word, LIVE;
 }

@@ -14,10 +14,7 @@ use super::origin::milliseconds;
 use super::probe::{Folder, probe};
 use crate::hazards::Setup;
 use crate::output::bytes;
-
-/// With less than this share of its disk free, a cache is squeezed by the default `min_free`.
-const LEAST_FREE_SHARE: u64 = 20;
-const LEAST_FREE_BYTES: u64 = 1 << 30;
+use crate::places;
 
 /// Checks the `cache` or the `meta` folder. False if it must not be looked into any further.
 pub fn check_folder(
@@ -28,23 +25,6 @@ pub fn check_folder(
     findings: &mut Findings,
 ) -> bool {
     let name = format!("the {role} {}", printable(path));
-    let is_in = |outer: &Path, path: &Path, findings: &mut Findings| {
-        let is_inside = path.starts_with(outer);
-        if is_inside {
-            findings.problem(
-                format!("{name} is inside {}", printable(outer)),
-                "put it outside the origin and the mount point",
-            );
-        }
-        is_inside
-    };
-    if [&setup.origin]
-        .into_iter()
-        .chain(&setup.mountpoint)
-        .any(|outer| is_in(outer, path, findings))
-    {
-        return false;
-    }
     let folder = match probe(path) {
         Ok(folder) => folder,
         Err(reason) => {
@@ -52,7 +32,11 @@ pub fn check_folder(
             return false;
         }
     };
-    if origin.is_some_and(|origin| is_in(origin.path.as_ref(), folder.path.as_ref(), findings)) {
+    let mut outer =
+        origin.map(|origin| origin.path.as_ref()).into_iter().chain(setup.mountpoint.as_deref());
+    if let Some(outer) = outer.find(|outer| Path::new(&folder.path).starts_with(outer)) {
+        let cure = "put it outside the origin and the mount point";
+        findings.problem(format!("{name} is inside {}", printable(outer)), cure);
         return false;
     }
     if !folder.exists && role == "cache" && setup.writes_back() {
@@ -67,7 +51,8 @@ pub fn check_folder(
         "{name} {verb} on {}, with {free} of {total} free",
         printable(&folder.survey.filesystem)
     ));
-    if folder.free_bytes < (folder.total_bytes / LEAST_FREE_SHARE).min(LEAST_FREE_BYTES) / 2 {
+    // A cache that has filled its disk still leaves 5%, or 1 GiB, by default.
+    if folder.free_bytes < (folder.total_bytes / 40).min(512 << 20) {
         findings.warning(
             format!("the disk of {name} is nearly full"),
             "make room on it, or move the cache",
@@ -100,7 +85,7 @@ fn is_rotational(mount: &Mount) -> bool {
 }
 
 fn check_writing(name: &str, folder: &Folder, findings: &mut Findings) {
-    let standing = crate::places::nearest_existing(folder.path.as_ref());
+    let standing = places::nearest_existing(folder.path.as_ref());
     if folder.is_read_only {
         return findings.problem(
             format!("the disk of {name} is read-only"),
