@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use fcache_cache::CheckReport;
+use fcache_cache::{CheckReport, Engine, Value};
 use serde::{Deserialize, Serialize};
 
 use crate::control::Status;
@@ -20,13 +20,29 @@ impl Unwritten {
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
+
+    fn of_figures(number: impl Fn(&str) -> u64) -> Self {
+        let [bytes, files, operations, rejected] =
+            ["dirty_bytes", "dirty_files", "pending_ops", "rejected"].map(number);
+        Self { bytes, files, operations, rejected }
+    }
 }
 
 impl From<&Status> for Unwritten {
     fn from(status: &Status) -> Self {
-        let [bytes, files, operations, rejected] =
-            ["dirty_bytes", "dirty_files", "pending_ops", "rejected"].map(|key| status.number(key));
-        Self { bytes, files, operations, rejected }
+        Self::of_figures(|key| status.number(key))
+    }
+}
+
+impl From<&Engine> for Unwritten {
+    fn from(engine: &Engine) -> Self {
+        let stats = engine.stats();
+        Self::of_figures(|key| {
+            match stats.iter().find(|figure| figure.key == key).map(|figure| figure.value) {
+                Some(Value::Counter(number) | Value::Gauge(number)) => number,
+                _ => 0,
+            }
+        })
     }
 }
 

@@ -16,7 +16,7 @@ use signal_hook::iterator::Signals;
 use super::brief::{Deaths, Order, Role};
 use super::life::Life;
 use super::record;
-use super::requests::{self, Daemon};
+use super::requests::Daemon;
 use super::standby_link::StandbyLink;
 use super::succession::Succession;
 use super::terms::Terms;
@@ -156,10 +156,9 @@ fn drain_and_close(engine: &Engine, life: &Life, terms: &Terms) -> Result<Option
         let is_news = |error: &Error| !matches!(error, Error::Rejected { .. });
         failure = drained.err().filter(|error| is_news(error) && life.should_drain());
     }
-    let status = requests::status(engine);
+    let left = Unwritten::from(engine);
     record::note_stop(terms, engine);
     engine.close().with_context(|| format!("cannot commit the cache {}", printable(cache)))?;
-    let left = Unwritten::from(&status);
     let pending = Unwritten { rejected: 0, ..left };
     let mut warnings = Vec::new();
     if failure.is_some() || !pending.is_empty() {

@@ -7,7 +7,6 @@ use std::time::Duration;
 use anyhow::Result;
 use fcache_cache::{Engine, Mode};
 
-use super::requests;
 use super::terms::Terms;
 use crate::output;
 use crate::registry::{self, Record};
@@ -32,7 +31,7 @@ pub fn note_change(terms: &Terms, engine: &Engine) {
 pub fn note_stop(terms: &Terms, engine: &Engine) {
     let (terms, engine, (done, is_done)) = (terms.clone(), engine.clone(), mpsc::channel::<()>());
     let _ = thread::Builder::new().spawn(move || {
-        note(&terms, &engine, Some(Unwritten::from(&requests::status(&engine))));
+        note(&terms, &engine, Some(Unwritten::from(&engine)));
         drop(done);
     });
     let _ = is_done.recv_timeout(STOP_PATIENCE);
@@ -44,7 +43,7 @@ fn writes_back(engine: &Engine) -> bool {
 
 fn note(terms: &Terms, engine: &Engine, unwritten: Option<Unwritten>) {
     let update = || -> Result<()> {
-        if writes_back(engine) || !Unwritten::from(&requests::status(engine)).is_empty() {
+        if writes_back(engine) || !Unwritten::from(engine).is_empty() {
             let mut record = Record::new(terms.cache(), &terms.origin, &terms.mountpoint)?;
             record.unwritten = unwritten;
             return record.save();
