@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
-use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
@@ -16,11 +15,13 @@ use signal_hook::iterator::Signals;
 
 use super::brief::{Deaths, Order, Role};
 use super::life::Life;
-use super::requests::{self, Daemon};
+use super::record;
+use super::requests::Daemon;
 use super::standby_link::StandbyLink;
 use super::succession::Succession;
 use super::terms::Terms;
 use crate::control::{Listener, Progress};
+use crate::unwritten::Unwritten;
 use crate::{fuse, logging, output};
 
 /// Unmounting writes the kernel's dirty pages, which may wait for the origin.
@@ -106,7 +107,7 @@ impl Service {
             // fusermount3 and signals unmount behind libmount's back.
             let _ = utab().forget(&terms.mountpoint);
         }
-        let outcome = drain_and_close(engine, life, terms.cache());
+        let outcome = drain_and_close(engine, life, terms);
         life.stopped(&outcome);
         outcome.map(drop).inspect_err(|error| tracing::error!("{}", output::describe(error)))
     }
@@ -144,8 +145,8 @@ pub fn detach(mounted: fuse::Mounted) {
 }
 
 /// Gives a warning for whoever unmounted if unwritten data stays behind.
-fn drain_and_close(engine: &Engine, life: &Life, cache: &Path) -> Result<Option<String>> {
-    let mut failure = None;
+fn drain_and_close(engine: &Engine, life: &Life, terms: &Terms) -> Result<Option<String>> {
+    let (cache, mut failure) = (terms.cache(), None);
     if life.should_drain() {
         let drained = engine.drain(NodeId::ROOT, &mut |left| {
             life.draining(Progress::Draining { bytes: left.bytes, operations: left.operations });
@@ -155,19 +156,19 @@ fn drain_and_close(engine: &Engine, life: &Life, cache: &Path) -> Result<Option<
         let is_news = |error: &Error| !matches!(error, Error::Rejected { .. });
         failure = drained.err().filter(|error| is_news(error) && life.should_drain());
     }
-    let status = requests::status(engine);
+    let left = Unwritten::from(engine);
+    record::note_stop(terms, engine);
     engine.close().with_context(|| format!("cannot commit the cache {}", printable(cache)))?;
-    let (bytes, operations) = (status.number("dirty_bytes"), status.number("pending_ops"));
+    let pending = Unwritten { rejected: 0, ..left };
     let mut warnings = Vec::new();
-    if failure.is_some() || bytes > 0 || operations > 0 {
+    if failure.is_some() || !pending.is_empty() {
         warnings.push(format!(
-            "{} unwritten{}; the next mount of the cache {} carries on",
-            output::pending(bytes, operations),
+            "{pending} unwritten{}; the next mount of the cache {} carries on",
             failure.map(|error| format!(" ({error})")).unwrap_or_default(),
             printable(cache),
         ));
     }
-    if let rejected @ 1.. = status.number("rejected") {
+    if let rejected @ 1.. = left.rejected {
         warnings.push(format!(
             "{} kept in the cache {}; mount it again and see 'fcache rejected'",
             output::rejections(rejected),

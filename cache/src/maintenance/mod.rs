@@ -3,10 +3,12 @@
 
 mod check;
 mod checkpointer;
+mod destination;
 mod evict;
 mod features;
 mod flusher;
 mod index;
+mod label;
 mod offline;
 mod open_store;
 mod pin_refresher;
@@ -16,15 +18,16 @@ mod shortfall;
 mod trees;
 mod warm;
 
-pub use self::check::{CheckReport, check};
+pub use self::check::{CheckReport, check, check_journal};
 pub use self::checkpointer::Checkpointer;
 pub use self::evict::Evictor;
 pub use self::features::stored_features;
 pub use self::index::IndexUpkeep;
+pub use self::label::{Label, read_label};
 pub use self::open_store::{complete_options, fit_to_size, open_store, remembered_origin};
 pub use self::pin_refresher::PinRefresher;
 pub use self::pins::{Pin, Pins};
-pub use self::rescue::{Rescued, rescue};
+pub use self::rescue::{RescueReport, Rescued, rescue, rescue_all};
 pub use self::shortfall::Shortfall;
 pub use self::trees::Trees;
 pub use self::warm::{Purpose, Warmed, Warmer};

@@ -5,6 +5,7 @@
 mod assign;
 mod choices;
 mod error;
+mod hints;
 mod rules;
 mod service;
 mod settings;

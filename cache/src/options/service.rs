@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use super::assign::set_in;
 use super::choices::Locks;
 use super::error::OptionError;
+use super::hints::nearest;
 use super::rules::RulesFile;
-use super::syntax::{Switch, Syntax, Word, nearest};
+use super::syntax::{Switch, Syntax, Word};
 use super::table::{FIXED, LIVE, OptionSpec, Options, options};
 
 options! {
@@ -15,23 +16,25 @@ options! {
     #[non_exhaustive]
     struct ServiceOptions {}
 
-    /// If the daemon dies, another takes over the live mount, and programs see
-    /// only a pause. Needs `foreground` to be off.
+    /// Start another daemon if this one dies. The new daemon takes over the live mount,
+    /// and programs see only a pause. `foreground` must be off.
     respawn: bool = false, Switch, FIXED;
 
-    /// With `origin`, `flock` and `fcntl` locks are taken on the origin, so
-    /// that they hold against other machines. Taking one checks the file
-    /// there, whatever `ttl` says; releasing one first writes the file back.
-    /// That needs `passthrough` to be off.
+    /// Choose where `flock` and `fcntl` locks are taken. With `local`, they hold on
+    /// this machine only. With `origin`, fcache takes them on the origin, so they hold
+    /// against other machines. Taking such a lock checks the file on the origin,
+    /// whatever `ttl` says. Releasing it first writes the file back. `origin` needs
+    /// `passthrough` to be off.
     locks: Locks = Locks::Local, Word, FIXED;
 
-    /// Mount even if the origin is away, from what the cache holds, and join
-    /// the origin when it comes. A cache's first mount needs the origin.
+    /// Mount even if the origin is away. fcache serves what the cache holds, and starts
+    /// to use the origin when it is back. The first mount of a cache still needs the
+    /// origin.
     start_offline: bool = false, Switch, FIXED;
 
-    /// A file that gives some paths their own `mode` or `ttl`, pins them, or
-    /// keeps them out of the cache. Set it again to have the file read again.
-    /// `rules=` with no file removes the rules.
+    /// Read settings by path from this file. A rule can give paths their own `mode` or
+    /// `ttl`, pin them, or keep them out of the cache. Set the option again to have the
+    /// file read again. `rules=` with no file removes the rules.
     rules: Option<PathBuf> = None, RulesFile, LIVE, "none";
 }
 
@@ -46,7 +49,10 @@ impl ServiceOptions {
         match set_in(Self::TABLE, self, key, value).unwrap_or_else(|| options.set(key, value)) {
             Err(OptionError::Unknown { name, nearest: other }) => {
                 let known = Self::TABLE.iter().map(|spec| spec.name).chain([other]);
-                Err(OptionError::Unknown { nearest: nearest(&name, known), name })
+                Err(OptionError::Unknown {
+                    nearest: nearest(&name, known).unwrap_or_default(),
+                    name,
+                })
             }
             outcome => outcome,
         }
