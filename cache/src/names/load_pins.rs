@@ -16,12 +16,16 @@ impl NameCache {
     pub fn load_pins(&self) {
         let store = self.journal.store();
         let mut list = PinList::load(&store.index);
-        if !list.was_stored() {
+        // Any later format writes the list before its first name.
+        if !list.was_stored() && self.stored_root().is_some() {
             self.pinned_files().iter().for_each(|path| list.set(path, Some(PinState::Pinned)));
         }
         let rules = self.settings.rules();
         let (digest, has_pins) = (rules.placement_digest(), !list.is_empty());
-        let has_placed = has_pins || digest != 0 || self.data.pinned_bytes() > 0;
+        let has_placed = has_pins
+            || digest != 0
+            || self.data.pinned_bytes() > 0
+            || self.tracked().iter().any(|node| node.read().meta.pinned);
         // The rows of the list and those of the files are not saved as one.
         let is_applied = list.applied() == Some(digest) && store.last_stop() == Stop::Clean;
         list.set_applied(Some(digest));

@@ -24,6 +24,12 @@ impl State {
         self.matched.as_deref().copied().unwrap_or_default()
     }
 
+    /// A file that was left pinned for its unknown names is matched again once it has none.
+    fn is_matched_in(&self, epoch: u32) -> bool {
+        let has_spare_pin = || !self.last_matched().is_pinned() && !self.has_unknown_names();
+        self.matched_in >= epoch && !(self.meta.pinned && has_spare_pin())
+    }
+
     fn has_unknown_names(&self) -> bool {
         self.meta.is_linked() && self.meta.attr.nlink as usize > self.meta.names.len()
     }
@@ -161,7 +167,7 @@ impl NameCache {
         let epoch = self.epoch.load(SeqCst);
         let current = |node: &Node| {
             let state = node.read();
-            state.matched.clone().filter(|_| state.matched_in >= epoch)
+            state.matched.clone().filter(|_| state.is_matched_in(epoch))
         };
         loop {
             if let Some(matched) = current(node) {
@@ -196,7 +202,7 @@ impl NameCache {
             Arc::new(one.stricter(*other, options.mode, options.usual_ttl()))
         });
         let mut state = node.write();
-        if state.meta.names == links && state.matched_in < epoch {
+        if state.meta.names == links && !state.is_matched_in(epoch) {
             // A file that has lost its names keeps what it had.
             let matched = matched.or_else(|| state.matched.clone()).unwrap_or_default();
             self.take_on(&mut state, matched, epoch);
@@ -210,9 +216,10 @@ impl NameCache {
         }
         state.matched_in = epoch;
         let meta = &state.meta;
+        let pins = is_pinned && meta.attr.kind == Kind::File;
         let lacks_data = match meta.attr.kind {
-            Kind::File if is_pinned != meta.pinned && (is_pinned || !state.has_unknown_names()) => {
-                self.set_pinned(state, is_pinned);
+            _ if pins != meta.pinned && (pins || !state.has_unknown_names()) => {
+                self.set_pinned(state, pins);
                 state.meta.attr.size > 0
             }
             Kind::Directory => {

@@ -84,7 +84,7 @@ fn hits(hits: u64, misses: u64) -> String {
 
 fn unwritten(status: &Status) -> String {
     let (dirty, operations) = (status.number("dirty_bytes"), status.number("pending_ops"));
-    if dirty == 0 && operations == 0 {
+    if dirty == 0 && operations == 0 && status.number("dirty_files") == 0 {
         return "nothing".into();
     }
     let amount = format!("{NOTABLE}{}{NOTABLE:#}", pending(dirty, operations));
