@@ -100,11 +100,12 @@ fn pins_outlast_the_compaction_of_their_segments() {
     sandbox!();
     (0..1024).for_each(|name| drop(put(format!("origin/{}/{name}", name / 512), 32 * KIB)));
     let mut mount = Mount::new("ttl=forever,size=4M,readahead=0");
-    sh("fcache warm mnt/0");
+    refused("fcache warm mnt/0", &["no room"]);
     let cached: Vec<_> =
         (0..512).filter(|name| cached_bytes(&format!("mnt/0/{name}")) > 0).collect();
     let pinned: Vec<_> = cached.iter().step_by(8).map(|name| format!("mnt/0/{name}")).collect();
-    sh(&format!("fcache warm --pin {}; fcache warm mnt/1", pinned.join(" ")));
+    sh(&format!("fcache warm --pin {}", pinned.join(" ")));
+    refused("fcache warm mnt/1", &["no room"]);
     mount.remount();
     assert_eq!(mount.count("pinned_bytes"), pinned.len() * 32 * KIB);
     assert_eq!(mount.fetched(|| pinned.iter().for_each(|path| drop(read(path)))), 0);

@@ -109,7 +109,8 @@ fn each_path_is_trusted_for_its_own_ttl() {
     sh("mv mnt/books/b mnt/books/shelf mnt/; echo newer | tee origin/b origin/shelf/c");
     wait_until("the changes show", || sh("cat mnt/b mnt/shelf/c") == "newer\nnewer");
     mount.set("rules=");
-    assert_eq!(sh("cat mnt/books/a mnt/books/y"), "newer\nnewer");
+    assert_eq!(sh("cat mnt/books/a"), "newer");
+    wait_until("the new name shows", || attempt("cat mnt/books/y").out.trim() == "newer");
 }
 
 #[test]

@@ -20,7 +20,13 @@ use crate::names::{Kernel, NameCache, Node};
 use crate::options::{Locks, Options};
 use crate::origin::Usage;
 use crate::threads::Active;
-use crate::types::{AttrChange, Caller, NewNode, NodeId, OpenError, Opening, RenameMode, Result};
+use crate::types::{
+    AttrChange, Caller, NewNode, NodeId, OpenError, Opening, RenameMode, Result, trust,
+};
+
+/// The names that a kernel has been told are missing are not all remembered, so they cannot be
+/// recalled when a `ttl` gets shorter.
+const LONGEST_ABSENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Lookup {
@@ -157,7 +163,11 @@ impl Engine {
                 Found::Absent(_) if self.0.settings.service().locks == Locks::Origin => {
                     return Ok(Lookup::Absent { valid_for: Duration::ZERO });
                 }
-                Found::Absent(valid_for) => return Ok(Lookup::Absent { valid_for }),
+                Found::Absent(valid_for) => {
+                    let is_final = self.0.settings.is_exclusive() && valid_for >= trust::LONGEST;
+                    let most = if is_final { valid_for } else { LONGEST_ABSENCE };
+                    return Ok(Lookup::Absent { valid_for: valid_for.min(most) });
+                }
             };
             if let Ok(entry) = self.refer(caller, &node) {
                 // The kernel would keep this spelling when the name is removed under another.

@@ -148,6 +148,9 @@ impl Namespace {
                     self.direct.make(caller, dir, name, what, (mode, umask), opening)
                 })?;
                 forecast.note_made(who, dir, &made.0, mode & !umask);
+                if self.settings.may_defer_names() {
+                    self.direct.try_chmod(caller, &made.0);
+                }
                 made
             }
         };

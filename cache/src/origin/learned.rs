@@ -24,6 +24,7 @@ struct Details {
     moves: FxHashSet<(NodeId, NodeId)>,
     /// It has refused one move as being across filesystems, so no other says anything of the next.
     is_divided: bool,
+    has_tried_chmod: bool,
 }
 
 impl Learned {
@@ -46,6 +47,17 @@ impl Learned {
         } else {
             creations.remove(&(uid, kind, mode))
         };
+    }
+
+    /// True once, when it has given directories two different modes, and no `chmod` is known to work.
+    pub fn take_chmod_trial(&self) -> bool {
+        let details = &mut *self.details.lock();
+        let directories = details.creations.iter().filter(|(_, kind, _)| *kind == Kind::Directory);
+        let mut modes = directories.map(|(.., mode)| mode & 0o777);
+        let keeps_modes = modes.next().is_some_and(|first| modes.any(|mode| mode != first));
+        keeps_modes
+            && !self.features().contains(Features::MODES)
+            && !std::mem::replace(&mut details.has_tried_chmod, true)
     }
 
     pub fn is_divided(&self) -> bool {
