@@ -4,7 +4,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-SEMANTICS = Path(__file__).parents[2] / "docs" / "semantics.md"
+MANUAL = Path(__file__).parents[2] / "docs"
+PAGES = [MANUAL / "semantics.md", MANUAL / "origins.md", MANUAL / "service.md"]
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Allowance:
     jobs: str
     # Only the start of a difference, as it is printed.
     differences: str
-    # Words from docs/semantics.md.
+    # Words from one of PAGES.
     reason: str
 
 
@@ -37,7 +38,7 @@ ALLOWED = [
         DEFERRING,
         r"set_a_time_in_nanoseconds\..*",
         "shown near/new: mtime: 1500000001123456789;",
-        "Write-back keeps the mtime that the mount showed.",
+        "Write-back gives the origin's file the mtime that the mount showed.",
     ),
     Allowance(
         "exfat|samba",
@@ -45,14 +46,14 @@ ALLOWED = [
         r"spellings_are_one_inode\..*|copy_to_another_case\..*",
         r"result .*(: True; bare: False|are the same file at .*; bare: (ran|exit 1, EIO))"
         r"|(shown|stored) near/photo\.jpg: (bytes: 100 bytes|size: 100;|mtime: 15)",
-        "One file under two spellings is one inode",
+        "`cp a A` is refused, since both names are one inode",
     ),
     Allowance(
         "exfat|samba",
         ALL,
         r"rename_to_another_case\..*",
         r".*: \['report\.txt'\]; bare: \['Report\.txt'\]|\w+ near: directory mtime: 15",
-        "a rename that only changes case does nothing",
+        "A rename that changes only the case does nothing",
     ),
     Allowance(
         "exfat|samba|rclone",
@@ -73,14 +74,14 @@ ALLOWED = [
         "exclusive|ordered",
         ALL,
         r"\w+ \S+: directory mtime: recent; bare: 15",
-        "A deferred rename dates its directories",
+        "A deferred rename updates the mtime of its directories",
     ),
     Allowance(
         "exfat",
         DEFERRING,
         r"pack_and_unpack\..*",
         r"\w+ near/out/\S+: (directory )?mtime: 15\d+; bare: recent",
-        "Write-back keeps the mtime that the mount showed.",
+        "Write-back gives the origin's file the mtime that the mount showed.",
     ),
     Allowance(
         "overlayfs",
@@ -94,7 +95,7 @@ ALLOWED = [
         DEFERRING,
         r"unlink_an_open_file\..*",
         r"result .*os\.pread.*: 105 bytes, \w+; bare: EIO",
-        "A deleted file that is still open is written to the origin only if the cache needs",
+        "If you delete a file that is still open, fcache writes its data to the origin only if",
     ),
     Allowance(
         "rclone",
@@ -109,14 +110,14 @@ ALLOWED = [
         r"(make_hard_links|hard_links_are_one_inode|link_far)\..*",
         r"result .*same_inode.*: True;"
         r"|shown .*: (links: 2; bare: 1|same inode as: .*; bare: nothing)",
-        "A hard link that is made through the mount shows as one",
+        "A hard link that you make through the mount shows as a link",
     ),
     Allowance(
         "sshfs",
         DEFERRING,
         r"write_through_an_old_hard_link\..*",
         r'result 1\. w\.see\(read\("old"\)\): 100 bytes|shown near/old: (bytes|size|mtime): 1',
-        "Where the origin hides that two names are hard links, a write to one shows under the "
+        "If the origin hides that two names are hard links, a write to one shows under the "
         "other only after write-back",
     ),
     # By then the client has met a directory under two names, and makes inode numbers up.
@@ -126,7 +127,7 @@ ALLOWED = [
         r"write_through_an_old_hard_link\.user|name_that_windows_reserves\..*",
         r'result 1\. w\.see\(read\("old"\)\): 100 bytes|shown near/old: (bytes|size|mtime): 1'
         r"|shown \S+~\w\.C: (bytes: b''|size: 0);|stored \S+~\w\.C: clock: later",
-        "Where the origin hides that two names are hard links, a write to one shows under the "
+        "If the origin hides that two names are hard links, a write to one shows under the "
         "other only after write-back",
     ),
     Allowance(
@@ -134,28 +135,28 @@ ALLOWED = [
         ALL,
         r"name_.*",
         r"result \d+\. w\.attempt\(read, .*: ENOENT; bare: E",
-        "A name that a cached listing lacks gives `ENOENT`",
+        "Looking up a forbidden name gives `ENOENT`",
     ),
     Allowance(
         "ntfs-nocase",
         ALL,
         r"(names?_|rename_|rotate_|save_|move_|swap_|inode_number_|rsync_|use_git).*",
         r"shown .*: (links: [23]; bare: 1|same inode as: .*; bare: nothing)",
-        "A file that was renamed while open may show further links until its next check",
+        "A file that was renamed while open may show too many links until fcache next checks it",
     ),
     Allowance(
         "ntfs-nocase",
         ALL,
         r"(use_git|.*_case)\..*",
         r"shown \S+: names: ",
-        "A name that is made through the mount keeps its spelling until its directory is checked",
+        "A name that you make through the mount keeps its spelling until fcache next checks",
     ),
     Allowance(
         "samba",
         ALL,
         r"name_that_windows_reserves\..*",
         r"shown \S+: names: \[('\w+~\w\.C', )?'aux\.c'\]; bare: \['\w+~\w\.C'\]",
-        "A name that is made through the mount keeps its spelling until its directory is checked",
+        "A name that you make through the mount keeps its spelling until fcache next checks",
     ),
     Allowance(
         "samba",
@@ -163,7 +164,7 @@ ALLOWED = [
         r"(.*hard_link.*|link_far|copy_a_tree_with_links_far)\..*",
         r"result .*same_inode.*: True;"
         r"|shown .*: (links: 2; bare: 1|same inode as: .*; bare: nothing)",
-        "Hard links show as such",
+        "Hard links show as links",
     ),
     Allowance(
         "samba",
@@ -177,7 +178,7 @@ ALLOWED = [
         ALL,
         r"create_with_a_mode\.user",
         r"result the step: ran to its end; bare: EACCES|\w+ near/read-only: (bytes|size): ",
-        "A file that is made read-only can be written by its maker",
+        "A program can write to a file that it has created read-only",
     ),
     Allowance(
         "samba",
@@ -191,7 +192,7 @@ ALLOWED = [
         ALL,
         r"rsync_a_tree\..*",
         r"result .*itemize.*: ''; bare: '>f\.\.t|\w+ near/copy/sub/b: mtime: recent; bare: 15",
-        "A write dates its file at once",
+        "A write updates the mtime at once",
     ),
     Allowance(
         "nfs4.*",
@@ -205,14 +206,14 @@ ALLOWED = [
         ALL,
         ALL,
         r"result .*xattr.*: ENOTSUP|(shown|stored) \S+: xattrs: .*; bare: .*'user\.",
-        "Clients of an NFS export of the mount have no `user.*` xattrs.",
+        "Clients see no `user.*` xattrs.",
     ),
     Allowance(
         "nfs3.*",
         ALL,
         r"set_xattrs\..*",
         r"result .*os\.getxattr.*: ENODATA; bare: ENOTSUP",
-        "An xattr that a file lacks gives `ENODATA`",
+        "Reading an xattr that a file lacks gives `ENODATA`",
     ),
     Allowance(
         "nfs4-btrfs",
@@ -241,5 +242,5 @@ def allowance(origin: str, mode: str, job: str, difference: str) -> Allowance | 
 
 
 def undocumented() -> list[str]:
-    text = " ".join(SEMANTICS.read_text().split())
+    text = " ".join(word for page in PAGES for word in page.read_text().split())
     return sorted({entry.reason for entry in ALLOWED if entry.reason not in text})

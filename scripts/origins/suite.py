@@ -195,7 +195,7 @@ def main() -> int:
     furnish()
     failed = list(failures(options))
     for reason in undocumented():
-        print(f"FAILED: a difference is allowed, but docs/semantics.md does not say: {reason}")
+        print(f"FAILED: a difference is allowed, but the manual does not say: {reason}")
     print(f"Failed on {', '.join(failed)}" if failed else "No origin differs")
     return 1 if failed or undocumented() else 0
 
