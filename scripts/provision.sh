@@ -221,7 +221,7 @@ run_module() {
     scratch=$(mktemp -d "${TMPDIR:-/var/tmp}/fcache-${1%%.*}-XXXXXX")
     # Without a trap, an interrupt would end this shell before it has removed the scratch folder.
     trap : INT
-    as_root env "PYTHONPATH=$checkout/scripts" "SCRATCH=$scratch" \
+    as_root env "PYTHONPATH=$checkout/scripts" "SCRATCH=$scratch" "FCACHE_STATE_DIR=$scratch/state" \
         unshare "${namespaces[@]}" sh -c 'python3 -B -m "$@"; exit $?' init "$@" || status=$?
     as_root rm -rf "$scratch"
     return "$status"

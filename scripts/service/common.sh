@@ -51,4 +51,5 @@ clean_up() {
     umount --all --types fuse.fcache
     umount --all --types nfs,nfs4,cifs
     find /export /home /sets /slow /ssd /mnt -mindepth 1 -delete
+    rm -rf /var/lib/fcache
 }

@@ -43,6 +43,7 @@ sandboxed() {
     # Without a trap, an interrupt would end this shell before it has removed the scratch folder.
     trap : INT
     as_root env "SUITE_SCRATCH=$scratch" "SUITE_CLONE=$suite" "FCACHE=$(realpath "$FCACHE")" \
+        "FCACHE_STATE_DIR=$scratch/state" \
         timeout --foreground --signal=KILL "$1" \
         unshare --mount --net --pid --ipc --kill-child --mount-proc \
         "$0" "${@:2}" </dev/null || status=$?
