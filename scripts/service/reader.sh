@@ -18,7 +18,7 @@ follow() {
     mapfile -t headings <"$blocks/headings"
 
     useradd --create-home --shell /bin/bash admin
-    echo 'admin ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/admin
+    printf '%s\n' 'admin ALL=(ALL) NOPASSWD: ALL' 'Defaults !fqdn' >/etc/sudoers.d/admin
     mkdir /home/admin/fcache
     cp -r Cargo.toml LICENSE-* README.md docs scripts /home/admin/fcache
     chown -R admin: /home/admin /export
