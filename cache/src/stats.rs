@@ -37,6 +37,21 @@ impl Serialize for Stats {
     }
 }
 
+/// The estimated hit rates, from the smallest size to the largest.
+pub fn estimate_figures(rates: [f64; 4]) -> impl Iterator<Item = Figure> {
+    let names = [
+        ("estimated_hit_permille_half", "Of 1,000 block reads, the hits at half the size"),
+        ("estimated_hit_permille_same", "Of 1,000 block reads, the hits at this size"),
+        ("estimated_hit_permille_double", "Of 1,000 block reads, the hits at twice the size"),
+        ("estimated_hit_permille_quadruple", "Of 1,000 block reads, the hits at 4 times the size"),
+    ];
+    names.into_iter().zip(rates).map(|((key, help), rate)| Figure {
+        key,
+        help,
+        value: Value::Gauge((rate * 1000.0).round() as u64),
+    })
+}
+
 #[derive(Default)]
 pub struct Counter(AtomicU64);
 

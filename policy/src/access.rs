@@ -20,7 +20,7 @@ impl Hint {
 }
 
 /// The time in seconds from any starting point. It wraps.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Tick(pub u32);
 
 impl Tick {

@@ -20,4 +20,4 @@ pub use kind::{PolicyKind, Tunables, UnknownPolicy};
 pub use queues::{Fingerprint, Slot, push_sparingly};
 pub use ranking::Ranking;
 pub use streams::Streams;
-pub use tracker::{FileHeat, Heat, HeatTracker};
+pub use tracker::{FileHeat, Heat, HeatShard, HeatTracker};

@@ -17,7 +17,7 @@ const FOR_COUNT: f32 = 0.5;
 const FOR_RHYTHM: f32 = 0.3;
 
 /// When accesses of one kind, reads or writes, happen.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Pace {
     pub last: Tick,
     /// The moving average of the time between two.

@@ -86,10 +86,7 @@ fn table(rows: &[Row]) -> String {
     let heading = match rows.first().map(|row| &row.subject) {
         Some(Subject::Path(_)) => "FILE",
         Some(Subject::Offset(_)) => "RANGE",
-        None => {
-            return "nothing here was read or written lately, other than from the kernel's memory"
-                .into();
-        }
+        None => return "nothing here was read or written lately".into(),
     };
     let mut text = format!("{BOLD}TEMP {:>10} {:>10}  {heading}{BOLD:#}", "READS", "WRITES");
     for Row { subject, heat } in rows {

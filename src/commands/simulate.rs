@@ -9,6 +9,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use fcache_cache::{PolicyKind, Simulator, printable};
+use serde_json::json;
 
 const LONGEST_LINE: usize = 4096;
 const LONGEST_QUOTE: usize = 40;
@@ -28,7 +29,7 @@ pub struct Args {
     /// Blocks in each set
     #[arg(long, value_name = "N", default_value_t = 512, value_parser = clap::value_parser!(u32).range(1..))]
     assoc: u32,
-    /// Print one JSON object: requests, misses, miss_ratio
+    /// Print one JSON object: requests, misses, miss_ratio, blocks_written, estimated_hit_rates
     #[arg(long)]
     json: bool,
 }
@@ -48,17 +49,27 @@ pub fn run(args: Args) -> Result<()> {
     let requests = read_trace(input, |block| misses += u64::from(!simulator.access(block)))
         .with_context(|| format!("cannot replay {name}"))?;
     let miss_ratio = misses as f64 / requests as f64;
+    let (written, estimates) = (simulator.blocks_written(), simulator.estimated_hit_rates());
 
     let mut out = io::stdout().lock();
     if args.json {
-        let report =
-            serde_json::json!({ "requests": requests, "misses": misses, "miss_ratio": miss_ratio });
+        let estimates = estimates.map(|[half, same, double, quadruple]| {
+            json!({ "half": half, "same": same, "double": double, "quadruple": quadruple })
+        });
+        let report = json!({
+            "requests": requests,
+            "misses": misses,
+            "miss_ratio": miss_ratio,
+            "blocks_written": written,
+            "estimated_hit_rates": estimates,
+        });
         writeln!(out, "{report}")?;
     } else {
         writeln!(out, "policy      {}", args.policy)?;
         writeln!(out, "requests    {requests}")?;
         writeln!(out, "misses      {misses}")?;
         writeln!(out, "miss ratio  {miss_ratio:.4}")?;
+        writeln!(out, "written     {written} blocks")?;
     }
     Ok(())
 }

@@ -42,7 +42,8 @@ pub fn open(
     {
         offer = Some(Offer { backing, attr: mirror.engine.attr(caller, node)?.attr });
     }
-    let reader = (!writes && flags & libc::O_DIRECT == 0).then(|| caller.nonblocking());
+    let reads_pages = flags & libc::O_ACCMODE != libc::O_WRONLY && flags & libc::O_DIRECT == 0;
+    let reader = reads_pages.then(|| caller.nonblocking());
     Ok(Opened { inode, file, offer, reader, _writer: writer })
 }
 

@@ -90,6 +90,98 @@ fn heat_ranks_files_and_ranges() {
     assert_eq!(json("fcache heat mnt/d/hot --json")[0]["offset"], 5 * MIB);
 }
 
+/// Each file that `fcache heat` lists, by its path in the mount, with its reads.
+fn reads_by_file() -> Vec<(String, u64)> {
+    let row = |row: &Value| {
+        let (_, path) = row["path"].as_str().unwrap().split_once("mnt/").unwrap();
+        (path.to_owned(), row["reads"].as_u64().unwrap())
+    };
+    json("fcache heat mnt --json").as_array().unwrap().iter().map(row).collect()
+}
+
+fn read_directly(path: &str, times: u32) {
+    sh(&format!("for _ in $(seq {times}); do dd if={path} of=/dev/null iflag=direct bs=1M; done"));
+}
+
+#[test]
+fn heat_survives_remounts_and_a_restart_with_its_paths_and_ranges() {
+    sandbox!();
+    for name in ["a/b/hot", "c/cool", "c/gone"] {
+        put(format!("origin/{name}"), 5000);
+    }
+    let mut mount = Mount::new("");
+    read_directly("mnt/a/b/hot", 20);
+    read_directly("mnt/c/cool", 2);
+    read_directly("mnt/c/gone", 2);
+    sh("rm mnt/c/gone; mv mnt/c/cool mnt/a");
+    let (files, ranges) = (reads_by_file(), json("fcache heat mnt/a/b/hot --json"));
+    assert_eq!(files.iter().map(|file| &file.0).collect::<Vec<_>>(), ["a/b/hot", "a/cool"]);
+    // The mount in between never has the files in memory.
+    mount.remount();
+    mount.remount();
+    assert_eq!(reads_by_file(), files);
+    mount.restart();
+    assert_eq!(reads_by_file(), files);
+    assert_eq!(json("fcache heat mnt/a/b/hot --json")[0]["reads"], ranges[0]["reads"]);
+
+    mount.unmount();
+    mount.start_with("nohot_track");
+    mount.remount();
+    assert_eq!(reads_by_file(), []);
+}
+
+#[test]
+fn heat_survives_a_kill_and_damage_to_it_costs_nothing_else() {
+    sandbox!();
+    let bytes = put("origin/d/hot", 5000);
+    let mut mount = Mount::new("ttl=forever");
+    read_directly("mnt/d/hot", 3);
+    let (files, log) = (reads_by_file(), "cache/fcache-store/index/rows");
+    // A record of the row log has a key of two bytes that starts with `h`, and then a bulky value.
+    let records = || {
+        let is_heat = |bytes: &[u8]| matches!(bytes, [0, 0, 0, 2, b'h', _, 2]);
+        let log = fs::read(log).unwrap_or_default();
+        let found = log.windows(7).enumerate().filter(|(_, bytes)| is_heat(bytes));
+        found.map(|(at, _)| at + 10).collect::<Vec<_>>()
+    };
+    wait_until("the file and its range are saved", || records().len() >= 2);
+    mount.kill();
+    mount.start();
+    assert!(files.len() == 1 && reads_by_file() == files, "{files:?}");
+
+    mount.unmount();
+    records().into_iter().for_each(|at| flip_byte(log, at));
+    mount.start();
+    assert_eq!(reads_by_file(), []);
+    assert_eq!(mount.fetched(|| assert_holds("mnt/d/hot", &bytes)), 0);
+}
+
+#[test]
+fn opens_that_the_kernel_serves_count_as_reads() {
+    sandbox!();
+    let sizes = [("small", 5000), ("large", MIB)];
+    sizes.iter().for_each(|(name, size)| drop(put(format!("origin/{name}"), *size)));
+    put("origin/unread", 5000);
+    let mut mount = Mount::new("");
+    let count_twenty_opens = || {
+        for path in sizes.map(|(name, _)| format!("mnt/{name}")) {
+            let reads = || json_xattr(&path, "user.fcache.heat")["reads"].as_u64().unwrap();
+            fs::read(&path).unwrap();
+            let before = reads();
+            (0..20).for_each(|_| drop(fs::read(&path).unwrap()));
+            assert!(reads() >= before + 20, "{path}: from {before} to {}", reads());
+        }
+    };
+    count_twenty_opens();
+    drop(File::open("mnt/unread").unwrap());
+    assert_eq!(reads_by_file().len(), 2);
+    if !kernel_lacks("counting opens under passthrough", [6, 9]) {
+        mount.unmount();
+        mount.start_with("passthrough");
+        count_twenty_opens();
+    }
+}
+
 #[test]
 fn tracking_can_be_turned_off_for_a_file_or_the_mount() {
     sandbox!();
@@ -117,6 +209,37 @@ fn simulate_reads_untidy_traces_and_names_a_bad_line() {
     }
     fs::write("trace", "1\n2\nseven\n").unwrap();
     refused("fcache simulate trace --blocks 8", &["line 3"]);
+}
+
+#[test]
+fn simulate_counts_the_blocks_that_a_policy_writes() {
+    sandbox!();
+    for (policy, written) in [("lru", 100), ("mq", 8)] {
+        let result =
+            json(&format!("seq 100 | fcache simulate --blocks 8 --policy {policy} --json"));
+        assert!(result["misses"] == 100 && result["blocks_written"] == written, "{result}");
+    }
+}
+
+#[test]
+fn status_estimates_that_a_loop_would_fit_twice_the_size() {
+    sandbox!();
+    (0..6).for_each(|name| drop(put(format!("origin/{name}"), MIB)));
+    let _mount = Mount::new("size=4M,block_size=16K,policy=lru");
+    assert!(sh("fcache status mnt").contains("too few reads"));
+    assert!(!sh("fcache status mnt --prometheus").contains("estimated"));
+
+    // Each pass evicts whole files, which the estimate must know again.
+    sh(
+        "for _ in $(seq 8); do for f in mnt/?; do dd if=$f of=/dev/null iflag=direct bs=64K; done; done",
+    );
+    let stats = json_xattr("mnt", "user.fcache.stats");
+    let rates = ["half", "same", "double", "quadruple"]
+        .map(|size| stats[format!("estimated_hit_permille_{size}")].as_u64());
+    assert_eq!(rates, [0, 0, 875, 875].map(Some), "{stats}");
+    assert_eq!(json("fcache status mnt --json")["estimated_hit_permille_double"], 875);
+    assert!(sh("fcache status mnt").contains("0% at half the size, 88% at 2x"));
+    assert!(sh("fcache status mnt --prometheus").contains("fcache_estimated_hit_permille_double{"));
 }
 
 #[test]

@@ -25,7 +25,7 @@ use crate::journal::{Journal, Purpose, Record, Reservation};
 use crate::options::Settings;
 use crate::stats::Counters;
 use crate::threads::Bell;
-use crate::types::{END, Edit, Error, MemoryLimits, Result, Unwritten, units, widen};
+use crate::types::{END, Edit, Error, MemoryLimits, NodeId, Result, Unwritten, units, widen};
 
 /// Discarded files wait for the next commit, unless together they hold more than this.
 const TRASH_BYTES: u64 = 4 << 20;
@@ -169,6 +169,15 @@ impl DataCache {
             if !touch() && self.unpark_if_stored(RowKey::of(file.id, index)) {
                 touch();
             }
+        }
+    }
+
+    /// Counts the use of a range towards the estimated hit rates. Blocks go by their node here,
+    /// since a file that is evicted whole comes back with another id.
+    pub fn sample(&self, node: NodeId, range: &Range<u64>, access: Access, size: impl Fn() -> u64) {
+        for index in units(range, self.block_size) {
+            let bytes = || size().saturating_sub(index * self.block_size);
+            self.sets.sample(key(FileId(node.0), index), access, bytes);
         }
     }
 

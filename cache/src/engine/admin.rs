@@ -12,7 +12,7 @@ use crate::data::{FileReport, configured_size};
 use crate::files::Entry;
 use crate::maintenance::{Warmed, complete_options};
 use crate::options::Options;
-use crate::stats::{Figure, Stats, Value};
+use crate::stats::{Figure, Stats, Value, estimate_figures};
 use crate::types::{Caller, Error, NodeId, Result, VolumeId, size_text};
 
 /// What a drain has left to do.
@@ -147,6 +147,7 @@ impl Engine {
             gauge("nodes", "Files and directories in memory", self.0.names.len() as u64),
         ];
         figures.extend(self.0.counters.figures());
+        figures.extend(sets.estimated_hit_rates().into_iter().flat_map(estimate_figures));
         figures.extend([
             gauge("journal_head", "Where the next journal entry goes", journal.head().0),
             gauge(
@@ -257,12 +258,15 @@ impl Engine {
 
     /// The hottest files at or below a node, hottest first.
     pub fn hottest(&self, under: NodeId, most: usize) -> Vec<(PathBuf, Heat)> {
+        // The checkpointer unloads the directories that this loads.
+        self.0.activity.note_use();
+        let find = self.0.saved_heat.finder();
         let files = self
             .0
             .heat
             .files(self.0.activity.uptime_ms())
             .into_iter()
-            .filter_map(|(id, heat)| Some((self.node(NodeId(id)).ok()?, heat)));
+            .filter_map(|(id, heat)| Some((find(NodeId(id))?, heat)));
         let named = files.filter(|(node, _)| !node.read().meta.is_orphan());
         let below = named.filter(|(node, _)| self.0.names.is_under(node, under));
         below

@@ -18,7 +18,8 @@ use crate::files::{
 };
 use crate::journal::Journal;
 use crate::maintenance::{
-    Checkpointer, IndexUpkeep, Warmer, complete_options, fit_to_size, open_store, stored_features,
+    Checkpointer, IndexUpkeep, SavedHeat, Warmer, complete_options, fit_to_size, open_store,
+    restored_heat, stored_features,
 };
 use crate::names::{Headroom, NameCache};
 use crate::options::{JournalMode, Options, Settings};
@@ -44,6 +45,7 @@ pub struct Running {
     pub(super) counters: Arc<Counters>,
     pub(super) activity: Arc<Activity>,
     pub(super) heat: Arc<HeatTracker>,
+    pub(super) saved_heat: SavedHeat,
     pub(super) journal: Arc<Journal>,
     pub(super) origin: Arc<Origin>,
     pub(super) data: Arc<DataCache>,
@@ -133,14 +135,15 @@ impl Running {
             store.trusted_since_ms().saturating_mul(1000),
         ));
         let checkpointer_bell = Arc::new(Bell::default());
-        let (counters, activity, heat) = (
-            Arc::new(Counters::default()),
-            Arc::new(Activity::new(checkpointer_bell.clone())),
-            Arc::new(HeatTracker::new()),
-        );
+        let counters = Arc::new(Counters::default());
+        let activity = Arc::new(Activity::new(checkpointer_bell.clone()));
         let pool = Arc::new(Pool::new("foreground", MOST_FOREGROUND_THREADS));
 
         let journal = Arc::new(Journal::new(store, checkpointer_bell));
+        let heat = Arc::new(restored_heat(&journal));
+        if !settings.get().hot_track {
+            heat.clear();
+        }
         let data = Arc::new(DataCache::new(
             sets,
             limits,
@@ -198,7 +201,7 @@ impl Running {
 
         let forecast = wire!(Forecast: settings, names, origin, revalidator);
         let submitter = Arc::new(wire!(Submitter: names, origin, pending, revalidator, forecast));
-        let recorder = Arc::new(wire!(HeatRecorder: settings, activity, heat));
+        let recorder = Arc::new(wire!(HeatRecorder: settings, activity, data, names, heat));
         let writes = Arc::new(
             wire!(Writes: settings, counters, data, names, origin, pending, revalidator, direct, submitter, recorder),
         );
@@ -220,7 +223,8 @@ impl Running {
         };
         let warmer =
             wire!(Warmer: settings, activity, journal, data, names, origin, revalidator, fetcher);
-        let index = wire!(IndexUpkeep: journal, data, names);
+        let saved_heat = wire!(SavedHeat: activity, journal, names, heat);
+        let index = wire!(IndexUpkeep: journal, data, names, saved_heat);
         let checkpointer = wire!(Checkpointer: settings, activity, journal, data, names, origin, resolver, pending, heat, pool, index);
 
         data.load(std::mem::take(&mut state.files), journal.store().last_stop())?;
@@ -268,6 +272,7 @@ impl Running {
             counters,
             activity,
             heat,
+            saved_heat,
             journal,
             origin,
             data,
@@ -303,6 +308,7 @@ impl Running {
         if self.counters.read_hits.get() + self.counters.write_hits.get() > 0 {
             self.data.mark_all_unsaved();
         }
+        checkpointer.expedite_heat();
         let is_saved = checkpointer.checkpoint(true)?;
         checkpointer.reclaim(true)?;
         let is_logged = self.names.log_lagging();

@@ -430,7 +430,8 @@ impl Engine {
     }
 
     /// Passes all of a new handle's file to `store`, if it is worth putting into a kernel's pages
-    /// before the open returns. The file cannot change until `store` has.
+    /// before the open returns. The file cannot change until `store` has. If the kernel has pages
+    /// of the file already, the open counts towards its temperature.
     pub fn preload(&self, caller: &Caller, handle: &Handle, store: impl FnOnce(&[u8])) {
         self.0.files.reads.preload(caller, self.handle_for(caller, handle), store);
     }

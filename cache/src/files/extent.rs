@@ -71,7 +71,7 @@ impl Reads {
         let backing = self.data.lend(&file, size)?;
         if backing.is_some() {
             self.counters.read_hits.add(1);
-            self.heat.record(node.id, &(0..1), false);
+            self.heat.record_open(node.id);
         }
         Ok(backing)
     }

@@ -1,12 +1,14 @@
-//! Counting the use of files, for `fcache heat`.
+//! Counting the use of files, for their temperatures and for the estimated hit rates.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use derive_new::new;
-use fcache_policy::HeatTracker;
+use fcache_policy::{Access, HeatTracker};
 
-use crate::options::Settings;
+use crate::data::DataCache;
+use crate::names::NameCache;
+use crate::options::{Mode, Settings};
 use crate::threads::Activity;
 use crate::types::NodeId;
 
@@ -14,19 +16,32 @@ use crate::types::NodeId;
 pub struct HeatRecorder {
     settings: Arc<Settings>,
     activity: Arc<Activity>,
+    data: Arc<DataCache>,
+    names: Arc<NameCache>,
     tracker: Arc<HeatTracker>,
 }
 
 impl HeatRecorder {
+    /// The caller does not hold the node's lock.
     pub fn record(&self, node: NodeId, range: &Range<u64>, is_write: bool) {
+        let options = self.settings.get();
+        if options.hot_track {
+            let len = range.end - range.start;
+            self.tracker.record(node.0, range.start, len, is_write, self.activity.uptime_ms());
+        }
+        let access = match options.mode {
+            _ if !is_write => Access::Read,
+            Mode::Writethrough | Mode::Writeback => Access::Write,
+            Mode::Writearound | Mode::Cleaner => return,
+        };
+        let size = || self.names.get(node).map_or(range.end, |node| node.read().meta.attr.size);
+        self.data.sample(node, range, access, size);
+    }
+
+    /// Counts one read for an open whose reads the kernel serves by itself.
+    pub fn record_open(&self, node: NodeId) {
         if self.settings.get().hot_track {
-            self.tracker.record(
-                node.0,
-                range.start,
-                range.end - range.start,
-                is_write,
-                self.activity.uptime_ms(),
-            );
+            self.tracker.record(node.0, 0, 1, false, self.activity.uptime_ms());
         }
     }
 

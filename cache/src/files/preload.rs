@@ -3,6 +3,8 @@
 //! That saves the request for its bytes, and the one for its attributes which follows any read.
 //! Pages that arrive late would undo a write or a truncation, and the kernel waits with them for
 //! reads that are under way. So the node stays locked meanwhile, and has no other handle.
+//!
+//! If the kernel has a file's pages already, the open is all that the engine sees of its use.
 
 use fcache_policy::Access;
 
@@ -23,9 +25,17 @@ fn is_wanted(state: &State) -> bool {
 
 impl Reads {
     /// Passes all of a new handle's file to `store`, if that is small, cached and new to the kernel.
+    /// If the kernel has read the file before, the open counts as a use.
     pub fn preload(&self, caller: &Caller, handle: &Handle, store: impl FnOnce(&[u8])) {
         let state = handle.node.read();
         let range = 0..state.meta.attr.size;
+        if handle.keeps_pages() && !state.kernel_cache.lacks_pages() {
+            let content = state.meta.content.filter(|_| range.end <= MOST_PRELOADED_BYTES);
+            drop(state);
+            self.heat.record_open(handle.node.id);
+            self.data.get(content).inspect(|file| self.data.touch(file, &range, Access::Read));
+            return;
+        }
         let file = (handle.keeps_pages() && is_wanted(&state))
             .then(|| self.data.get(state.meta.content))
             .flatten();

@@ -26,6 +26,8 @@ use crate::types::Result;
 const ROUNDS_TO_IDLE: u32 = 4;
 /// An idle mount looks this often whether others have filled the cache's disk.
 const IDLE_PERIOD: Duration = Duration::from_secs(60);
+/// Reads change temperatures all the time, so a mount that never pauses saves them only this often.
+const HEAT_PERIOD: Duration = Duration::from_secs(60);
 
 #[derive(new)]
 #[allow(clippy::too_many_arguments)]
@@ -49,6 +51,8 @@ pub struct Checkpointer {
     reclaimed: Position,
     #[new(value = "Instant::now()")]
     heat_refreshed: Instant,
+    #[new(value = "Instant::now() + HEAT_PERIOD")]
+    heat_due: Instant,
     #[new(default)]
     was_offline: bool,
 }
@@ -91,8 +95,12 @@ impl Checkpointer {
             let head = self.journal.head();
             // A failure has bypassed the cache and been logged.
             let _ = guarded(|| self.tend());
-            let is_busy =
-                self.activity.take_use() || head != self.journal.head() || self.has_work();
+            let was_used = self.activity.take_use();
+            if !was_used {
+                // The mount may be about to sleep, and then writes nothing.
+                self.heat_due = began;
+            }
+            let is_busy = was_used || head != self.journal.head() || self.has_work();
             idle_rounds = if is_busy { 0 } else { ROUNDS_TO_IDLE.min(idle_rounds + 1) };
         }
     }
@@ -153,6 +161,12 @@ impl Checkpointer {
         self.was_offline = is_offline;
     }
 
+    /// Has the next checkpoint save every temperature, with the time that it has had to cool.
+    pub fn expedite_heat(&mut self) {
+        self.heat.mark_all_unsaved();
+        self.heat_due = Instant::now();
+    }
+
     /// Makes everything so far durable, then lets the journal forget what the index has. Nodes
     /// that were just changed stay tracked for one more round, unless `retires_all`. False if
     /// the index has been left behind.
@@ -170,7 +184,11 @@ impl Checkpointer {
         let mut changes = self.data.begin_checkpoint();
         self.data.commit_all()?;
         self.data.empty_trash()?;
-        let is_saved = self.index.write(&mut changes)?;
+        let with_heat = Instant::now() >= self.heat_due;
+        if with_heat {
+            self.heat_due = Instant::now() + HEAT_PERIOD;
+        }
+        let is_saved = self.index.write(&mut changes, with_heat)?;
         self.data.end_checkpoint(changes, is_saved);
         let now = Saved { names: self.names.round(), blocks: self.data.round() };
         let saved = if retires_all { now } else { self.saved };

@@ -8,6 +8,7 @@ use derive_new::new;
 use fcache_store::StoreError;
 
 use super::flusher::PERIOD;
+use super::saved_heat::SavedHeat;
 use crate::data::{Changes, DataCache};
 use crate::journal::Journal;
 use crate::names::NameCache;
@@ -26,6 +27,7 @@ pub struct IndexUpkeep {
     journal: Arc<Journal>,
     data: Arc<DataCache>,
     names: Arc<NameCache>,
+    heat: SavedHeat,
     /// Its size after it was last compacted.
     #[new(default)]
     compacted_bytes: u64,
@@ -60,8 +62,9 @@ impl IndexUpkeep {
             && !self.has_room(CHECKPOINT_ROOM)
     }
 
-    /// Writes and syncs these changes and those of the names. Says whether the index has them.
-    pub fn write(&mut self, changes: &mut Changes) -> Result<bool> {
+    /// Writes and syncs these changes, those of the names, and perhaps the temperatures. Says
+    /// whether the index has them.
+    pub fn write(&mut self, changes: &mut Changes, with_heat: bool) -> Result<bool> {
         let store = self.journal.store();
         if let Some(lost) = self.lost {
             self.names.save_nothing();
@@ -74,8 +77,12 @@ impl IndexUpkeep {
             }
             return Ok(false);
         }
+        // Temperatures are not worth a write that may fail.
+        let with_heat = with_heat && self.has_room(2 * CHECKPOINT_ROOM);
         let mut write = || {
-            let has_changed = self.data.save_rows(changes)? | self.names.save_rows()?;
+            let has_changed = self.data.save_rows(changes)?
+                | self.names.save_rows()?
+                | (with_heat && self.heat.save_rows()?);
             store.index.tend()?;
             if has_changed {
                 self.data.capacity().set_index_bytes(store.index.disk_bytes());

@@ -29,6 +29,7 @@ pub fn render(report: &Report, status: &Status) -> String {
     line("cache", format!("{}  {cache}", state(status.text("cache_state"), "ok")));
     line("used", fullness(status));
     line("reads", hits(number("read_hits"), number("read_misses")));
+    line("estimate", estimate(status));
     let (fetched, sent) = (bytes(number("origin_read_bytes")), bytes(number("origin_write_bytes")));
     line("traffic", format!("{fetched} from the origin, {sent} to it"));
     line("unwritten", unwritten(status));
@@ -79,6 +80,20 @@ fn hits(hits: u64, misses: u64) -> String {
     match share(hits, hits + misses) {
         Some(rate) => format!("{:.1}% hit rate ({hits} of {})", rate * 100.0, hits + misses),
         None => "none yet".into(),
+    }
+}
+
+fn estimate(status: &Status) -> String {
+    let rates = ["half", "same", "double", "quadruple"].map(|size| {
+        let key = format!("estimated_hit_permille_{size}");
+        let is_known = status.figures.iter().any(|figure| figure.key == key);
+        is_known.then(|| (status.number(&key) + 5) / 10)
+    });
+    match rates {
+        [Some(half), Some(same), Some(double), Some(quadruple)] => format!(
+            "{same}% of block reads hit; {half}% at half the size, {double}% at 2x, {quadruple}% at 4x"
+        ),
+        _ => "too few reads yet to tell what another size would do".into(),
     }
 }
 

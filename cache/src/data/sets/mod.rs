@@ -6,6 +6,7 @@
 //!
 //! Each set has its own lock, and no two are ever held at once.
 
+mod estimator;
 mod key;
 #[cfg(test)]
 mod retention_tests;

@@ -63,8 +63,13 @@ impl Set {
         self.find(key).inspect(|slot| self.ranking.touch(*slot, access, now)).is_some()
     }
 
-    pub fn clear(&mut self) {
-        Vec::from_iter(self.table.iter().copied()).into_iter().for_each(|slot| self.remove(slot));
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn retain(&mut self, keeps: impl Fn(BlockKey) -> bool) {
+        let unwanted = self.table.iter().copied().filter(|slot| !keeps(self.keys[slot.index()]));
+        Vec::from_iter(unwanted).into_iter().for_each(|slot| self.remove(slot));
     }
 
     pub fn favour(&mut self, key: BlockKey, now: Tick) {

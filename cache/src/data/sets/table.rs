@@ -7,6 +7,7 @@ use fcache_policy::{Access, Hint, PolicyKind, Tick, Tunables};
 use fcache_store::Geometry;
 use parking_lot::Mutex;
 
+use super::estimator::{Estimator, HitRates};
 use super::key::{BlockKey, Standing};
 use super::set::{Arrival, Set, Victim};
 
@@ -69,6 +70,7 @@ pub struct Sets {
     cursor: AtomicUsize,
     now: AtomicU32,
     last_tick_second: AtomicU64,
+    estimator: Estimator,
 }
 
 impl Sets {
@@ -98,6 +100,7 @@ impl Sets {
             cursor: AtomicUsize::new(0),
             now: AtomicU32::new(0),
             last_tick_second: AtomicU64::new(NEVER),
+            estimator: Estimator::new(capacity_bytes, geometry.block_size, (kind, tunables)),
         }
     }
 
@@ -105,6 +108,16 @@ impl Sets {
     /// the block is not in the sets.
     pub fn touch(&self, key: BlockKey, access: Access) -> bool {
         self.home(key).lock().touch(key, access, self.now())
+    }
+
+    /// Counts an access, hit or miss, towards [`Self::estimated_hit_rates`]. The key must stay the
+    /// same when the block is evicted. `bytes` gives the block's size.
+    pub fn sample(&self, key: BlockKey, access: Access, bytes: impl FnOnce() -> u64) {
+        self.estimator.access(key, access, self.now(), bytes);
+    }
+
+    pub fn estimated_hit_rates(&self) -> Option<HitRates> {
+        self.estimator.hit_rates()
     }
 
     /// Ranks a block as if it had proved itself, so that warming a full cache does not pass for a
@@ -180,7 +193,8 @@ impl Sets {
 
     /// Takes every block out.
     pub fn clear(&self) {
-        (0..self.sets.len()).for_each(|index| self.change(SetIndex(index), Set::clear));
+        (0..self.sets.len())
+            .for_each(|index| self.change(SetIndex(index), |set| set.retain(|_| false)));
         self.set_parked_bytes(0);
     }
 
@@ -216,6 +230,7 @@ impl Sets {
 
     pub fn set_capacity(&self, bytes: u64) {
         self.capacity.store(bytes, Relaxed);
+        self.estimator.set_capacity(bytes);
     }
 
     /// Takes out up to `most` blocks while the cache is over its capacity.
@@ -232,6 +247,7 @@ impl Sets {
         for locked in &self.sets {
             locked.set.lock().set_policy(kind, tunables, self.now());
         }
+        self.estimator.set_policy((kind, tunables));
     }
 
     /// Moves time on. Only differences matter, so the clock may start anywhere or be set back.
