@@ -238,7 +238,7 @@ fn status_estimates_that_a_loop_would_fit_twice_the_size() {
         .map(|size| stats[format!("estimated_hit_permille_{size}")].as_u64());
     assert_eq!(rates, [0, 0, 875, 875].map(Some), "{stats}");
     assert_eq!(json("fcache status mnt --json")["estimated_hit_permille_double"], 875);
-    assert!(sh("fcache status mnt").contains("0% at half the size, 88% at 2x"));
+    assert!(sh("fcache status mnt").contains("0% hits at half the size, 0% at this, 88% at 2x"));
     assert!(sh("fcache status mnt --prometheus").contains("fcache_estimated_hit_permille_double{"));
 }
 

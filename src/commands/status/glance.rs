@@ -91,7 +91,7 @@ fn estimate(status: &Status) -> String {
     });
     match rates {
         [Some(half), Some(same), Some(double), Some(quadruple)] => format!(
-            "{same}% of block reads hit; {half}% at half the size, {double}% at 2x, {quadruple}% at 4x"
+            "{half}% hits at half the size, {same}% at this, {double}% at 2x, {quadruple}% at 4x"
         ),
         _ => "too few reads yet to tell what another size would do".into(),
     }
