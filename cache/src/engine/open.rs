@@ -18,7 +18,7 @@ use crate::files::{
 };
 use crate::journal::Journal;
 use crate::maintenance::{
-    Checkpointer, Evictor, IndexUpkeep, PinRefresher, Pins, Trees, Warmer, complete_options,
+    Checkpointer, Evictor, IndexUpkeep, PinRefresher, Pins, SavedHeat, Trees, restored_heat, Warmer, complete_options,
     fit_to_size, open_store, stored_features,
 };
 use crate::names::{Headroom, NameCache};
@@ -45,6 +45,7 @@ pub struct Running {
     pub(super) counters: Arc<Counters>,
     pub(super) activity: Arc<Activity>,
     pub(super) heat: Arc<HeatTracker>,
+    pub(super) saved_heat: SavedHeat,
     pub(super) journal: Arc<Journal>,
     pub(super) origin: Arc<Origin>,
     pub(super) data: Arc<DataCache>,
@@ -139,14 +140,15 @@ impl Running {
             store.trusted_since_ms().saturating_mul(1000),
         ));
         let checkpointer_bell = Arc::new(Bell::default());
-        let (counters, activity, heat) = (
-            Arc::new(Counters::default()),
-            Arc::new(Activity::new(checkpointer_bell.clone())),
-            Arc::new(HeatTracker::new()),
-        );
+        let counters = Arc::new(Counters::default());
+        let activity = Arc::new(Activity::new(checkpointer_bell.clone()));
         let pool = Arc::new(Pool::new("foreground", MOST_FOREGROUND_THREADS));
 
         let journal = Arc::new(Journal::new(store, checkpointer_bell));
+        let heat = Arc::new(restored_heat(&journal));
+        if !settings.get().hot_track {
+            heat.clear();
+        }
         let data = Arc::new(DataCache::new(
             sets,
             limits,
@@ -204,7 +206,7 @@ impl Running {
 
         let forecast = wire!(Forecast: settings, names, origin, revalidator);
         let submitter = Arc::new(wire!(Submitter: names, origin, pending, revalidator, forecast));
-        let recorder = Arc::new(wire!(HeatRecorder: settings, activity, heat));
+        let recorder = Arc::new(wire!(HeatRecorder: settings, activity, data, names, heat));
         let writes = Arc::new(
             wire!(Writes: settings, counters, data, names, origin, pending, revalidator, direct, submitter, recorder),
         );
@@ -231,7 +233,8 @@ impl Running {
         let pins = Arc::new(wire!(Pins: settings, journal, data, names, trees, warmer));
         let refresher = wire!(PinRefresher: activity, names, origin, pending, trees, warmer, pins);
         let evictor = wire!(Evictor: data, names, trees);
-        let index = wire!(IndexUpkeep: journal, data, names);
+        let saved_heat = wire!(SavedHeat: activity, journal, names, heat);
+        let index = wire!(IndexUpkeep: journal, data, names, saved_heat);
         let checkpointer = wire!(Checkpointer: settings, activity, journal, data, names, origin, resolver, pending, heat, pool, index);
 
         data.load(std::mem::take(&mut state.files), journal.store().last_stop())?;
@@ -285,6 +288,7 @@ impl Running {
             counters,
             activity,
             heat,
+            saved_heat,
             journal,
             origin,
             data,
@@ -324,6 +328,7 @@ impl Running {
         if self.counters.read_hits.get() + self.counters.write_hits.get() > 0 {
             self.data.mark_all_unsaved();
         }
+        checkpointer.expedite_heat();
         let is_saved = checkpointer.checkpoint(true)?;
         checkpointer.reclaim(true)?;
         let is_logged = self.names.log_lagging();
