@@ -1,6 +1,6 @@
 //! The caching engine of fcache, usable without a mount.
 //!
-//! [`Engine`] mirrors an origin directory through a cache on another disk. `docs/architecture.md`
+//! [`Engine`] mirrors an origin directory through a cache on another disk. `docs/internals/architecture.md`
 //! follows a read and a write down through its layers.
 
 #![deny(unsafe_code)]

@@ -276,7 +276,9 @@ def churn(home: Path, most_bytes: int) -> Figures:
     chance = random.Random(0)
 
     def in_order() -> int:
-        mount.command("warm", mount.mnt)
+        # One warming stops when it has filled the cache.
+        for first in range(0, count, 100):
+            mount.command("warm", (mount.mnt / name_of(first)).parent)
         return mount.count("origin_read_bytes")
 
     def at_random() -> int:

@@ -1,7 +1,7 @@
 //! What fcache keeps on the SSD: superblock, journal, index and data files.
 //!
 //! The store knows bytes, not their meaning. It says what is durable, what is damaged and how
-//! the last run ended; the engine decides what follows. `docs/format.md` has the layouts.
+//! the last run ended; the engine decides what follows. `docs/internals/format.md` has the layouts.
 
 #![forbid(unsafe_code)]
 

@@ -1,5 +1,5 @@
 //! Tests of the `fcache` binary on real mounts, one module for each topic. They need root and the
-//! tools that `scripts/test` installs; docs/testing.md describes the rig and its settings.
+//! tools that `scripts/test` installs; docs/internals/testing.md describes the rig and its settings.
 
 #![deny(unsafe_code)]
 

@@ -1,4 +1,4 @@
-//! Damage to the cache folder, `fcache check` and `fcache rescue`. docs/format.md has the layout.
+//! Damage to the cache folder, `fcache check` and `fcache rescue`. docs/internals/format.md has the layout.
 
 use std::fs;
 

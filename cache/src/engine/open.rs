@@ -18,8 +18,8 @@ use crate::files::{
 };
 use crate::journal::Journal;
 use crate::maintenance::{
-    Checkpointer, Evictor, IndexUpkeep, PinRefresher, Pins, SavedHeat, Trees, restored_heat, Warmer, complete_options,
-    fit_to_size, open_store, stored_features,
+    Checkpointer, Evictor, IndexUpkeep, PinRefresher, Pins, SavedHeat, Trees, Warmer,
+    complete_options, fit_to_size, open_store, restored_heat, stored_features,
 };
 use crate::names::{Headroom, NameCache};
 use crate::options::{JournalMode, Options, Settings};

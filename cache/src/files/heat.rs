@@ -7,7 +7,7 @@ use derive_new::new;
 use fcache_policy::{Access, HeatTracker};
 
 use crate::data::DataCache;
-use crate::names::NameCache;
+use crate::names::{NameCache, Node};
 use crate::options::{Mode, Settings};
 use crate::threads::Activity;
 use crate::types::NodeId;
@@ -23,19 +23,19 @@ pub struct HeatRecorder {
 
 impl HeatRecorder {
     /// The caller does not hold the node's lock.
-    pub fn record(&self, node: NodeId, range: &Range<u64>, is_write: bool) {
-        let options = self.settings.get();
+    pub fn record(&self, node: &Node, range: &Range<u64>, is_write: bool) {
+        let (options, matched) = (self.settings.get(), self.names.matched(node));
         if options.hot_track {
             let len = range.end - range.start;
-            self.tracker.record(node.0, range.start, len, is_write, self.activity.uptime_ms());
+            self.tracker.record(node.id.0, range.start, len, is_write, self.activity.uptime_ms());
         }
-        let access = match options.mode {
+        let access = match matched.mode(options.mode) {
+            _ if matched.excluding_line().is_some() => return,
             _ if !is_write => Access::Read,
             Mode::Writethrough | Mode::Writeback => Access::Write,
             Mode::Writearound | Mode::Cleaner => return,
         };
-        let size = || self.names.get(node).map_or(range.end, |node| node.read().meta.attr.size);
-        self.data.sample(node, range, access, size);
+        self.data.sample(node.id, range, access, || node.read().meta.attr.size);
     }
 
     /// Counts one read for an open whose reads the kernel serves by itself.

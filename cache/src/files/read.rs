@@ -115,7 +115,7 @@ impl Reads {
         is_hit: bool,
     ) -> u64 {
         if is_hit { &self.counters.read_hits } else { &self.counters.read_misses }.add(1);
-        self.heat.record(handle.node.id, range, false);
+        self.heat.record(&handle.node, range, false);
         if !handle.has_read.swap(true, Ordering::Relaxed) {
             // Only now is it certain that the open has finished dropping them.
             if let Some(epoch) = handle.drops_pages {

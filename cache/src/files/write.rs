@@ -97,7 +97,7 @@ impl Writes {
         }
         node.end_write(range.end);
         if was_cached { &self.counters.write_hits } else { &self.counters.write_misses }.add(1);
-        self.heat.record(node.id, &range, true);
+        self.heat.record(node, &range, true);
         Ok(())
     }
 

@@ -29,7 +29,7 @@ pub use self::open_store::{complete_options, fit_to_size, open_store, remembered
 pub use self::pin_refresher::PinRefresher;
 pub use self::pins::{Pin, Pins};
 pub use self::rescue::{RescueReport, Rescued, rescue, rescue_all};
+pub use self::saved_heat::{SavedHeat, restored_heat};
 pub use self::shortfall::Shortfall;
 pub use self::trees::Trees;
 pub use self::warm::{Purpose, Warmed, Warmer};
-pub use self::saved_heat::{SavedHeat, restored_heat};
