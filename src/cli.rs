@@ -136,6 +136,8 @@ enum Internal {
     },
     ProbeFolder {
         folder: OsString,
+        #[arg(long)]
+        sync: bool,
     },
 }
 
@@ -191,7 +193,9 @@ pub fn run(argv: Vec<OsString>) -> ExitCode {
             let outcome = match internal {
                 Internal::StandBy { .. } => daemon::stand_by(),
                 Internal::TakeOver { trial, .. } => daemon::take_over(trial),
-                Internal::ProbeFolder { folder } => doctor::answer_probe(folder.as_ref()),
+                Internal::ProbeFolder { folder, sync } => {
+                    doctor::answer_probe(folder.as_ref(), sync)
+                }
             };
             conclude(outcome, ExitCode::FAILURE)
         })

@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use fcache_cache::{Locks, Options, PathRules, ServiceOptions, printable};
+use fcache_cache::{Amount, Locks, Options, PathRules, ServiceOptions, printable};
 use fcache_mount_helper::{Mount, MountTable};
 
 use crate::control::{Connection, Request, Status, is_fcache};
@@ -89,7 +89,7 @@ impl Setup {
                 || ["/dev/zram", "/dev/ram"]
                     .iter()
                     .any(|ram| disk.source.to_string_lossy().starts_with(ram));
-            if source::is_network(kind) || kind.starts_with("fuse.") {
+            if source::is_network(kind) || kind.starts_with("fuse") {
                 add(
                     format!("{name} is on {kind}, so it is only as fast and as safe as that"),
                     "put it on a local SSD",
@@ -102,6 +102,14 @@ impl Setup {
             }
             if !self.writes_back() {
                 continue;
+            }
+            if places::state_folder().is_ok_and(|state| disk.mountpoint == state) {
+                add(
+                    format!(
+                        "{name} is on the disk that holds fcache's records, so a mount cannot notice that the disk is missing"
+                    ),
+                    "mount that disk elsewhere",
+                );
             }
             let cure = "put it on a disk that keeps it, or use mode=writethrough";
             if is_memory {
@@ -133,6 +141,9 @@ impl Setup {
     }
 
     fn of_sizes(&self, add: &mut impl FnMut(String, &str)) {
+        if let Some(Amount::Bytes(few @ 1..=100)) = self.options.min_free {
+            add(format!("min_free={few} is a number of bytes"), &format!("write {few}% or {few}G"));
+        }
         let Some(cache) = &self.options.cache else { return };
         let Ok(disk) = rustix::fs::statvfs(places::nearest_existing(cache)) else { return };
         let total = disk.f_blocks.saturating_mul(disk.f_frsize);
@@ -205,8 +216,7 @@ impl Setup {
             self.origin == record.origin && self.options.cache.as_deref() != Some(record.cache())
         });
         for (record, _) in others.iter().filter(|(record, _)| !record.is_drained()) {
-            if table.at(record.mountpoint.as_ref()).is_some_and(is_fcache)
-                && record.unwritten.is_none()
+            if record.has_daemon() || self.options.cache.iter().any(|own| record.has_moved_to(own))
             {
                 continue;
             }

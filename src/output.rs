@@ -93,7 +93,8 @@ pub fn rejections(count: u64) -> String {
 pub fn partial(valid: &[Range<u64>]) -> String {
     let ranges: Vec<_> =
         valid.iter().map(|range| format!("{}..{}", range.start, range.end)).collect();
-    format!("  {NOTABLE}partial{NOTABLE:#}, valid bytes: {}", ranges.join(" "))
+    let ranges = if ranges.is_empty() { "none".into() } else { ranges.join(" ") };
+    format!("  {NOTABLE}partial{NOTABLE:#}, valid bytes: {ranges}")
 }
 
 /// The colour of a temperature in the 256-colour palette, from blue to red.

@@ -16,6 +16,7 @@ use fcache_cache::{printable, read_label, survey};
 use fcache_mount_helper::MountTable;
 use serde::{Deserialize, Serialize};
 
+use crate::control::Connection;
 use crate::places;
 use crate::unwritten::Unwritten;
 
@@ -74,6 +75,17 @@ impl Record {
 
     pub fn is_drained(&self) -> bool {
         self.unwritten.is_some_and(|unwritten| unwritten.is_empty())
+    }
+
+    /// Whether a daemon holds the cache, be it a silent one.
+    pub fn has_daemon(&self) -> bool {
+        self.cache().exists() && !matches!(Connection::to_cache(self.cache()), Ok(None))
+    }
+
+    /// Whether its cache is no longer in its place, but in `folder`.
+    pub fn has_moved_to(&self, folder: &Path) -> bool {
+        read_label(folder).is_ok_and(|label| label.is_some_and(|label| label.id == self.id))
+            && self.whereabouts() != Whereabouts::InPlace
     }
 
     pub fn whereabouts(&self) -> Whereabouts {
@@ -154,13 +166,24 @@ pub fn remove(cache: &Path) -> Result<()> {
     }
 }
 
-/// This user's records that `is_wanted` picks. Those of retired caches are removed instead.
-pub fn list(is_wanted: impl Fn(&Record) -> bool) -> Vec<(Record, Whereabouts)> {
+/// All of this user's records, with no look at their caches.
+pub fn all() -> impl Iterator<Item = Record> {
     let entries = places::state_folder().ok().and_then(|folder| fs::read_dir(folder).ok());
     let files = entries.into_iter().flatten().flatten().map(|entry| entry.path());
-    let files = files.filter(|file| file.extension().is_some_and(|end| end == "json"));
+    files
+        .filter(|file| file.extension().is_some_and(|end| end == "json"))
+        .filter_map(|file| read(&file))
+}
+
+/// Removes the records that a cache has left where its disk was mounted before.
+pub fn remove_earlier(cache: &Path) -> Result<()> {
+    all().filter(|old| old.has_moved_to(cache)).try_for_each(|old| remove(old.cache()))
+}
+
+/// The records that `is_wanted` picks. Those of retired caches are removed instead.
+pub fn list(is_wanted: impl Fn(&Record) -> bool) -> Vec<(Record, Whereabouts)> {
     let mut records = Vec::new();
-    for record in files.filter_map(|file| read(&file)).filter(is_wanted) {
+    for record in all().filter(is_wanted) {
         match record.whereabouts() {
             // One that stays is passed over again the next time.
             Whereabouts::Retired => drop(remove(record.cache())),
@@ -171,13 +194,21 @@ pub fn list(is_wanted: impl Fn(&Record) -> bool) -> Vec<(Record, Whereabouts)> {
     records
 }
 
-/// Refuses a folder whose write-back cache is on a filesystem that is not there now.
-pub fn ensure_not_hidden(cache: &Path) -> Result<()> {
-    if let Some(record) = find(cache)
-        && let Whereabouts::Hidden(now) = record.whereabouts()
-    {
-        let (problem, cure) = record.absence(&now);
-        bail!("{problem}. To go on, {cure}");
+/// Refuses a folder whose write-back cache is on a filesystem that is not there now. A symlink on
+/// that filesystem may have led from the folder to where the cache of `origin` is on record.
+pub fn ensure_not_hidden(cache: &Path, origin: &Path) -> Result<()> {
+    let is_empty = read_label(cache).is_ok_and(|label| label.is_none());
+    let is_beside = |record: &Record| {
+        is_empty
+            && origin == record.origin
+            && cache.starts_with(&record.disk.mountpoint)
+            && record.disk.mountpoint != "/"
+    };
+    for (record, whereabouts) in list(|record| record.cache() == cache || is_beside(record)) {
+        if let Whereabouts::Hidden(now) = whereabouts {
+            let (problem, cure) = record.absence(&now);
+            bail!("{problem}. To go on, {cure}");
+        }
     }
     Ok(())
 }

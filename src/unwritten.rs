@@ -63,7 +63,10 @@ impl fmt::Display for Unwritten {
         let parts = [
             (
                 self.bytes + self.files,
-                format!("{} in {}", bytes(self.bytes), counted(self.files, "file")),
+                match self.files {
+                    0 => bytes(self.bytes),
+                    files => format!("{} in {}", bytes(self.bytes), counted(files, "file")),
+                },
             ),
             (self.operations, counted(self.operations, "pending operation")),
             (self.rejected, rejections(self.rejected)),

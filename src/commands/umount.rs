@@ -144,12 +144,10 @@ fn see_off(
 
 /// What the origin lacks, if the mount's cache is on record as one that writes back.
 fn left_by_dead_daemon(mount: &Mount) -> Option<String> {
-    let records = registry::list(|record| {
-        record.unwritten.is_none()
-            && mount.source == record.origin
-            && mount.mountpoint == record.mountpoint
-    });
-    records.iter().find_map(|(record, _)| {
+    // The mount point on record may be another, of which this is a bind mount.
+    let records =
+        registry::list(|record| record.unwritten.is_none() && mount.source == record.origin);
+    records.iter().filter(|(record, _)| !record.has_daemon()).find_map(|(record, _)| {
         let cache = printable(record.cache());
         let report = check_journal(record.cache()).ok().filter(|report| report.problems.is_empty());
         let Some(left) = report.as_ref().map(Unwritten::from) else {

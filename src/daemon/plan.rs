@@ -90,7 +90,7 @@ impl Plan {
                 printable(&folder)
             );
         }
-        options.cache.as_deref().map_or(Ok(()), registry::ensure_not_hidden)?;
+        options.cache.iter().try_for_each(|cache| registry::ensure_not_hidden(cache, &origin))?;
         if let Some(cache) = options.cache.as_ref().filter(|_| writes_back) {
             ensure!(
                 cache.exists(),

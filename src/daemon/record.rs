@@ -18,6 +18,8 @@ const STOP_PATIENCE: Duration = Duration::from_secs(3);
 /// Comes before the mount, and so before any write.
 pub fn note_start(terms: &Terms, engine: &Engine) {
     note(terms, engine, None);
+    // One that stays only gives a needless warning.
+    let _ = registry::remove_earlier(terms.cache());
 }
 
 /// Follows a live change of options.

@@ -25,8 +25,8 @@ pub enum StoreError {
     #[error("{path:?} is not a folder that this user owns; choose another place for the cache")]
     NotOwned { path: PathBuf },
     #[error(
-        "this cache's journal is not in {path:?}; it was last in {remembered:?}: \
-         mount that disk, or correct meta="
+        "this cache's journal is not in {path:?}{}: mount that disk, or correct meta=",
+        if path == remembered { String::new() } else { format!("; it was last in {remembered:?}") }
     )]
     MetaAbsent { path: PathBuf, remembered: PathBuf },
     #[error("{path:?} holds the journal of another cache; correct meta=")]

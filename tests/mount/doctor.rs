@@ -28,6 +28,7 @@ fn new_set_up_is_described_and_nothing_is_written() {
         "fuse.sshfs",
         "answers in",
         "no xattrs",
+        "no POSIX ACLs",
         "will be made",
         "synced write",
         "_netdev",
@@ -111,4 +112,38 @@ fn unwritten_data_that_nobody_has_mounted_is_a_problem() {
     mount.start();
     mount.unmount();
     sh("fcache doctor");
+}
+
+#[test]
+fn fstab_line_is_judged_as_a_mount_would_judge_it() {
+    sandbox!();
+    install("");
+    let line = |point: &str, options: &str| {
+        sh(&format!("echo $PWD/origin $PWD/{point} fcache cache=$PWD/cache,{options} >fstab"));
+    };
+    sh("mkdir origin/inner; ln -s mnt link; echo a >bad");
+    for (point, options, words) in [
+        ("origin/inner", "nofail", "must be apart"),
+        ("mnt", "rules=$PWD/bad", "line 1: the pattern has no setting"),
+        ("mnt", "log=/no/such/log", "cannot be reached"),
+    ] {
+        line(point, options);
+        refused("fcache doctor", &[words, "correct line 1"]);
+    }
+    let _mount = Mount::new("ro,ttl=1m");
+    line("link", "nofail");
+    let report = sh("fcache doctor");
+    assert!(!report.contains("not mounted") && !report.contains("has no line"), "{report}");
+    assert_reports(&sh(": >fstab; fcache doctor mnt"), &[",ro,size=67108864,", "ttl=1m"]);
+}
+
+#[test]
+fn cache_disk_that_is_frozen_or_in_memory_is_reported() {
+    sandbox!();
+    let _disk = Disk::ext4("cache", 64);
+    let frozen =
+        "fsfreeze -f cache; fcache doctor origin cache >said || true; fsfreeze -u cache; cat said";
+    assert_reports(&sh(frozen), &["at a write, the cache", "has not answered"]);
+    let report = sh("mkdir memory; mount -t tmpfs tmpfs memory; fcache doctor origin memory");
+    assert_reports(&report, &["under mode=writeback", "in memory"]);
 }

@@ -192,3 +192,18 @@ fn crc32(bytes: &[u8]) -> u32 {
     let shift = |sum: u32, _| (sum >> 1) ^ ((sum & 1) * 0xedb8_8320);
     !bytes.iter().fold(!0, |sum, &byte| (0..8).fold(sum ^ u32::from(byte), shift))
 }
+
+#[test]
+fn rescue_opens_no_copy_to_a_new_reader_and_lists_what_a_new_file_has_replaced() {
+    sandbox!();
+    sh("cd origin; mkdir -m 700 closed; touch old masked closed/f; chown :2002 masked
+        chmod 600 masked; setfacl -m u:2003:r masked");
+    let mount = Mount::new(&format!("{HELD},exclusive"));
+    sh("cd mnt; echo secret | tee masked closed/f new; mv new old; rm old");
+    mount.unmount_keeping_dirty();
+    let said = sh("mkdir -p open/closed; fcache rescue cache open");
+    assert!(said.contains("not in the copy: remove old"), "{said}");
+    sh("fcache rescue cache private");
+    let modes = sh("stat -c %a {open,private}/{masked,closed/f} private | xargs");
+    assert_eq!(modes, "600 600 600 644 700");
+}

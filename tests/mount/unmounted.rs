@@ -138,3 +138,31 @@ fn records_lie_in_the_state_folders_of_root_and_of_each_user() {
     sh(&as_user(65534, &[], script));
     assert_eq!(sh("find home/.local/state/fcache -type f | wc -l"), "1");
 }
+
+#[test]
+fn dead_mount_with_unwritten_data_is_noticed_by_its_bind_mount_and_by_another_cache() {
+    sandbox!();
+    let mount = Mount::new(HELD);
+    sh("mkdir bound; mount --bind mnt bound; echo new >mnt/f");
+    mount.daemon().signal(Signal::KILL);
+    mount.daemon().wait_for_exit();
+    let said = sh("fcache mount -f origin mnt -o cache=other 2>&1");
+    assert!(said.contains("another cache"), "{said}");
+    refused("fcache umount bound", &["4 B in 1 file"]);
+}
+
+#[test]
+fn cache_is_followed_through_a_symlink_on_its_disk_and_to_a_new_mount_point() {
+    sandbox!();
+    sh("mkdir cache/link moved");
+    let disk = Disk::ext4("cache", 64);
+    sh("mkdir cache/real; ln -s real cache/link");
+    let mount = Mount::at("origin", "cache/link", "mnt", HELD);
+    sh("echo new >mnt/f");
+    mount.unmount_keeping_dirty();
+    sh("mount --bind cache moved");
+    disk.unmount();
+    refused(&mount.command(""), &["cache/real is missing"]);
+    assert_eq!(sh(&format!("{} 2>&1", mount.command("cache=moved/real"))), "");
+    assert_eq!(sh("fcache umount mnt; fcache status; cat origin/f"), "no fcache mounts\nnew");
+}

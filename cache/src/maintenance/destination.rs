@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::{DirBuilder, File};
 use std::io::ErrorKind;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use crate::types::{OpenError, Opened, marked_name};
@@ -43,6 +43,12 @@ impl<'a> Destination<'a> {
             .map_err(OpenError::io(&path))?;
         self.folders.insert(wanted.into(), path.clone());
         Ok(path)
+    }
+
+    /// Whether its own mode keeps all other users out. It must have been made.
+    pub fn is_private(&self) -> bool {
+        let is_own = |uid| uid == rustix::process::geteuid().as_raw();
+        self.root.metadata().is_ok_and(|found| found.mode() & 0o011 == 0 && is_own(found.uid()))
     }
 
     /// A path that nothing has, for the file `wanted` with `suffix`. If its own name is taken,

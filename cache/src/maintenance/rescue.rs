@@ -12,7 +12,7 @@ use super::destination::Destination;
 use super::offline::{Offline, has_only_attributes};
 use crate::data::Contents;
 use crate::pending::Recovered;
-use crate::types::{Action, Attr, Kind, Link, Meta, OpenError, Opened, printable};
+use crate::types::{Action, Attr, Kind, Link, Meta, OpenError, Opened, RenameMode, acl, printable};
 
 /// A file that [`rescue`] wrote.
 #[derive(Debug)]
@@ -99,6 +99,14 @@ fn left_out(state: &Recovered) -> Vec<String> {
             {
                 Some(format!("make the special file {}", name(at)))
             }
+            Action::Rename { from, to, mode: RenameMode::Exchange, .. } => {
+                Some(format!("exchange {} and {}", name(from), name(to)))
+            }
+            Action::Rename { to, other: Some(_), .. }
+                if meta.stamp.is_none() && !meta.names.contains(to) =>
+            {
+                Some(format!("remove {}", name(to)))
+            }
             // The copy of a new file has its last name and attributes.
             _ if meta.stamp.is_none() => None,
             Action::Link(at) => Some(format!("link {}", name(at))),
@@ -118,10 +126,9 @@ fn left_out(state: &Recovered) -> Vec<String> {
     let rejected = state.rejections.values().filter(|rejection| rejection.data.is_none());
     operations
         .chain(attributes.map(|meta| changed("mode or times", meta)))
-        .chain(
-            rejected
-                .map(|rejection| format!("the rejected change at {}", printable(&rejection.path))),
-        )
+        .chain(rejected.map(|rejection| {
+            format!("a rejected change with no data, at {}", printable(&rejection.path))
+        }))
         .collect()
 }
 
@@ -145,7 +152,10 @@ impl Rescue<'_> {
                 let mark = refused.find(|(op, _)| op.node == meta.id);
                 let mark = mark.map(|(op, _)| format!(".rejected-{}", op.id.0));
                 let empty = (&FileId(0), &Contents::default());
-                return self.file(content.unwrap_or(empty), Some(&meta.attr), path, mark);
+                // Without its ACL, the mode would give the group all that the ACL's mask allows.
+                let kept = if meta.xattrs.get(acl::ACCESS).is_some() { 0o700 } else { 0o777 };
+                let attr = Attr { mode: meta.attr.mode & kept, ..meta.attr };
+                return self.file(content.unwrap_or(empty), Some(&attr), path, mark);
             }
             (Kind::Symlink, Some(target)) => {
                 let path = self.destination.vacancy(path, "", None)?;
@@ -181,10 +191,12 @@ impl Rescue<'_> {
             File::options().write(true).create_new(true).mode(0o600).open(&path).map_err(failed)?;
         let write = |offset, bytes: &[u8]| file.write_all_at(bytes, offset).map_err(failed);
         let copied = self.cache.read(id, &stored, write);
-        copied.and_then(|_| finish(&file, size, attr).map_err(failed)).inspect_err(|_| {
-            // Half a copy must not pass for the file, nor take the room of the others.
-            let _ = fs::remove_file(&path);
-        })?;
+        copied
+            .and_then(|_| finish(&file, size, attr, self.destination.is_private()).map_err(failed))
+            .inspect_err(|_| {
+                // Half a copy must not pass for the file, nor take the room of the others.
+                let _ = fs::remove_file(&path);
+            })?;
         self.report.files.push(Rescued {
             path,
             valid: (!is_whole).then(|| valid.within(0..size).collect()),
@@ -195,13 +207,15 @@ impl Rescue<'_> {
     }
 }
 
-fn finish(file: &File, size: u64, attr: Option<&Attr>) -> std::io::Result<()> {
+/// The copy lacks the ACL and the folders that guarded the original. So it gets that one's owner and
+/// mode only in a folder that `is_private`.
+fn finish(file: &File, size: u64, attr: Option<&Attr>, is_private: bool) -> std::io::Result<()> {
     file.set_len(size)?;
-    if let Some(attr) = attr {
-        // Only root can give files away, and the bytes are what matters.
+    // Only root can give files away, and the bytes are what matters.
+    if let Some(attr) = attr.filter(|_| is_private) {
         let _ = fchown(file, Some(attr.uid), Some(attr.gid));
         let _ = file.set_permissions(Permissions::from_mode(u32::from(attr.mode & 0o777)));
-        let _ = file.set_times(FileTimes::new().set_modified(attr.mtime.into()));
     }
+    attr.inspect(|attr| _ = file.set_times(FileTimes::new().set_modified(attr.mtime.into())));
     file.sync_all()
 }

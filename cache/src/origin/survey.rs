@@ -42,7 +42,8 @@ pub fn survey(directory: &Path) -> io::Result<Survey> {
         has_stable_identity: traits.stable_identity,
         withholds_locks: traits.withholds_locks,
         has_xattrs: has("user.fcache"),
-        has_acls: has(acl::ACCESS),
+        // The kernel says for a FUSE server with no xattrs that the ACL is merely absent.
+        has_acls: has(acl::ACCESS) && (!traits.is_fuse || has("user.fcache")),
         name_max: traits.name_max,
     })
 }

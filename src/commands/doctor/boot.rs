@@ -3,7 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use fcache_cache::printable;
+use fcache_cache::{Options, ServiceOptions, printable};
 use fcache_mount_helper::{Fstab, FstabLine, MountTable};
 
 use super::findings::Findings;
@@ -130,7 +130,10 @@ pub fn suggest(setup: &Setup, fstab: &Fstab, table: &MountTable, findings: &mut 
     let folders =
         folders.iter().filter_map(|(key, path)| Some(format!("{key}={}", field(path.as_ref()?))));
     let mut options: Vec<_> = folders.collect();
-    options.extend([format!("mode={}", setup.options.mode), "nofail".into()]);
+    options.push(format!("mode={}", setup.options.mode));
+    options.extend(setup.options.read_only.then(|| "ro".into()));
+    options.extend(other_options(setup).map(|option| option.replace(' ', r"\040")));
+    options.push("nofail".into());
     options.extend(needs.iter().any(|need| need.is_network).then(|| "_netdev".into()));
     options.extend(needs.iter().map(|need| format!("{REQUIRES}={}", field(need.disk))));
     options.dedup();
@@ -143,4 +146,25 @@ pub fn suggest(setup: &Setup, fstab: &Fstab, table: &MountTable, findings: &mut 
             options.join(",")
         ),
     );
+}
+
+/// Those that are not at their default, unless the cache remembers them or they hold for one mount.
+fn other_options(setup: &Setup) -> impl Iterator<Item = String> {
+    const LEFT_OUT: [&str; 8] = [
+        "cache",
+        "meta",
+        "mode",
+        "block_size",
+        "assoc",
+        "journal_size",
+        "origin_moved",
+        "foreground",
+    ];
+    let names = Options::TABLE.iter().map(|spec| spec.name);
+    let names = names.chain(ServiceOptions::TABLE.iter().map(|spec| spec.name));
+    names.filter(|name| !LEFT_OUT.contains(name)).filter_map(|name| {
+        let own = setup.options.get(name).or_else(|| setup.service.get(name))?;
+        let usual = Options::default().get(name).or_else(|| ServiceOptions::default().get(name))?;
+        (own != usual).then(|| format!("{name}={own}"))
+    })
 }

@@ -1,17 +1,15 @@
 //! The disk under the cache, and whether the cache on it suits the origin.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use fcache_cache::{printable, read_label};
 use fcache_mount_helper::{Mount, MountTable};
-use rustix::fs::{Access, Mode, OFlags, access, open};
+use rustix::fs::{Access, access};
 
 use super::findings::Findings;
 use super::origin::milliseconds;
-use super::probe::{Folder, probe};
+use super::probe::{Folder, probe, time_sync};
 use crate::hazards::Setup;
 use crate::output::bytes;
 use crate::places;
@@ -97,23 +95,11 @@ fn check_writing(name: &str, folder: &Folder, findings: &mut Findings) {
         return findings.warning(format!("this user cannot write to {name}: {error}"), cure);
     }
     match time_sync(standing) {
-        Ok(time) => findings.ok(format!("a synced write there takes {}", milliseconds(time))),
-        Err(error) if error.kind() == io::ErrorKind::Unsupported => {}
-        Err(error) => findings.problem(
-            format!("a write to {name} fails: {error}"),
-            "check its disk, and make room on it",
-        ),
+        Ok(Some(time)) => findings.ok(format!("a synced write there takes {}", milliseconds(time))),
+        Ok(None) => {}
+        Err(reason) => findings
+            .problem(format!("at a write, {name} {reason}"), "check its disk, and make room on it"),
     }
-}
-
-/// The file has no name, so it is gone even if this process is killed.
-fn time_sync(folder: &Path) -> io::Result<Duration> {
-    let mut file =
-        File::from(open(folder, OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC, Mode::RUSR)?);
-    let began = Instant::now();
-    file.write_all(&[1; 4096])?;
-    file.sync_data()?;
-    Ok(began.elapsed())
 }
 
 /// Whether a mount would take the cache for this origin's. True if there is a cache.

@@ -13,9 +13,9 @@ use super::probe::probe;
 use super::{boot, cache, kernel, origin};
 use crate::commands::status::every_mount;
 use crate::control::{Connection, Request, Status, is_fcache};
-use crate::hazards::Setup;
+use crate::hazards::{Hazard, Setup};
 use crate::output::{counted, rejections};
-use crate::registry::{self, Whereabouts};
+use crate::registry::{self, Record, Whereabouts};
 use crate::unwritten::Unwritten;
 use crate::{places, settings, source};
 
@@ -32,6 +32,8 @@ pub struct Args {
 struct Doctor<'a> {
     table: &'a MountTable,
     fstab: &'a Fstab,
+    /// The lines for fcache, each with its mount point free of symlinks.
+    lines: Vec<(PathBuf, &'a FstabLine)>,
     findings: Findings,
     /// The caches that a section has dealt with.
     seen: Vec<PathBuf>,
@@ -39,14 +41,22 @@ struct Doctor<'a> {
 
 pub fn run(args: Args) -> Result<()> {
     let (table, fstab) = (&MountTable::read()?, &Fstab::read().context("cannot read /etc/fstab")?);
-    let mut doctor = Doctor { table, fstab, findings: Findings::default(), seen: Vec::new() };
+    let is_own = |line: &&FstabLine| ["fcache", "fuse.fcache"].contains(&&*line.filesystem_type);
+    let point_of = |typed: &PathBuf| {
+        let resolved = table.at(typed).is_none().then(|| probe(typed).ok()).flatten();
+        resolved.map_or_else(|| typed.clone(), |folder| folder.path.into())
+    };
+    let lines =
+        fstab.iter().filter(is_own).map(|line| (point_of(&line.mountpoint), line)).collect();
+    let mut doctor =
+        Doctor { table, fstab, lines, findings: Findings::default(), seen: Vec::new() };
     let points = match (&args.path, &args.cache) {
         (Some(path), None) => vec![doctor.find(path)?],
         (Some(_), Some(_)) => Vec::new(),
         (None, _) => {
             let mounted = every_mount()?.into_iter().map(|mount| mount.mountpoint);
             let mut points: Vec<_> =
-                mounted.chain(doctor.lines().map(|line| line.mountpoint.clone())).collect();
+                mounted.chain(doctor.lines.iter().map(|(point, _)| point.clone())).collect();
             points.sort();
             points.dedup();
             points
@@ -72,16 +82,16 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 impl<'a> Doctor<'a> {
-    fn lines(&self) -> impl Iterator<Item = &'a FstabLine> + use<'a> {
-        self.fstab.iter().filter(|line| ["fcache", "fuse.fcache"].contains(&&*line.filesystem_type))
+    fn line_for(&self, point: &Path) -> Option<&'a FstabLine> {
+        self.lines.iter().find(|(own, _)| own == point).map(|(_, line)| *line)
     }
 
     /// The mount point that `path` names or lies in.
     fn find(&self, path: &Path) -> Result<PathBuf> {
         let point_of = |path: &Path| {
             let mount = self.table.containing(path).filter(|mount| is_fcache(mount));
-            let line = || self.lines().find(|line| line.mountpoint == path);
-            mount.map(|mount| mount.mountpoint.clone()).or_else(|| Some(line()?.mountpoint.clone()))
+            let planned = || self.line_for(path).map(|_| path.to_owned());
+            mount.map(|mount| mount.mountpoint.clone()).or_else(planned)
         };
         let point =
             point_of(&path::absolute(path)?).or_else(|| point_of(probe(path).ok()?.path.as_ref()));
@@ -95,7 +105,7 @@ impl<'a> Doctor<'a> {
     }
 
     fn check_mountpoint(&mut self, point: &Path) {
-        let line = self.lines().find(|line| line.mountpoint == point);
+        let line = self.line_for(point);
         let planned = line.and_then(|line| {
             let cure = format!("correct line {} of /etc/fstab", line.number);
             setup_of(line).inspect_err(|error| self.findings.problem(error, cure)).ok()
@@ -143,7 +153,7 @@ impl<'a> Doctor<'a> {
         };
         self.check_setup(&setup);
         let is_same = |line: &&FstabLine| line.source == setup.origin;
-        let planned = self.lines().filter(is_same).find_map(|line| {
+        let planned = self.lines.iter().map(|(_, line)| *line).filter(is_same).find_map(|line| {
             Some((
                 line,
                 setup_of(line).ok().filter(|own| own.options.cache == setup.options.cache)?,
@@ -202,8 +212,8 @@ impl<'a> Doctor<'a> {
     fn check_setup(&mut self, setup: &Setup) {
         let (table, findings) = (self.table, &mut self.findings);
         kernel::check_options(setup, findings);
-        let is_covered = setup.mountpoint.as_ref() == Some(&setup.origin)
-            && table.at(&setup.origin).is_some_and(is_fcache);
+        let covers = |mount: &Mount| is_fcache(mount) && mount.source == setup.origin;
+        let is_covered = table.at(&setup.origin).is_some_and(covers);
         let origin = (!is_covered).then(|| origin::check(setup, table, findings)).flatten();
         if !setup
             .folders()
@@ -219,22 +229,40 @@ impl<'a> Doctor<'a> {
         if let Some(origin) = &origin {
             setup.origin = origin.path.clone().into();
         }
-        setup
-            .hazards()
-            .into_iter()
-            .for_each(|hazard| findings.warning(hazard.problem, hazard.cure));
+        let hazards = setup.hazards();
+        hazards.iter().for_each(|hazard| findings.warning(&hazard.problem, &hazard.cure));
+        if setup.mountpoint.is_none() {
+            // No mode has been chosen yet.
+            let options = Options { mode: Mode::Writeback, ..setup.options.clone() };
+            let more = Setup { options, ..setup.clone() }.hazards();
+            for Hazard { problem, cure } in more.iter().filter(|own| !hazards.contains(own)) {
+                findings.warning(format!("under mode=writeback, {problem}"), cure);
+            }
+        }
         let Some(cache) = &setup.options.cache else { return };
         let is_there = cache::check_label(cache, &setup, origin.as_ref(), findings);
-        if is_there || registry::ensure_not_hidden(cache).is_err() {
+        if is_there || registry::ensure_not_hidden(cache, &setup.origin).is_err() {
             self.check_unwritten(cache);
         }
     }
 
     fn check_other_caches(&mut self) {
-        let records = registry::list(|record| {
-            !record.is_drained() && !self.seen.iter().any(|seen| seen == record.cache())
+        let is_other = |record: &Record| self.seen.iter().all(|seen| seen != record.cache());
+        let mut records: Vec<_> =
+            registry::all().filter(|own| !own.is_drained() && is_other(own)).collect();
+        records.retain(|record| match probe(record.cache()) {
+            Ok(_) if record.whereabouts() == Whereabouts::Retired => false,
+            Ok(_) => {
+                self.check_unwritten(record.cache());
+                true
+            }
+            Err(reason) => {
+                let name = printable(record.cache());
+                let fact = format!("the cache {name} may hold unwritten data, and {reason}");
+                self.findings.problem(fact, "check its disk");
+                true
+            }
         });
-        records.iter().for_each(|(record, _)| self.check_unwritten(record.cache()));
         if records.is_empty() {
             self.findings.ok("no other cache of this user is known to hold unwritten data");
         }
@@ -284,10 +312,30 @@ fn setup_of(line: &FstabLine) -> Result<Setup> {
     }
     options.read_only = list.flags_over(Default::default()).is_read_only();
     service.validate(&options)?;
+    let (origin, point) = (&line.source, &line.mountpoint);
+    ensure!(
+        origin == point || !(origin.starts_with(point) || point.starts_with(origin)),
+        "the origin and the mount point lie in one another; they must be apart"
+    );
+    for (role, file) in [("rules file", &service.rules), ("log", &options.log)] {
+        let Some((file, folder)) = file.as_ref().and_then(|file| Some((file, file.parent()?)))
+        else {
+            continue;
+        };
+        let is_there = probe(folder).is_ok_and(|folder| folder.exists);
+        ensure!(is_there, "the folder of the {role} {} cannot be reached", printable(file));
+    }
+    let rules = settings::read_rules(service.rules.as_deref(), point)?;
+    rules.validate(&options)?;
     if options.cache.is_none() {
-        ensure!(options.mode != Mode::Writeback, settings::WRITEBACK_NEEDS_A_NAMED_CACHE);
+        ensure!(!rules.may_write_back(&options), settings::WRITEBACK_NEEDS_A_NAMED_CACHE);
         options.cache = Some(places::default_cache(&line.source)?);
     }
-    let (origin, mountpoint) = (line.source.clone(), Some(line.mountpoint.clone()));
-    Ok(Setup { origin, mountpoint, options, service, owner: 0 })
+    Ok(Setup {
+        origin: origin.clone(),
+        mountpoint: Some(point.clone()),
+        options,
+        service,
+        owner: 0,
+    })
 }

@@ -2,8 +2,9 @@
 //! killed, and keeps its process from ending, so a child does the looking and can be left behind.
 
 use std::ffi::{OsStr, OsString};
+use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
-use std::io::{self, BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use fcache_cache::{Survey, survey};
 use rustix::fs::{Dir, Mode, OFlags, StatVfsMountFlags, open, statvfs};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::{output, places};
@@ -42,8 +44,17 @@ pub struct Folder {
 
 /// The error reads as the end of a sentence about the folder.
 pub fn probe(folder: &Path) -> Result<Folder> {
+    ask(&["probe-folder", "--"], folder)
+}
+
+/// The time of a synced write. `None` if the folder takes no file without a name.
+pub fn time_sync(folder: &Path) -> Result<Option<Duration>> {
+    ask(&["probe-folder", "--sync", "--"], folder)
+}
+
+fn ask<T: DeserializeOwned>(words: &[&str], folder: &Path) -> Result<T> {
     let mut command = Command::new("/proc/self/exe");
-    command.args(["probe-folder", "--"]).arg(folder).stdin(Stdio::null()).stderr(Stdio::null());
+    command.args(words).arg(folder).stdin(Stdio::null()).stderr(Stdio::null());
     let mut child = command.stdout(Stdio::piped()).spawn()?;
     let (pipe, (heard, lines)) = (child.stdout.take(), mpsc::channel());
     thread::Builder::new().spawn(move || {
@@ -62,18 +73,34 @@ pub fn probe(folder: &Path) -> Result<Folder> {
         }
     }
     child.wait()?;
-    let answer: Result<Folder, String> =
+    let answer: Result<T, String> =
         serde_json::from_str(&last).map_err(|_| anyhow!("could not be examined"))?;
     answer.map_err(|reason| anyhow!(reason))
 }
 
 /// The child's side.
-pub fn answer(folder: &Path) -> Result<()> {
+pub fn answer(folder: &Path, syncs: bool) -> Result<()> {
+    if syncs {
+        return output::print_json(&match write_and_sync(folder) {
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => Ok(None),
+            timed => timed.map(Some).map_err(|error| format!("refuses it: {error}")),
+        });
+    }
     output::print_json(&examine(folder).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => "is a symlink to nothing".into(),
         io::ErrorKind::NotADirectory => "is not a directory".into(),
         _ => format!("cannot be reached: {error}"),
     }))
+}
+
+/// The file has no name, so it is gone even if this process is killed.
+fn write_and_sync(folder: &Path) -> io::Result<Duration> {
+    let mut file =
+        File::from(open(folder, OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC, Mode::RUSR)?);
+    let began = Instant::now();
+    file.write_all(&[1; 4096])?;
+    file.sync_data()?;
+    Ok(began.elapsed())
 }
 
 fn step<T>(work: impl FnOnce() -> T) -> T {

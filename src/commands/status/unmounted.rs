@@ -32,8 +32,8 @@ pub fn find(is_wanted: impl Fn(&Record) -> bool) -> Vec<Unmounted> {
         }
         (!record.is_drained()).then_some(Unmounted { record, whereabouts, draining })
     };
-    let records = registry::list(is_wanted).into_iter();
-    records.filter(|(record, _)| !record.is_drained()).filter_map(examine).collect()
+    let records = registry::list(|record| !record.is_drained() && is_wanted(record));
+    records.into_iter().filter_map(examine).collect()
 }
 
 impl fmt::Display for Unmounted {
