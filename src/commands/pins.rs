@@ -31,10 +31,19 @@ struct Row {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let place = Place::find(&args.path)?;
+    // A pinned path need not exist.
+    let found = Place::find(&args.path);
+    let place = Place::find_name(&args.path).ok().filter(|_| found.is_err());
+    let (place, absence) = match place {
+        Some(place) => (place, found.err()),
+        None => (found?, None),
+    };
     let pins: Vec<PinRow> = Connection::to_mount(&place.mount)?
         .call(&Request::Pins { path: place.path() }, drop)
         .with_context(|| format!("cannot list the pins of {}", printable(&args.path)))?;
+    if let Some(error) = absence.filter(|_| pins.iter().all(|pin| pin.exists)) {
+        return Err(error);
+    }
     let row = |PinRow { path, rule, exists, files, bytes, cached_bytes }| {
         let path = Place::visible(&place.mount, path);
         let exact = path.to_str().filter(|_| args.json).map(String::from);

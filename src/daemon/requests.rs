@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use fcache_cache::{Caller, Engine, Entry, Error, Heat, Kind, NodeId, Pin};
 use fcache_mount_helper::{MountTable, Setting};
 
@@ -59,7 +59,10 @@ impl Daemon {
                 let warmed = engine.warm_paths(&Caller::daemon(), &paths, pin, &mut report);
                 let describe =
                     |(warmed, left)| WarmReport { tally: Tally::from(warmed), left: Some(left) };
-                client.finish(warmed.map(describe).map_err(Into::into));
+                client.finish(warmed.map(describe).map_err(|error| match error {
+                    Error::Abandoned => anyhow!("the daemon has stopped; run this again"),
+                    _ => error.into(),
+                }));
             }
             Request::Unpin { path } => {
                 client.finish(

@@ -101,3 +101,62 @@ fn pinned_folder_that_outgrows_the_cache_is_reported_and_fails_no_writer() {
     mount.assert_drains();
     assert!(mount.count("cached_bytes") <= 8 * MIB && cached_bytes("mnt/p/small") == MIB);
 }
+
+#[test]
+fn pinning_again_fetches_what_the_ttl_hides_and_a_dead_rule_is_listed() {
+    sandbox!();
+    put("origin/books/a", MIB);
+    fs::write("rules", "/books/ pin ttl=1d\n/Boks/ pin").unwrap();
+    let mount = Mount::new("rules=rules");
+    wait_until("the folder is fetched", || mount.count("pinned_bytes") == MIB);
+    put("origin/books/new", MIB);
+    sh("fcache warm --pin mnt/books");
+    assert_eq!(mount.count("pinned_bytes"), 2 * MIB);
+    assert!(sh("fcache pins mnt/Boks").contains("line 2 of the rules: /Boks/)  nothing is there"));
+}
+
+#[test]
+fn linked_file_that_someone_moves_out_of_a_pinned_folder_is_unpinned() {
+    sandbox!();
+    put("origin/p/f", MIB);
+    sh("mkdir origin/q; ln origin/p/f link");
+    let mount = Mount::new("ttl=0");
+    sh("fcache warm --pin mnt/p; mv origin/p/f origin/q/f; ls -l mnt/q mnt/p");
+    wait_until("nothing is pinned", || mount.count("pinned_bytes") == 0);
+}
+
+#[test]
+fn refresh_spares_the_pins_of_a_volume_that_is_not_mounted() {
+    sandbox!();
+    sh("mkdir -p origin/p/disk");
+    let disk = Disk::ext4("origin/p/disk", 16);
+    put("origin/p/disk/d/f", MIB);
+    put("origin/q/old", PAGE);
+    let mut mount = Mount::new("");
+    for pinned in ["p", "p/disk/d"] {
+        sh(&format!("fcache unpin mnt; fcache warm --pin mnt/{pinned} mnt/q"));
+        let before = mount.count("pinned_bytes");
+        mount.unmount();
+        disk.unmount();
+        put(format!("origin/q/{}", pinned.len()), PAGE);
+        mount.start_with("ttl=0");
+        wait_until("the refresh has run", || mount.count("origin_read_bytes") > 0);
+        wait_until("it has dropped nothing", || mount.count("pinned_bytes") == before + PAGE);
+        mount.unmount();
+        disk.mount();
+        mount.start();
+    }
+}
+
+#[test]
+fn interrupted_pin_is_taken_back_though_an_unmount_follows_at_once() {
+    sandbox!();
+    put("origin/f", 16 * MIB);
+    let mut mount = Mount::new("migration_threshold=64K");
+    let warm = Job::start("exec fcache warm --pin mnt/f");
+    wait_until("it has begun", || mount.count("pinned_bytes") > 0);
+    warm.process().signal(rustix::process::Signal::TERM);
+    warm.finish();
+    mount.remount();
+    assert!(pins("mnt").is_empty() && !is_pinned("mnt/f"));
+}

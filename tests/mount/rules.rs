@@ -158,3 +158,22 @@ fn rules_that_a_mount_cannot_follow_are_refused() {
     let options = "cache=cache,mode=writeback,exclusive,writeback_cache,rules=through";
     refused(&mount(options), &["line 1", "writeback_cache"]);
 }
+
+#[test]
+fn fsync_on_a_path_that_is_written_through_finds_its_folder_moved_on_the_origin() {
+    sandbox!();
+    sh("mkdir origin/{live,stage}; echo old >origin/live/x.db; echo new >origin/stage/x.db");
+    let _mount = mount_with("*.db mode=writethrough", "mode=writeback,exclusive");
+    sh("cd mnt; mv live old; mv stage live; echo newer >>live/x.db; sync live/x.db");
+    assert_eq!(sh("cat origin/live/x.db"), "new\nnewer");
+}
+
+#[test]
+fn new_ttl_reaches_a_name_that_was_missing_under_exclusive() {
+    sandbox!();
+    let mount = mount_with("", "exclusive");
+    sh("ls mnt; test ! -e mnt/new; echo '* ttl=0' >rules");
+    mount.set("rules=rules");
+    sh("touch origin/new");
+    wait_until("it shows", || fs::exists("mnt/new").unwrap());
+}

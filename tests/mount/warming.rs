@@ -53,12 +53,17 @@ fn a_user_warms_what_they_may_read_and_no_more() {
     for path in ["d/open", "d/secret", "d/closed/secret-name", "hidden/f"] {
         put(format!("origin/{path}"), MIB);
     }
-    sh("chmod 600 origin/d/secret; chmod 700 origin/d/closed origin/hidden");
-    let mount = Mount::new("");
+    sh("chmod 600 origin/d/secret; chmod 700 origin/d/closed origin/hidden
+        mkdir origin/links; ln origin/d/secret origin/d/closed/secret-link; ln origin/d/secret origin/links/f");
+    let mount = Mount::new("ttl=forever");
+    sh("ls -l mnt/links mnt/d mnt/d/closed");
+    let said =
+        refused(&as_user(ALICE, &[], "fcache warm mnt/links"), &["mnt/links/f", "denied"]).err;
+    assert!(!said.contains("secret"), "{said}");
     sh(&as_user(ALICE, &[], "fcache warm mnt/d/open"));
     assert_eq!(cached_bytes("mnt/d/open"), MIB);
     let said = refused(&as_user(ALICE, &[], "fcache warm mnt/d"), &["1 other file", "denied"]).err;
-    assert!(!said.contains("secret-name"), "{said}");
+    assert!(!said.contains("secret-"), "{said}");
     for command in ["warm mnt/d/secret", "warm mnt/hidden/f", "flush mnt/hidden/f", "pins mnt"] {
         refused(&as_user(ALICE, &[], &format!("fcache {command}")), &["denied"]);
     }
@@ -83,7 +88,7 @@ fn a_users_warming_goes_on_across_a_restart_and_ends_with_its_command() {
     for name in ["f", "g"] {
         put(format!("origin/{name}"), 8 * MIB);
     }
-    let mut mount = Mount::new("migration_threshold=2M");
+    let mut mount = Mount::new("migration_threshold=64K");
     let warm = Job::start(&format!("exec {}", as_user(ALICE, &[], "exec fcache warm mnt/f")));
     wait_until("it has begun", || mount.count("origin_read_bytes") > 0);
     mount.restart();

@@ -230,7 +230,7 @@ impl Running {
         let warmer = Arc::new(
             wire!(Warmer: settings, activity, journal, data, names, origin, revalidator, fetcher, trees),
         );
-        let pins = Arc::new(wire!(Pins: settings, journal, data, names, trees, warmer));
+        let pins = Arc::new(wire!(Pins: settings, activity, journal, data, names, trees, warmer));
         let refresher = wire!(PinRefresher: activity, names, origin, pending, trees, warmer, pins);
         let evictor = wire!(Evictor: data, names, trees);
         let saved_heat = wire!(SavedHeat: activity, journal, names, heat);

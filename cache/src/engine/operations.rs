@@ -20,9 +20,7 @@ use crate::names::{Kernel, NameCache, Node};
 use crate::options::{Locks, Options};
 use crate::origin::Usage;
 use crate::threads::Active;
-use crate::types::{
-    AttrChange, Caller, NewNode, NodeId, OpenError, Opening, RenameMode, Result, trust,
-};
+use crate::types::{AttrChange, Caller, NewNode, NodeId, OpenError, Opening, RenameMode, Result};
 
 /// The names that a kernel has been told are missing are not all remembered, so they cannot be
 /// recalled when a `ttl` gets shorter.
@@ -164,9 +162,7 @@ impl Engine {
                     return Ok(Lookup::Absent { valid_for: Duration::ZERO });
                 }
                 Found::Absent(valid_for) => {
-                    let is_final = self.0.settings.is_exclusive() && valid_for >= trust::LONGEST;
-                    let most = if is_final { valid_for } else { LONGEST_ABSENCE };
-                    return Ok(Lookup::Absent { valid_for: valid_for.min(most) });
+                    return Ok(Lookup::Absent { valid_for: valid_for.min(LONGEST_ABSENCE) });
                 }
             };
             if let Ok(entry) = self.refer(caller, &node) {

@@ -148,9 +148,6 @@ impl Namespace {
                     self.direct.make(caller, dir, name, what, (mode, umask), opening)
                 })?;
                 forecast.note_made(who, dir, &made.0, mode & !umask);
-                if self.settings.may_defer_names() {
-                    self.direct.try_chmod(caller, &made.0);
-                }
                 made
             }
         };
@@ -307,6 +304,7 @@ impl Namespace {
         let defers = self.settings.is_exclusive() && self.names.is_writeback(dir);
         if !defers {
             self.pending.flush(caller, &[dir.id], Needs::Names)?;
+            self.pending.flush_path(caller, dir)?;
         }
         let state = dir.read();
         let asks_origin = !state.meta.is_orphan() && (!defers || state.unsynced || state.created);

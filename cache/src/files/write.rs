@@ -254,6 +254,7 @@ impl Writes {
         drop(state);
         if !self.names.is_writeback(node) {
             self.pending.flush(caller, &[node.id], Needs::Everything)?;
+            self.pending.flush_path(caller, node)?;
             return self.direct.sync(caller, node, &handle.file);
         }
         if unsynced {

@@ -98,6 +98,10 @@ impl PinRefresher {
 
     /// Also forgets a path at which a pattern no longer pins anything.
     fn find_pinned(&self, path: &Path) -> Option<Node> {
+        let known = path.ancestors().find_map(|path| self.trees.resolve_known(path))?;
+        if self.names.ancestry(&known).any(|dir| self.warmer.is_unmounted(&dir)) {
+            return None;
+        }
         match self.trees.resolve(&Caller::daemon(), path) {
             Ok(node) if self.is_pinned(&node) => return Some(node),
             Err(error) if !error.is_absence() => {}
@@ -116,8 +120,8 @@ impl PinRefresher {
         let caller = Caller::daemon();
         let warming = self.warmer.begin(&caller, tops, Purpose::Refresh)?;
         warming.survey(&mut |_| true)?;
-        for Shortfall { reason, example, .. } in warming.fetch(&mut |_| true)?.1 {
-            if !self.logged.contains(&reason) {
+        for Shortfall { reason, example, is_failure, .. } in warming.fetch(&mut |_| true)?.1 {
+            if is_failure && !self.logged.contains(&reason) {
                 tracing::warn!("{} is pinned but not cached: {reason}", printable(example));
                 self.logged.push(reason);
             }

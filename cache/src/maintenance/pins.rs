@@ -14,6 +14,7 @@ use crate::data::DataCache;
 use crate::journal::Journal;
 use crate::names::{NameCache, Node, PinState};
 use crate::options::{PinnedBy, Settings};
+use crate::threads::Activity;
 use crate::types::{Caller, Error, Kind, Result};
 
 /// A pinned file or tree.
@@ -35,6 +36,7 @@ pub struct Pin {
 #[derive(new)]
 pub struct Pins {
     settings: Arc<Settings>,
+    activity: Arc<Activity>,
     journal: Arc<Journal>,
     data: Arc<DataCache>,
     names: Arc<NameCache>,
@@ -61,6 +63,8 @@ impl Pins {
         if wanted > room {
             return Err(Error::PinTooLarge { wanted, room });
         }
+        // A stop waits for the pin to be taken back.
+        let _active = self.activity.begin()?;
         let replaced: Vec<_> = (self.names).change_pins(|pins| {
             tops.iter().flat_map(|(path, _)| pins.assign(path, true)).collect()
         });
@@ -101,6 +105,8 @@ impl Pins {
         if path.as_os_str().is_empty() && kept.is_empty() {
             self.data.unpin_all();
         }
+        // Another pin may have been waiting for the room.
+        self.names.placement().add(|work| work.refreshes = true);
         self.journal.request_checkpoint();
         Ok(kept)
     }
@@ -108,13 +114,18 @@ impl Pins {
     /// The pins at and below a path, and the one that covers it.
     pub fn list(&self, top: &Path) -> Result<Vec<Pin>> {
         let (rules, mut pins) = (self.settings.rules(), BTreeMap::<PathBuf, Pin>::new());
+        let spelled_out: BTreeMap<_, _> = rules.pinned_paths().collect();
+        let describe = |line| rules.pattern_on(line).map(|pattern| (line, pattern.into()));
         let mut starts = self.paths_under(top);
         starts.insert(0, top.into());
         let (mut linked, mut walked) = (Linked::default(), None::<PathBuf>);
         for start in starts {
             let Some(node) = self.trees.resolve_known(&start) else {
-                if self.names.pins(|pins| pins.get(&start)) == Some(PinState::Pinned) {
-                    pins.insert(start.clone(), Pin { path: start, ..Pin::default() });
+                let is_listed = self.names.pins(|pins| pins.get(&start)) == Some(PinState::Pinned);
+                let rule = spelled_out.get(&start).and_then(|line| describe(*line));
+                if is_listed || rule.is_some() {
+                    let rule = rule.filter(|_| !is_listed);
+                    pins.insert(start.clone(), Pin { path: start, rule, ..Pin::default() });
                 }
                 continue;
             };
@@ -134,9 +145,7 @@ impl Pins {
                 };
                 let pin = pins.entry(path.clone()).or_insert_with(|| {
                     let rule = match by {
-                        PinnedBy::Rule(line) => {
-                            rules.pattern_on(line).map(|text| (line, text.into()))
-                        }
+                        PinnedBy::Rule(line) => describe(line),
                         PinnedBy::Command => None,
                     };
                     Pin { path: path.clone(), rule, exists: true, ..Pin::default() }
@@ -162,7 +171,13 @@ impl Pins {
     pub fn paths_under(&self, top: &Path) -> Vec<PathBuf> {
         let mut paths: Vec<PathBuf> =
             self.names.pins(|pins| pins.under(top).map(|(path, _)| path.into()).collect());
-        paths.extend(self.settings.rules().pinned_paths().filter(|path| path.starts_with(top)));
+        paths.extend(
+            self.settings
+                .rules()
+                .pinned_paths()
+                .map(|(path, _)| path)
+                .filter(|path| path.starts_with(top)),
+        );
         paths.sort_unstable();
         paths.dedup();
         paths

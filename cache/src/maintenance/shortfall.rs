@@ -16,7 +16,7 @@ pub struct Shortfall {
     /// A directory that cannot be listed counts as one.
     pub files: u64,
     pub bytes: u64,
-    /// One of them, from the mount's root.
+    /// One of them, from the mount's root. Empty if it has no path that the caller may see.
     #[serde(with = "as_bytes")]
     pub example: PathBuf,
 }

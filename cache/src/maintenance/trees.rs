@@ -46,7 +46,7 @@ impl Trees {
         })
     }
 
-    fn known_entries(&self, dir: &Node) -> Result<Vec<Node>> {
+    pub fn known_entries(&self, dir: &Node) -> Result<Vec<Node>> {
         Ok(self.names.children(dir, 0, usize::MAX)?.into_iter().map(|(.., child)| child).collect())
     }
 

@@ -1,8 +1,10 @@
 //! Fetching whole trees ahead of their use. A file that fails does not stop the others.
 
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
 use derive_new::new;
 use fcache_policy::Access;
@@ -76,6 +78,11 @@ pub struct Warming<'a> {
     /// The nodes that have a shortfall.
     #[new(default)]
     failed: Mutex<FxHashSet<NodeId>>,
+    /// The directories in which it has met a file with several names.
+    #[new(default)]
+    listed: Mutex<FxHashSet<NodeId>>,
+    #[new(default)]
+    is_cancelled: AtomicBool,
 }
 
 pub type Progress<'a> = &'a mut dyn FnMut(Warmed) -> bool;
@@ -108,10 +115,26 @@ impl Warmer {
         }
     }
 
-    fn fetch(&self, caller: &Caller, node: &Node, range: &Range<u64>) -> Result<()> {
+    /// Whether a filesystem was mounted on the directory when it was cached, and none is now. A look
+    /// at it would drop all that is cached below.
+    pub fn is_unmounted(&self, dir: &Node) -> bool {
+        let volume_above = self.names.parent(dir).map(|above| self.names.volume_of(&above));
+        volume_above.is_some_and(|above| !above.may_be(self.names.volume_of(dir)))
+            && self.names.path(dir).is_some_and(|path| !self.origin.has_mount_at(&path))
+    }
+
+    /// `running` may end a wait for `migration_threshold`.
+    fn fetch(
+        &self,
+        caller: &Caller,
+        node: &Node,
+        range: &Range<u64>,
+        running: impl Fn() -> Result<()>,
+    ) -> Result<()> {
         const ATTEMPTS: usize = 5;
         let opener = Opener::new(caller, libc::O_RDONLY);
         for _ in 0..ATTEMPTS {
+            running()?;
             let file = self.fetcher.content(node)?;
             self.data.verify_pin(&file, range)?;
             let reader = self.fetcher.reader(caller, &opener, node, Demand::Required);
@@ -119,11 +142,13 @@ impl Warmer {
             if fills.is_empty() {
                 return Ok(());
             }
-            let rate = || self.activity.running().map(|()| self.settings.get().migration_threshold);
-            for (fill, _) in &fills {
-                // A claimed fill must be run, and will itself notice that the engine is stopping.
-                let _ = self.origin.throttle().take(fill.wanted.bytes(), rate);
-                reader.run(&file, fill);
+            let rate = || running().map(|()| self.settings.get().migration_threshold);
+            for (fill, is_new) in &fills {
+                // A claimed fill must be run or cancelled.
+                match self.origin.throttle().take(fill.wanted.bytes(), rate) {
+                    Err(_) if *is_new => self.data.cancel(&file, fill),
+                    _ => reader.run(&file, fill),
+                }
             }
             let fetched = fills
                 .iter()
@@ -146,10 +171,13 @@ impl Warming<'_> {
     /// Caches the trees' names and attributes, counts their regular files, and returns the room that
     /// pinning them would take.
     pub fn survey(&self, progress: Progress) -> Result<u64> {
-        let Warmer { data, revalidator, .. } = self.warmer;
+        let Warmer { data, names, revalidator, .. } = self.warmer;
         let (linked, unpinned_bytes) = (Mutex::new(Linked::default()), AtomicU64::new(0));
         let visit = |node: &Node, is_top: bool| {
             if is_top {
+                if self.purpose == Purpose::Pin && names.trust_in(node).ttl != Duration::MAX {
+                    node.write().meta.expired = true;
+                }
                 revalidator.node(self.caller, node)?;
             }
             revalidator.load_xattrs(self.caller, node)?;
@@ -194,7 +222,10 @@ impl Warming<'_> {
         let step = |step: Result<Step>| {
             let (node, range, size) = step?;
             if !range.is_empty() && !self.failed.lock().contains(&node.id) {
-                self.tolerate(&node, self.warmer.fetch(self.caller, &node, &range))?;
+                self.tolerate(
+                    &node,
+                    self.warmer.fetch(self.caller, &node, &range, || self.running()),
+                )?;
             }
             let mut warmed = self.warmed.lock();
             (warmed.files, warmed.bytes) = (
@@ -214,15 +245,53 @@ impl Warming<'_> {
 
     fn goes_on(&self, progress: Progress) -> bool {
         let warmed = *self.warmed.lock();
-        progress(warmed) && self.warmer.activity.running().is_ok()
+        self.is_cancelled.fetch_or(!progress(warmed), Ordering::Relaxed);
+        self.running().is_ok()
     }
 
-    fn entries(&self, dir: &Node, checked: bool) -> Result<Vec<Node>> {
-        let mut entries = self.warmer.trees.entries(self.caller, dir, checked)?;
+    fn running(&self) -> Result<()> {
+        match self.is_cancelled.load(Ordering::Relaxed) {
+            true => Err(Error::Abandoned),
+            false => self.warmer.activity.running(),
+        }
+    }
+
+    fn entries(&self, dir: &Node, mut checked: bool) -> Result<Vec<Node>> {
+        let Warmer { names, trees, origin, .. } = self.warmer;
+        let is_unmounted = |node: &Node| self.warmer.is_unmounted(node);
+        match self.purpose {
+            Purpose::Refresh if checked => {
+                checked = !trees.known_entries(dir)?.iter().any(is_unmounted)
+            }
+            // Whoever pins is about to rely on it, so no `ttl` stands in for the origin.
+            Purpose::Pin if checked && origin.is_offline(self.caller.volume()) => {
+                let reason = "the origin is away, so what is new there is not known";
+                self.shortfalls.add(reason.into(), false, 0, names.path(dir));
+            }
+            Purpose::Pin if checked && names.trust_in(dir).ttl != Duration::MAX => {
+                names.change().expire_listing(dir);
+            }
+            _ => {}
+        }
+        let mut entries = trees.entries(self.caller, dir, checked)?;
         if self.purpose == Purpose::Refresh {
-            entries.retain(|node| self.warmer.names.matched(node).is_pinned());
+            entries.retain(|node| names.matched(node).is_pinned() && !is_unmounted(node));
+        }
+        if entries.iter().any(|node| node.read().meta.is_linked()) {
+            self.listed.lock().insert(dir.id);
         }
         Ok(entries)
+    }
+
+    /// A path by which the caller has come to a node, if that is known. Another of its names may lie
+    /// where they cannot look.
+    fn path_of(&self, node: &Node) -> Option<PathBuf> {
+        let (names, links) = (&self.warmer.names, node.read().meta.names.clone());
+        let walked = links.iter().find(|link| self.listed.lock().contains(&link.dir));
+        let may_see_all = links.len() < 2 || self.caller.uid() == Caller::daemon().uid();
+        walked
+            .map(|link| names.path_of_link(link))
+            .or_else(|| names.path(node).filter(|_| may_see_all))
     }
 
     /// Whether a file is to be fetched. If a rule keeps it out, that is noted.
@@ -232,7 +301,7 @@ impl Warming<'_> {
             self.fall_short(
                 node,
                 format!("kept out of the cache by line {line} of the rules"),
-                is_top,
+                is_top && self.purpose == Purpose::Warm,
             );
             return Ok(false);
         }
@@ -294,8 +363,10 @@ impl Warming<'_> {
         let Err(error) = result else { return result };
         match error.cause() {
             cause if cause.is_absence() || node.read().meta.is_orphan() => {}
-            Error::Offline | Error::Abandoned | Error::Bypassed | Error::WouldWait => {
-                return Err(self.warmer.names.locate(error, node));
+            Error::Abandoned => return Err(Error::Abandoned),
+            Error::Offline | Error::Bypassed | Error::WouldWait => {
+                let at = |path| error.cause().clone().at(path);
+                return Err(self.path_of(node).map_or_else(|| error.cause().clone(), at));
             }
             Error::Full => self.note_if_missing(node),
             cause => self.fall_short(node, cause.to_string(), true),
@@ -318,7 +389,7 @@ impl Warming<'_> {
         if self.failed.lock().insert(node.id) {
             let is_file = node.read().meta.attr.kind == Kind::File;
             let bytes = if is_file { self.warmer.missing_bytes(node) } else { 0 };
-            self.shortfalls.add(reason, is_failure, bytes, self.warmer.names.path(node));
+            self.shortfalls.add(reason, is_failure, bytes, self.path_of(node));
         }
     }
 }

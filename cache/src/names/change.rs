@@ -159,7 +159,7 @@ impl Change<'_> {
             meta.names.push(link);
         }
         let (is_tracked, has_rows) = (meta.pending.is_some(), meta.is_directory());
-        self.tree.note_new_names(self.state(node));
+        self.tree.note_new_name(self.state(node));
         if has_rows {
             // Its header says under which name its id is taken.
             self.tree.unsaved.mark([RowKey::Header(node.id)]);
@@ -180,7 +180,7 @@ impl Change<'_> {
             directory.note_absent(name.clone(), trust::now());
         }
         self.edit(node).names.retain(|own| *own != link);
-        self.tree.note_new_names(self.state(node));
+        self.tree.note_lost_name(self.state(node));
     }
 
     /// Takes a name from a node that the origin no longer has there, with all below it.

@@ -60,11 +60,11 @@ impl NameCache {
         &self.placement
     }
 
-    /// Has all that is known below a directory follow the rules, in the background.
-    pub fn match_later(&self, dir: NodeId) {
+    /// Has all that is known at and below a node follow the rules, in the background.
+    pub fn match_later(&self, top: NodeId) {
         let mut pins = self.pins.write();
         pins.set_applied(None);
-        self.placement.add(|work| _ = work.to_match.insert(dir));
+        self.placement.add(|work| _ = work.to_match.insert(top));
     }
 
     /// Notes that this has been done, unless more has come.
@@ -75,10 +75,17 @@ impl NameCache {
         }
     }
 
-    /// For a node that gains or loses a name.
-    pub(super) fn note_new_names(&self, state: &mut State) {
+    pub(super) fn note_lost_name(&self, state: &mut State) {
         state.matched_in = 0;
-        if state.matched.is_some() && state.meta.is_directory() && !state.meta.is_orphan() {
+        // Its next use would leave it pinned, for the names that it may have elsewhere.
+        if state.meta.pinned && state.meta.is_linked() {
+            self.match_later(state.meta.id);
+        }
+    }
+
+    pub(super) fn note_new_name(&self, state: &mut State) {
+        state.matched_in = 0;
+        if state.matched.is_some() && state.meta.is_directory() {
             self.begin_epoch();
             self.match_later(state.meta.id);
         }

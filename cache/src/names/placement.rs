@@ -10,7 +10,7 @@ use crate::types::NodeId;
 
 #[derive(Default)]
 pub struct PlacementWork {
-    /// Directories below which paths or rules have changed.
+    /// Nodes at or below which paths or rules have changed.
     pub to_match: FxHashSet<NodeId>,
     /// Pinned nodes that may lack data.
     pub to_fetch: FxHashSet<NodeId>,

@@ -244,7 +244,7 @@ impl Change<'_> {
                     self.track(dir);
                     self.edit(&live);
                 }
-                self.tree.note_new_names(self.state(&live));
+                self.tree.note_new_name(self.state(&live));
                 return Some(live);
             }
             // The id has gone to another node, or the entry is out of date.

@@ -24,7 +24,6 @@ struct Details {
     moves: FxHashSet<(NodeId, NodeId)>,
     /// It has refused one move as being across filesystems, so no other says anything of the next.
     is_divided: bool,
-    has_tried_chmod: bool,
 }
 
 impl Learned {
@@ -47,17 +46,13 @@ impl Learned {
         } else {
             creations.remove(&(uid, kind, mode))
         };
-    }
-
-    /// True once, when it has given directories two different modes, and no `chmod` is known to work.
-    pub fn take_chmod_trial(&self) -> bool {
-        let details = &mut *self.details.lock();
-        let directories = details.creations.iter().filter(|(_, kind, _)| *kind == Kind::Directory);
-        let mut modes = directories.map(|(.., mode)| mode & 0o777);
-        let keeps_modes = modes.next().is_some_and(|first| modes.any(|mode| mode != first));
-        keeps_modes
-            && !self.features().contains(Features::MODES)
-            && !std::mem::replace(&mut details.has_tried_chmod, true)
+        // Two modes show that it keeps modes. A first chmod would show that too, but only after it
+        // had waited for all that is pending in its directory.
+        let differs =
+            |(_, own, other): &(u32, Kind, u16)| *own == kind && (other ^ mode) & 0o555 != 0;
+        if is_as_asked && kind == Kind::Directory && creations.iter().any(differs) {
+            self.note(Features::MODES);
+        }
     }
 
     pub fn is_divided(&self) -> bool {

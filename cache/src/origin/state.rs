@@ -124,6 +124,12 @@ impl Origin {
         self.worst(volume, |volume| volume.health.is_offline())
     }
 
+    /// Whether a filesystem is mounted at this path below the root.
+    pub fn has_mount_at(&self, path: &Path) -> bool {
+        self.volumes.refresh();
+        self.volumes.is_mount_point(path)
+    }
+
     pub fn is_any_offline(&self) -> bool {
         self.volumes.all().iter().any(|volume| volume.health.is_offline())
     }

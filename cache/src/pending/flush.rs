@@ -45,6 +45,20 @@ impl PendingChanges {
         })
     }
 
+    /// The same for the moves of the directories above a node, so that the origin has it at its path.
+    pub fn flush_path(&self, caller: &Caller, node: &Node) -> Result<()> {
+        if !self.settings.may_defer_names() {
+            return Ok(());
+        }
+        let has_moved = |dir: &Node| {
+            let meta = &dir.read().meta;
+            meta.names != *meta.origin_names()
+        };
+        let dirs = self.names.parents(node).into_iter().filter_map(|id| self.names.get(id).ok());
+        let moved = dirs.flat_map(|dir| self.names.ancestry(&dir)).filter(has_moved);
+        self.flush(caller, &moved.map(|dir| dir.id).collect::<Vec<_>>(), Needs::Names)
+    }
+
     /// The same for all that lies at or below `top`.
     pub fn flush_under(&self, caller: &Caller, top: NodeId) -> Result<()> {
         self.flush(caller, &self.tracked_under(top), Needs::Everything)

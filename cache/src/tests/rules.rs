@@ -51,11 +51,8 @@ impl Run {
         assert_eq!(report.pinned, matched.is_pinned(), "the pin of {path:?}");
         if matched.mode(self.rig.options.mode) != Mode::Writeback {
             assert_eq!(report.dirty_bytes, 0, "dirty bytes of {path:?}");
-            // Under `exclusive`, a directory above it may have another name there.
-            if !self.rig.options.exclusive {
-                let bytes = std::fs::read(self.rig.origin.join(path)).unwrap();
-                assert_same_bytes("the origin's file", &bytes, &self.tree[path].item.bytes);
-            }
+            let bytes = std::fs::read(self.rig.origin.join(path)).unwrap();
+            assert_same_bytes("the origin's file", &bytes, &self.tree[path].item.bytes);
         }
         Some(())
     }

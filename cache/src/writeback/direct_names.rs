@@ -9,12 +9,12 @@ use smallvec::SmallVec;
 use super::execute::Executor;
 use crate::names::{NameCache, Node};
 use crate::options::{Mode, Settings};
-use crate::origin::{Origin, OriginFile, Target};
+use crate::origin::{Origin, OriginFile};
 use crate::pending::{Needs, PendingChanges};
 use crate::resolver::{Descriptor, Resolver};
 use crate::types::{
-    Action, AttrChange, Caller, Credentials, Error, Features, Kind, Link, LockKey, LockMode,
-    NewNode, NodeId, Op, Opening, OriginPath, RenameMode, Result, spelling, trust,
+    Action, Caller, Credentials, Error, Link, LockKey, LockMode, NewNode, NodeId, Op, Opening,
+    RenameMode, Result, spelling, trust,
 };
 
 /// How often a change flushes the work that it affects, if the journal has no room for it.
@@ -124,23 +124,6 @@ impl DirectNames {
             checked,
         )?;
         Ok((node, file))
-    }
-
-    /// Has a volume that is known to keep modes show that it takes a `chmod`, by one that changes
-    /// nothing of a directory which the caller has just made. Otherwise the first real one would
-    /// show that, and wait for all that is pending in its directory.
-    pub fn try_chmod(&self, caller: &Caller, made: &Node) {
-        let (who, attr, volume) =
-            (caller.credentials(), made.read().meta.attr, self.names.volume_of(made));
-        // A chmod may clear a set-id bit.
-        let mut is_due = attr.kind == Kind::Directory && attr.mode <= 0o777 && attr.uid == who.uid;
-        self.origin.learn(volume, |learned| is_due = is_due && learned.take_chmod_trial());
-        let chmod = |path: &OriginPath| {
-            Ok(self.origin.change(Target::Path(path), &AttrChange::of_mode(attr.mode), who)?)
-        };
-        if is_due && self.resolver.at_path(caller, who, made, chmod).is_ok() {
-            self.origin.learn(volume, |learned| learned.note(Features::MODES));
-        }
     }
 
     /// Makes a file with no name.

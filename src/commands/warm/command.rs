@@ -90,19 +90,22 @@ fn warm(
 }
 
 fn warm_as_user(mount: &Mount, paths: &[OsString], sum: &mut Tally) -> Vec<Remark> {
-    let paths: Vec<_> = paths.iter().map(|path| Place::visible(mount, path)).collect();
-    let reports = each_path(&paths, |path| {
+    let visible: Vec<_> = paths.iter().map(|path| Place::visible(mount, path)).collect();
+    let reports = each_path(&visible, |path| {
         user::ask::<{ user::WARM }, WarmReport>(path)
             .with_context(|| format!("cannot warm {}", printable(path)))
     });
-    let take_in = |report: Result<WarmReport>| match report {
-        Ok(WarmReport { tally, left }) => {
+    let take_in = |(report, path): (Result<WarmReport>, &OsString)| match report {
+        Ok(WarmReport { tally, mut left }) => {
+            let unnamed =
+                left.iter_mut().flatten().filter(|own| own.example.as_os_str().is_empty());
+            unnamed.for_each(|own| own.example = path.into());
             *sum = add(*sum, tally);
             remarks("not cached", mount, left)
         }
         Err(error) => vec![Err(error)],
     };
-    reports.into_iter().flat_map(take_in).collect()
+    reports.into_iter().zip(paths).flat_map(take_in).collect()
 }
 
 fn add(one: Tally, other: Tally) -> Tally {

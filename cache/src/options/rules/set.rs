@@ -166,9 +166,12 @@ impl PathRules {
         Some(&self.lines()[index].pattern)
     }
 
-    /// The paths that `pin` lines spell out.
-    pub(crate) fn pinned_paths(&self) -> impl Iterator<Item = PathBuf> {
-        self.lines().iter().filter(|line| line.pin == Some(true)).filter_map(Line::only_path)
+    /// The paths that `pin` lines spell out, each with its line.
+    pub(crate) fn pinned_paths(&self) -> impl Iterator<Item = (PathBuf, u32)> {
+        self.lines()
+            .iter()
+            .filter(|line| line.pin == Some(true))
+            .filter_map(|line| Some((line.only_path()?, line.number)))
     }
 
     /// Changes with whatever decides which data is pinned or kept out. 0 if nothing does.
