@@ -134,7 +134,7 @@ fn fstab_line_is_judged_as_a_mount_would_judge_it() {
     line("link", "nofail");
     let report = sh("fcache doctor");
     assert!(!report.contains("not mounted") && !report.contains("has no line"), "{report}");
-    assert_reports(&sh(": >fstab; fcache doctor mnt"), &[",ro,size=67108864,", "ttl=1m"]);
+    assert_reports(&sh(": >fstab; fcache doctor mnt"), &[",ro,size=67108864,", "ttl=60"]);
 }
 
 #[test]

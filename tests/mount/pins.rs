@@ -128,7 +128,7 @@ fn linked_file_that_someone_moves_out_of_a_pinned_folder_is_unpinned() {
 #[test]
 fn refresh_spares_the_pins_of_a_volume_that_is_not_mounted() {
     sandbox!();
-    sh("mkdir -p origin/p/disk");
+    sh("mkdir -p /run/origin/p");
     let disk = Disk::ext4("origin/p/disk", 16);
     put("origin/p/disk/d/f", MIB);
     put("origin/q/old", PAGE);

@@ -163,6 +163,6 @@ fn cache_is_followed_through_a_symlink_on_its_disk_and_to_a_new_mount_point() {
     sh("mount --bind cache moved");
     disk.unmount();
     refused(&mount.command(""), &["cache/real is missing"]);
-    assert_eq!(sh(&format!("{} 2>&1", mount.command("cache=moved/real"))), "");
+    assert_eq!(sh(&format!("{} 2>&1", mount.command("cache=moved/real,size=32M"))), "");
     assert_eq!(sh("fcache umount mnt; fcache status; cat origin/f"), "no fcache mounts\nnew");
 }
