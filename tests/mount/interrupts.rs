@@ -107,11 +107,15 @@ fn a_signal_ends_a_wait_for_room_and_the_file_has_what_was_accepted() {
     file, block = os.open('mnt/f', os.O_WRONLY | os.O_APPEND), b'x' * 65536
     os.write(file, block)
     meet('hang')
-    def fill():
-        while (written := libc.write(file, block, len(block))) > 0: accepted.append(written)
+    # Each write sets the alarm anew, so that it rings during the one that waits.
+    def write():
+        signal.setitimer(signal.ITIMER_REAL, 0.3); began = time.monotonic()
+        written = libc.write(file, block, len(block))
+        assert time.monotonic() - began < 1.3 * slowness, time.monotonic() - began
         return written
     accepted = [len(block)]
-    assert ends(fill) == errno.EINTR
+    while (written := write()) > 0: accepted.append(written)
+    assert ctypes.get_errno() == errno.EINTR
     print(sum(accepted))
     meet('resume')"
     )));

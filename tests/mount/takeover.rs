@@ -29,9 +29,11 @@ fn at_each_takeover(options: &str, test: impl Fn(&mut Mount, fn(&mut Mount))) {
 #[test]
 fn open_files_mappings_working_directories_and_locks_go_on() {
     sandbox!();
+    // The kernel may be writing a dirty page when the daemon is killed.
+    let must_flush = u8::from(kernel_lacks("a mapping that is dirty at a kill", [6, 9]));
     at_each_takeover("", |mount, replace| {
         sh("mkdir -p origin/old/deep; seq 50000 >origin/old/cold");
-        let mut program = Job::start(&python(
+        let mut program = Job::start(&python(&format!(
             "
             cold = open('mnt/old/cold')
             os.mkdir('mnt/new'); os.rename('mnt/old', 'mnt/new/moved'); os.chdir('mnt/new/moved/deep')
@@ -41,6 +43,7 @@ fn open_files_mappings_working_directories_and_locks_go_on() {
             fcntl.flock(log, fcntl.LOCK_EX)
             listing, pinned, inode = os.scandir('..'), os.open('log', os.O_PATH), os.fstat(log).st_ino
             for round in range(2):
+                if {must_flush}: mapping.flush()
                 meet('replace')
                 os.write(log, b'2'); mapping[4096 + round] = ord('3')
             assert refusal(lambda: fcntl.flock(open('log'), fcntl.LOCK_EX | fcntl.LOCK_NB)) == errno.EAGAIN
@@ -48,7 +51,7 @@ fn open_files_mappings_working_directories_and_locks_go_on() {
             assert os.fstat(pinned).st_ino == os.stat('log').st_ino == inode
             assert os.getcwd().endswith('/mnt/new/moved/deep')
             mapping.flush(); os.fsync(log); os.close(log)",
-        ));
+        )));
         (0..2).for_each(|_| program.meet("replace", || replace(mount)));
         program.succeed();
         mount.flush();
