@@ -13,7 +13,9 @@ use crate::names::Node;
 use crate::origin::Target;
 use crate::pending::Needs;
 use crate::resolver::unless_absent;
-use crate::types::{Caller, Error, Features, FileFlags, Name, OriginPath, Result, Stat, spelling};
+use crate::types::{
+    Caller, Error, Features, FileFlags, Link, Name, OriginPath, Result, Stat, spelling,
+};
 
 /// A node, or how long its absence holds.
 type Answer = std::result::Result<Node, Duration>;
@@ -155,6 +157,7 @@ impl Revalidator {
     fn exact(self: &Arc<Self>, caller: &Caller, dir: &Node, name: &OsStr) -> Result<Answer> {
         let (answer, is_fresh, has_answer) = self.known(dir, name)?;
         if is_fresh {
+            answer.iter().for_each(|node| self.prefer_open_way(caller, dir, name, node));
             return Ok(answer);
         }
         let (own_dir, own_name) = (dir.clone(), Name::from(name));
@@ -180,6 +183,21 @@ impl Revalidator {
             own.check_name(caller, &own_dir, &own_name)
         })?;
         Ok(self.known(dir, name)?.0)
+    }
+
+    /// Has the origin reach a file by the name that the caller has used, if its first name lies in a
+    /// directory that is closed to them.
+    fn prefer_open_way(&self, caller: &Caller, dir: &Node, name: &OsStr, node: &Node) {
+        let first = match &node.read().meta.names[..] {
+            [first, _, ..] if first.dir != dir.id => first.dir,
+            _ => return,
+        };
+        if self.names.above([first], caller.credentials()).is_closed {
+            let (link, mut state) = (Link { dir: dir.id, name: name.into() }, node.write());
+            if !state.changing && !self.names.has_work(&state.meta) {
+                state.meta.prefer_name(&link);
+            }
+        }
     }
 
     /// What the cache has under a name, whether that is fresh, and whether it may stand in for an

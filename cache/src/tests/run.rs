@@ -366,6 +366,11 @@ impl Run {
         (self.rig.options.mode, self.rig.options.writeback_delay) = (Mode::Writeback, NEVER);
         self.rig.options.dirty_percent = 100;
         self.restart()?;
+        // Pins would leave the write no room, and their refresh would find the conflict early.
+        let names = self.rig.engine().names();
+        wait_until("the pins have gone", || {
+            names.pins(|pins| pins.is_empty() && pins.applied().is_some())
+        });
         let open = Step::Open(0, path.clone());
         let write = |seed| Step::Write { slot: 0, offset: Some(offset), len, seed };
         let edit = |seed| [open.clone(), write(seed), Step::Sync(0), Step::Close(0)];
