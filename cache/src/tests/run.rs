@@ -223,7 +223,9 @@ impl Run {
             Step::Sync(slot) => {
                 let meta = self.model.file(slot).metadata().unwrap();
                 (meta.nlink() > 0).then(|| self.past.confirm(meta.ino()));
-                self.has_rules.then(|| self.check_synced(slot)).unwrap_or(Some(()))?;
+                if self.has_rules {
+                    self.check_synced(slot)?;
+                }
             }
             Step::SyncDirectory(path) => self.past.confirm(self.tree[&path].inode),
             _ => self.note(),
