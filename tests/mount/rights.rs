@@ -338,6 +338,20 @@ fn working_directory_below_a_closed_one_stays_usable() {
 }
 
 #[test]
+fn linked_file_is_usable_although_another_of_its_names_is_in_a_closed_directory() {
+    sandbox!();
+    let prepare = "cd origin; mkdir -m 700 closed; mkdir open; echo old >closed/f; chmod 666 closed/f; ln closed/f open/f";
+    for order in ["mnt/closed mnt/open", "mnt/open mnt/closed"] {
+        on_stale_mounts(prepare, |mount| {
+            sh(&format!("for dir in {order}; do ls -l $dir; done"));
+            assert_eq!(sh(&alice("echo new >>mnt/open/f; cat mnt/open/f")).trim(), "old\nnew");
+            mount.flush();
+            assert_holds("origin/closed/f", b"old\nnew\n");
+        });
+    }
+}
+
+#[test]
 fn program_that_may_only_be_executed_runs() {
     sandbox!();
     sh("install -m 711 /bin/true origin/program");
