@@ -2,13 +2,10 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
-use fcache_cache::printable;
-use fcache_mount_helper::MountTable;
+use anyhow::Result;
 
-use super::each_path::{conclude, each_path, remarks};
-use crate::control::{Connection, Place, Request};
-use crate::progress::Bar;
+use super::release::Release;
+use crate::control::{Place, Request};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,16 +15,12 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let bar = Bar::of_paths("evicting", args.paths.len());
-    let table = MountTable::read()?;
-    let outcomes = each_path(&args.paths, |path| {
-        let place = Place::find_in(&table, path)?;
-        let left = Connection::to_mount(&place.mount)?
-            .call(&Request::Evict { path: place.path() }, drop)
-            .with_context(|| format!("cannot evict {}", printable(path)))?;
-        bar.advance();
-        Ok(remarks("still cached", &place.mount, left))
-    });
-    drop(bar);
-    conclude(outcomes)
+    let release = Release {
+        verb: "evict",
+        doing: "evicting",
+        remains: "still cached",
+        find: Place::find_in,
+        request: |path| Request::Evict { path },
+    };
+    release.run(&args.paths)
 }

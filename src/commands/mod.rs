@@ -2,6 +2,7 @@
 //! the daemon's or the engine's.
 
 mod each_path;
+mod release;
 
 pub mod check;
 pub mod doctor;
